@@ -1,0 +1,1 @@
+"""Intervals, misfit checks, virtual tomography and the choice of next settings."""

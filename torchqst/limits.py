@@ -1,0 +1,70 @@
+"""Sizes past which input is refused, before any memory is taken for it."""
+
+from pathlib import Path
+
+import psutil
+
+from torchqst.errors import InputError
+
+MAX_SITES = 100_000
+MAX_DIM = 32
+MAX_OUTCOMES = 255
+MAX_BOND = 1024
+MAX_RECORDS = 1_000_000_000
+MAX_SHOTS = 10**12
+MAX_DENSE_ENTRIES = 2**26
+MAX_JSON_DEPTH = 64
+MAX_UNPACKED_BYTES = 32 * 2**30
+
+
+def check_range(what: str, value: float, low: float, high: float) -> None:
+    """Refuse a value outside [low, high], NaN included."""
+    if not low <= value <= high:
+        raise InputError(f"{what} must be between {low:,} and {high:,}, got {value:,}")
+
+
+def check_dense(what: str, dim: int, exponent: int) -> None:
+    """Refuse a dense array of dim**exponent complex entries that is past the limit."""
+    if exponent > 64 or dim**exponent > MAX_DENSE_ENTRIES:
+        size = f" ({format_bytes(16 * dim**exponent)})" if exponent <= 64 else ""
+        raise InputError(
+            f"{what} would have {dim}^{exponent} entries{size}; dense arrays are limited to "
+            f"{MAX_DENSE_ENTRIES:,} entries ({format_bytes(16 * MAX_DENSE_ENTRIES)})"
+        )
+
+
+def check_memory(what: str, needed: float, budget: float | None = None) -> None:
+    """Refuse work that needs more bytes than the budget, by default all that is free."""
+    # Asking the system costs more than small arrays do.
+    if budget is None and needed < 2**24:
+        return
+    available = free_memory() if budget is None else budget
+    if needed > available:
+        raise InputError(
+            f"{what} needs {format_bytes(needed)} of memory, but {format_bytes(available)} is "
+            f"{'free' if budget is None else 'the budget'}"
+        )
+
+
+def free_memory() -> int:
+    """Bytes this process can still take, under the machine's, a container's or a ulimit's cap."""
+    process = psutil.Process()
+    used = process.memory_info()
+    caps = [psutil.virtual_memory().available]
+    if hasattr(psutil, "RLIMIT_AS"):
+        soft, _ = process.rlimit(psutil.RLIMIT_AS)
+        if soft != psutil.RLIM_INFINITY:
+            caps.append(soft - used.vms)
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.is_file() and (text := container.read_text().strip()).isdigit():
+        caps.append(int(text) - used.rss)
+    return max(0, min(caps))
+
+
+def format_bytes(size: float) -> str:
+    """A size such as `1.5 GB`."""
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"

@@ -1,0 +1,1 @@
+"""Settings, shot datasets and simulated devices."""

@@ -1,0 +1,165 @@
+"""Recorded shots as a map-style dataset."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch.utils.data import Dataset
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.measurement.settings import Settings, as_array
+from torchqst.models.batch import Batch
+
+
+class Shots(Dataset[Batch]):
+    """Records of (setting, outcome, count). Indexing gives a `Batch` whose weights are the counts.
+
+    Args:
+        outcomes: (records, sites) integers, site 0 first; 0 is the highest spin projection.
+        settings: The table of settings.
+        setting: (records,) rows of the table. By default record i has row i.
+        counts: (records,) how often each record occurred, 0 allowed. By default once.
+        notes: Sentences on how the data was read, which reports repeat.
+    """
+
+    def __init__(
+        self,
+        outcomes: ArrayLike,
+        settings: Settings,
+        *,
+        setting: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        values = as_array(outcomes, "outcomes")
+        if values.size == 0:
+            raise InputError("there are no shots: outcomes is empty")
+        if values.ndim != 2 or values.shape[1] != settings.sites:
+            raise InputError(
+                f"outcomes must have shape (records, {settings.sites}) to match the {settings.sites} sites "
+                f"of the settings, got {values.shape}"
+            )
+        records = len(values)
+        limits.check_range("the number of records", records, 1, limits.MAX_RECORDS)
+        if setting is None and len(settings) != records:
+            raise InputError(
+                f"there are {records} records but {len(settings)} settings, and no `setting` array "
+                "that says which record has which"
+            )
+        self.settings = settings
+        self.outcomes = _integers("outcomes", values, values.shape, settings.results - 1, np.uint8)
+        rows = np.arange(records) if setting is None else setting
+        self.setting = _integers("setting", rows, (records,), len(settings) - 1, np.int64)
+        weights = np.ones(records, np.int64) if counts is None else counts
+        self.counts = _integers("counts", weights, (records,), limits.MAX_SHOTS, np.int64)
+        self.notes = tuple(notes)
+        if not self.counts.any():
+            raise InputError("there are no shots: every count is 0")
+        limits.check_range("the number of shots", self.counts.sum(dtype=float), 1, limits.MAX_SHOTS)
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Shots"]) -> "Shots":
+        """All records of several datasets, in order."""
+        if len(parts) == 1:
+            return parts[0]
+        settings = Settings.concatenate([part.settings for part in parts])
+        starts = np.cumsum([0] + [len(part.settings) for part in parts[:-1]])
+        return cls(
+            np.concatenate([part.outcomes for part in parts]),
+            settings,
+            setting=np.concatenate([p.setting + start for p, start in zip(parts, starts, strict=True)]),
+            counts=np.concatenate([part.counts for part in parts]),
+            notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        )
+
+    @property
+    def sites(self) -> int:
+        """The number of sites."""
+        return self.settings.sites
+
+    @property
+    def dim(self) -> int:
+        """The local dimension q."""
+        return self.settings.dim
+
+    @property
+    def total(self) -> int:
+        """The number of shots, counts included; `len` gives the number of records."""
+        return int(self.counts.sum())
+
+    def select(self, records: slice | ArrayLike) -> "Shots":
+        """The records picked by a slice, indices or a mask, with only the settings they use."""
+        index: Any = records if isinstance(records, slice) else as_array(records, "records")
+        used, setting = np.unique(self.setting[index], return_inverse=True)
+        return Shots(
+            self.outcomes[index],
+            self.settings[used],
+            setting=setting,
+            counts=self.counts[index],
+            notes=self.notes,
+        )
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, index: Any) -> Batch:
+        """One record, or a whole batch for a slice or a list of indices."""
+        index = index.numpy(force=True) if isinstance(index, torch.Tensor) else index
+        rows = np.asarray(self.setting[index])
+        unitaries = self.settings[rows.reshape(-1)].unitaries()
+        return Batch(
+            torch.from_numpy(self.outcomes[index].astype(np.int64)),
+            torch.from_numpy(unitaries.reshape(*rows.shape, *unitaries.shape[1:])),
+            torch.tensor(self.counts[index], dtype=torch.get_default_dtype()),
+        )
+
+    def __getitems__(self, indices: Sequence[int]) -> Sequence[Batch]:
+        return _Fetched(self[list(indices)])
+
+    def __repr__(self) -> str:
+        return f"Shots({self.total:,} shots in {len(self):,} records, sites={self.sites}, dim={self.dim})"
+
+
+class _Fetched(Sequence[Batch]):
+    """A batch that is already whole, and still a list of records to a custom `collate_fn`."""
+
+    def __init__(self, whole: Batch) -> None:
+        self.whole = whole
+
+    def __len__(self) -> int:
+        return len(self.whole.weights)
+
+    def __getitem__(self, index: Any) -> Any:
+        return Batch(*(part[index] for part in self.whole))
+
+
+def _collate(records: Sequence[Batch], **_: Any) -> Batch:
+    if isinstance(records, _Fetched):
+        return records.whole
+    return Batch(*(torch.stack(parts) for parts in zip(*records, strict=True)))
+
+
+# Torch's documented hook for a package's own types. Without it a DataLoader restacks shot by shot.
+default_collate_fn_map[Batch] = _collate
+
+
+def _integers(name: str, values: Any, shape: tuple[int, ...], high: int, dtype: type) -> np.ndarray:
+    array = as_array(values, name)
+    if array.shape != shape or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must be integers with shape {shape}, got {array.dtype} with shape {array.shape}"
+        )
+    whole = array.dtype.kind != "f" or np.array_equal(array, np.floor(array))
+    if not (whole and array.min().item() >= 0 and array.max().item() <= high):
+        wide = array.astype(np.float64)
+        place = np.argwhere(~((wide >= 0) & (wide <= high) & (wide == np.floor(wide))))[0]
+        value = array[tuple(place)].item()
+        raise InputError(
+            f"{name}[{', '.join(map(str, place))}] is {'NaN' if value != value else value}, out of range: "
+            f"expected a whole number from 0 to {high:,}"
+        )
+    return array.astype(dtype, copy=False)

@@ -1,0 +1,220 @@
+"""What the pure and the mixed model share: storage, precision, loading, norm and sampling."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import nn
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.models import chain, sampling
+from torchqst.models.batch import Batch
+
+
+class BornMachine(nn.Module):
+    """A chain of complex site tensors in any gauge, normalised wherever it is used."""
+
+    AXES: ClassVar[tuple[str, ...]]
+
+    def __init__(self, arrays: Sequence[np.ndarray], dtype: torch.dtype, device: Any) -> None:
+        super().__init__()
+        if dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"dtype must be torch.complex64 or torch.complex128, got {dtype}")
+        self.tensors = nn.ParameterList(
+            nn.Parameter(torch.tensor(np.ascontiguousarray(a), dtype=dtype, device=device)) for a in arrays
+        )
+
+    @classmethod
+    def from_tensors(cls, tensors: Sequence[torch.Tensor | ArrayLike]) -> Self:
+        """A model holding copies of these site tensors, in single precision only if they all are."""
+        arrays = [_to_numpy(tensor) for tensor in tensors]
+        cls._check(arrays)
+        if not math.isfinite(chain.log_overlap(*[[a.astype(np.complex128) for a in arrays]] * 2)):
+            raise InputError("the site tensors make a state of norm zero")
+        single = all(a.dtype in (np.float32, np.complex64) for a in arrays)
+        device = tensors[0].device if isinstance(tensors[0], torch.Tensor) else None
+        model = cls(1, dtype=torch.complex64 if single else torch.complex128, device=device)  # type: ignore[call-arg, arg-type]
+        model.assign(arrays)
+        return model
+
+    @property
+    def sites(self) -> int:
+        """The number of sites."""
+        return len(self.tensors)
+
+    @property
+    def dim(self) -> int:
+        """The local dimension q."""
+        return self.tensors[0].shape[1]
+
+    @property
+    def bond_dimensions(self) -> list[int]:
+        """The sites − 1 inner bonds."""
+        return [tensor.shape[-1] for tensor in self.tensors][:-1]
+
+    def arrays(self) -> list[np.ndarray]:
+        """Copies of the site tensors as complex128 arrays."""
+        return [_to_numpy(tensor).astype(np.complex128) for tensor in self.tensors]
+
+    def assign(self, tensors: Sequence[torch.Tensor | np.ndarray]) -> None:
+        """Overwrite the site tensors, whose shapes may change. The parameters stay the same objects."""
+        like = self.tensors[0].detach()
+        if len(tensors) != self.sites:
+            self.tensors = nn.ParameterList(nn.Parameter(like.clone()) for _ in tensors)
+        for parameter, tensor in zip(self.tensors, tensors, strict=True):
+            new = torch.as_tensor(tensor.copy() if isinstance(tensor, np.ndarray) else tensor).detach()
+            if new.shape != parameter.shape:
+                # Autograd forgets a parameter's old shape only when its type changes.
+                parameter.grad = None
+                parameter.data = like.real
+                parameter.data = like.new_empty(new.shape)
+            with torch.no_grad():
+                parameter.copy_(new)
+
+    def canonicalize_(self, centre: int = 0) -> Self:
+        """Normalise in place, with left isometries before site `centre` and right ones after it."""
+        limits.check_range("centre", centre, -self.sites, self.sites - 1)
+        self.assign(chain.canonical(self.arrays(), centre % self.sites))
+        return self
+
+    def sample(
+        self,
+        unitaries: torch.Tensor | ArrayLike,
+        shots: int | None = None,
+        *,
+        seed: int | torch.Generator | np.random.Generator,
+    ) -> torch.Tensor:
+        """Exact, independent outcomes (shots, sites).
+
+        Args:
+            unitaries: (shots, sites, outcomes, q), or one setting (sites, outcomes, q) to repeat.
+            shots: How often to repeat one setting.
+            seed: A seed, or a generator to advance.
+        """
+        table = torch.as_tensor(unitaries).detach()
+        if table.ndim == 3:
+            table = table.expand(1 if shots is None else shots, *table.shape)
+        expected = (len(table) if shots is None else shots, self.sites, self.dim)
+        if table.ndim != 4 or (*table.shape[:2], table.shape[3]) != expected:
+            raise InputError(
+                f"unitaries must have shape ({expected[0]}, {self.sites}, outcomes, {self.dim}), "
+                f"got {tuple(table.shape)}"
+            )
+        if isinstance(seed, torch.Generator):
+            seed = int(torch.randint(2**62, (), generator=seed, device=seed.device))
+        return self.sampler()(table.to(self.tensors[0].device), np.random.default_rng(seed)).long()
+
+    def sampler(self) -> sampling.Sampler:
+        """A snapshot of the state that draws many batches with one canonicalisation."""
+        return sampling.Sampler(*self.purification())
+
+    def purification(self) -> tuple[list[np.ndarray], float]:
+        """The state as (left, physical, kraus, right) arrays, and its share of white noise."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return f"sites={self.sites}, dim={self.dim}, largest_bond={max(self.bond_dimensions, default=1)}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def _rows(self, batch: Batch) -> torch.Tensor:
+        """The row that each outcome picks, (..., sites, q)."""
+        outcomes, unitaries = batch[0], batch[1]
+        if outcomes.shape[-1:] != (self.sites,) or unitaries.shape[-3::2] != (self.sites, self.dim):
+            raise InputError(
+                f"expected outcomes (..., {self.sites}) and unitaries (..., {self.sites}, outcomes, "
+                f"{self.dim}), got {tuple(outcomes.shape)} and {tuple(unitaries.shape)}"
+            )
+        if outcomes.numel() and not 0 <= int(outcomes.min()) <= int(outcomes.max()) < unitaries.shape[-2]:
+            raise InputError(f"outcomes must lie between 0 and {unitaries.shape[-2] - 1}")
+        like = self.tensors[0]
+        table = unitaries.to(like).expand(*outcomes.shape, *unitaries.shape[-2:])
+        index = outcomes.to(like.device).long()[..., None, None].expand(*outcomes.shape, 1, self.dim)
+        return table.gather(-2, index).squeeze(-2)
+
+    def _scaled(self) -> list[torch.Tensor]:
+        """The site tensors, each scaled so that the chain has norm 1 and no partial product overflows."""
+        out, env = [], self.tensors[0].new_ones(1, 1)
+        for raw in self.tensors:
+            tensor = raw / raw.detach().abs().max()
+            flat = tensor.flatten(1, -2)
+            env = flat.flatten(0, 1).mH @ (env @ flat.flatten(1)).reshape(-1, flat.shape[-1])
+            trace = env.diagonal().real.sum()
+            env = env / trace
+            out.append(tensor * trace.rsqrt())
+        return out
+
+    @classmethod
+    def _check(cls, arrays: Sequence[np.ndarray]) -> None:
+        limits.check_range("the number of sites", len(arrays), 1, limits.MAX_SITES)
+        left = 1
+        for k, array in enumerate(arrays):
+            if array.ndim != len(cls.AXES) or array.dtype.kind not in "iufc" or array.size == 0:
+                raise InputError(
+                    f"site {k} must be numbers with axes ({', '.join(cls.AXES)}), "
+                    f"got {array.dtype} with shape {array.shape}"
+                )
+            if array.shape[:2] != (left, arrays[0].shape[1]):
+                raise InputError(
+                    f"site {k} has shape {array.shape}, but its left bond must be {left} "
+                    f"and its physical dimension {arrays[0].shape[1]}"
+                )
+            if not np.isfinite(array).all():
+                raise InputError(f"site {k} holds NaN or infinity")
+            left = array.shape[-1]
+            limits.check_range(f"the bond after site {k}", left, 1, limits.MAX_BOND)
+        if left != 1:
+            raise InputError(f"the last site's right bond must be 1, got {left}")
+        limits.check_range("the local dimension", arrays[0].shape[1], 2, limits.MAX_DIM)
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        # Stock `.double()` skips complex parameters, and `.to(torch.float64)` drops their imaginary part.
+        def convert(tensor: torch.Tensor) -> torch.Tensor:
+            out = fn(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
+            out = out.real.contiguous() if out.is_complex() else out
+            return torch.view_as_complex(out) if tensor.is_complex() else out
+
+        return super()._apply(convert, recurse)
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        saved = []
+        while (key := f"{prefix}tensors.{len(saved)}") in state_dict:
+            saved.append(state_dict[key])
+        if saved:
+            self._check([_to_numpy(tensor) for tensor in saved])
+            self.assign(saved)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def check_size(sites: int, dim: int, bond: int, kraus: int = 1) -> None:
+    """Refuse a model that is past the limits or would not fit in memory."""
+    limits.check_range("the number of sites", sites, 1, limits.MAX_SITES)
+    limits.check_range("the local dimension", dim, 2, limits.MAX_DIM)
+    limits.check_range("the bond dimension", bond, 1, limits.MAX_BOND)
+    limits.check_range("the Kraus dimension", kraus, 1, limits.MAX_BOND)
+    limits.check_memory(f"a state of {sites} sites with bond {bond}", 48 * sites * dim * kraus * bond**2)
+
+
+def check_same_system(first: BornMachine, second: BornMachine) -> None:
+    """Refuse to compare states of different systems."""
+    if (first.sites, first.dim) != (second.sites, second.dim):
+        raise InputError(
+            f"the states differ in size: {first.sites} sites of dimension {first.dim} against "
+            f"{second.sites} of dimension {second.dim}"
+        )
+
+
+def rescale(env: torch.Tensor, axes: tuple[int, ...]) -> tuple[torch.Tensor, torch.Tensor]:
+    """An environment with its largest entry over `axes` brought to 1, and the log of the factor."""
+    scale = env.detach().abs().amax(axes, keepdim=True)
+    scale = torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1.0)
+    return env / scale, scale.log().squeeze(axes)
+
+
+def _to_numpy(tensor: torch.Tensor | ArrayLike) -> np.ndarray:
+    return tensor.numpy(force=True) if isinstance(tensor, torch.Tensor) else np.asarray(tensor)

@@ -1,0 +1,23 @@
+"""What a model takes as input."""
+
+from typing import NamedTuple
+
+import torch
+
+
+class Batch(NamedTuple):
+    """Shots with their settings. The leading axes (...) are usually one batch axis.
+
+    Attributes:
+        outcomes: (..., sites) integers; each picks a row of its site's unitary.
+        unitaries: (..., sites, outcomes, q) complex, or (sites, outcomes, q) for one shared setting.
+        weights: (...) how often each record occurred.
+    """
+
+    outcomes: torch.Tensor
+    unitaries: torch.Tensor
+    weights: torch.Tensor
+
+    def to(self, device: torch.device | str) -> "Batch":
+        """The same batch on another device."""
+        return Batch(*(part.to(device) for part in self))

@@ -1,0 +1,149 @@
+"""Algebra on a chain of (left, physical, right) arrays, on the host and in double precision."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+import torch
+
+Chain = list[np.ndarray]
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Thin SVD of (m, n): u (m, k), s (k,), vh (k, n). A driver that fails gives way to the next."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        pass
+    try:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd", check_finite=False)
+    except np.linalg.LinAlgError:
+        pass
+    try:
+        u, s, vh = torch.linalg.svd(torch.from_numpy(matrix), full_matrices=False)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(f"every SVD driver failed on a {matrix.shape} matrix") from error
+    return u.numpy(), s.numpy(), vh.resolve_conj().numpy()
+
+
+def bonds(chain: Sequence[np.ndarray]) -> list[int]:
+    """The inner bond dimensions."""
+    return [tensor.shape[-1] for tensor in chain[:-1]]
+
+
+def parameter_count(chain: Sequence[np.ndarray]) -> int:
+    """Complex parameters left once gauge, norm and phase are removed."""
+    return sum(tensor.size for tensor in chain) - sum(bond * bond for bond in bonds(chain)) - 1
+
+
+def mirrored(chain: Sequence[np.ndarray]) -> Chain:
+    """The same chain read from its other end."""
+    return [tensor.swapaxes(0, -1) for tensor in reversed(chain)]
+
+
+def fused(chain: Sequence[np.ndarray]) -> Chain:
+    """Join the physical and Kraus axes, which turns a mixed state into its purification."""
+    return [tensor.reshape(tensor.shape[0], -1, tensor.shape[-1]) for tensor in chain]
+
+
+def canonical(chain: Sequence[np.ndarray], centre: int) -> Chain:
+    """The normalised state with isometries on both sides of `centre`. Kraus axes are kept."""
+    out = list(chain)
+    for steps in (centre, len(out) - 1 - centre):
+        for k in range(steps):
+            q, r = np.linalg.qr(out[k].reshape(-1, out[k].shape[-1]))
+            out[k] = q.reshape(*out[k].shape[:-1], -1)
+            out[k + 1] = _absorb(_unit(r), out[k + 1])
+        out = mirrored(out)
+    out[centre] = _unit(out[centre])
+    return out
+
+
+def schmidt_form(
+    chain: Sequence[np.ndarray], keep: Sequence[int] | None = None, cutoff: float = 1e-12
+) -> tuple[Chain, list[np.ndarray]]:
+    """Left isometries whose bonds are in the Schmidt basis, and the Schmidt values of each bond.
+
+    Bond k keeps at most `keep[k]` values, and none below `cutoff`. After a real truncation the
+    values are those found on the way, and so approximate.
+    """
+    out = canonical(chain, 0)
+    values = []
+    for k in range(len(out) - 1):
+        u, s, vh = svd(out[k].reshape(-1, out[k].shape[-1]))
+        rank = max(1, int(np.count_nonzero(s > cutoff)))
+        rank = rank if keep is None else min(rank, keep[k])
+        values.append(_unit(s[:rank]))
+        out[k] = u[:, :rank].reshape(*out[k].shape[:-1], rank)
+        out[k + 1] = _absorb(values[-1][:, None] * vh[:rank], out[k + 1])
+    return out, values
+
+
+def log_overlap(bra: Sequence[np.ndarray], ket: Sequence[np.ndarray]) -> float:
+    """ln |⟨bra|ket⟩|, with neither side normalised."""
+    env, total = np.ones((1, 1)), 0.0
+    for a, b in zip(bra, ket, strict=True):
+        env = a.reshape(-1, a.shape[-1]).conj().T @ _absorb(env, b).reshape(-1, b.shape[-1])
+        scale = float(np.abs(env).max())
+        if scale == 0:
+            return -math.inf
+        env, total = env / scale, total + math.log(scale)
+    return total
+
+
+def log_trace_product(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+    """ln Tr(ρσ) for two unnormalised chains of (left, physical, kraus, right) arrays."""
+    env, total = np.ones((1, 1, 1, 1)), 0.0
+    for a, b in zip(first, second, strict=True):
+        # env is (a, a*, b, b*); the physical axes join a to b* and b to a*.
+        env = np.tensordot(env, a, (0, 0))  # a*, b, b*, s, k, r
+        env = np.tensordot(env, b.conj(), ((2, 3), (0, 1)))  # a*, b, k, r, j, r_b*
+        env = np.tensordot(env, b, ((1, 4), (0, 2)))  # a*, k, r, r_b*, t, r_b
+        env = np.tensordot(env, a.conj(), ((0, 4, 1), (0, 1, 2))).transpose(0, 3, 2, 1)
+        scale = float(np.abs(env).max())
+        if scale == 0:
+            return -math.inf
+        env, total = env / scale, total + math.log(scale)
+    return total
+
+
+def from_vector(vector: np.ndarray, dim: int, sites: int) -> Chain:
+    """Split a dense vector (dim**sites,) into a normalised chain, exact to single precision."""
+    out, rest = [], _unit(vector.astype(np.complex128)).reshape(1, -1)
+    for _ in range(sites - 1):
+        u, s, vh = svd(rest.reshape(rest.shape[0] * dim, -1))
+        rank = int(np.count_nonzero(s > 1e-7))
+        out.append(u[:, :rank].reshape(-1, dim, rank))
+        rest = s[:rank, None] * vh[:rank]
+    return [*out, _unit(rest).reshape(-1, dim, 1)]
+
+
+def feasible(wanted: Sequence[int], dim: int) -> list[int]:
+    """All bonds, the two ends included, lowered to what their neighbours can support."""
+    out = [1, *wanted, 1]
+    for _ in range(2):
+        for k in range(1, len(out)):
+            out[k] = min(out[k], dim * out[k - 1])
+        out.reverse()
+    return out
+
+
+def gaussian(shape: Sequence[int], rng: np.random.Generator) -> np.ndarray:
+    """Complex normal entries of unit variance."""
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+
+
+def random_chain(wanted: Sequence[int], dim: int, rng: np.random.Generator) -> Chain:
+    """A normalised chain of complex Gaussian tensors with the wanted inner bonds, where feasible."""
+    sizes = feasible(wanted, dim)
+    return canonical([gaussian((sizes[k], dim, sizes[k + 1]), rng) for k in range(len(sizes) - 1)], 0)
+
+
+def _absorb(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:
+    return (matrix @ tensor.reshape(tensor.shape[0], -1)).reshape(-1, *tensor.shape[1:])
+
+
+def _unit(array: np.ndarray) -> np.ndarray:
+    norm = math.sqrt(np.vdot(array, array).real)
+    return array / norm if norm > 0 else array

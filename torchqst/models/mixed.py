@@ -1,0 +1,189 @@
+"""The locally purified Born machine."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import nn
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.models import chain
+from torchqst.models.base import BornMachine, check_same_system, check_size, rescale
+from torchqst.models.batch import Batch
+from torchqst.models.pure import MPSBornMachine
+
+
+class MixedBornMachine(BornMachine):
+    """A mixed state ρ = (1 − ε)·Tr_kraus |Ψ⟩⟨Ψ| + ε·I/q^N, positive by construction.
+
+    `tensors[k]` is a complex parameter of shape (left, physical, kraus, right). The white noise
+    ε = sin²(`noise_angle`) is a parameter too; at exactly 0 its gradient vanishes and it stays there.
+
+    Args:
+        sites: The number of sites.
+        dim: The local dimension q.
+        bond: The starting bond dimension.
+        kraus: The starting Kraus dimension.
+        white_noise: The starting ε.
+        seed: Fixes the starting tensors.
+    """
+
+    AXES = ("left", "physical", "kraus", "right")
+
+    def __init__(
+        self,
+        sites: int,
+        dim: int = 2,
+        bond: int = 2,
+        kraus: int = 2,
+        *,
+        white_noise: float = 0.01,
+        seed: int = 0,
+        dtype: torch.dtype = torch.complex64,
+        device: Any = None,
+    ) -> None:
+        check_size(sites, dim, bond, kraus)
+        start = chain.random_chain([bond] * (sites - 1), dim * kraus, np.random.default_rng(seed))
+        super().__init__([a.reshape(a.shape[0], dim, kraus, -1) for a in start], dtype, device)
+        self.noise_angle = nn.Parameter(self.tensors[0].detach().real.new_tensor(_angle(white_noise)))
+
+    @classmethod
+    def from_tensors(cls, tensors: Sequence[torch.Tensor | ArrayLike], white_noise: float = 0.0) -> Self:
+        """A model holding copies of these (left, physical, kraus, right) tensors."""
+        model = super().from_tensors(tensors)
+        with torch.no_grad():
+            model.noise_angle.fill_(_angle(white_noise))
+        return model
+
+    @property
+    def white_noise(self) -> float:
+        """ε, the weight of the maximally mixed state."""
+        return math.sin(self.noise_angle.item()) ** 2
+
+    @property
+    def kraus_dimensions(self) -> list[int]:
+        """The Kraus dimension of each site."""
+        return [tensor.shape[2] for tensor in self.tensors]
+
+    def forward(self, batch: Batch) -> torch.Tensor:
+        """Normalised log-probabilities (...) of a batch, differentiable in parameters and unitaries."""
+        rows = self._rows(batch)
+        env, logs = rows.new_ones(*rows.shape[:-2], 1, 1), []
+        for tensor, row in zip(self._scaled(), rows.unbind(-2), strict=True):
+            branch = torch.einsum("...s,lskr->...klr", row, tensor)
+            env, log = rescale((branch.mH @ env.unsqueeze(-3) @ branch).sum(-3), (-2, -1))
+            logs.append(log)
+        tiny = torch.finfo(env.real.dtype).tiny
+        signal = env[..., 0, 0].real.clamp_min(tiny).log() + torch.stack(logs, -1).sum(-1)
+        if self.white_noise == 0:
+            return signal
+        white = (rows.abs().square().sum(-1) / self.dim).log().sum(-1)
+        noise = self.noise_angle.sin().square()
+        return torch.logaddexp(signal + (1 - noise).clamp_min(tiny).log(), white + noise.log())
+
+    def fidelity(self, other: BornMachine) -> torch.Tensor:
+        """√⟨ψ|ρ|ψ⟩ for a pure state, which is Uhlmann's root fidelity.
+
+        That measure has no efficient form between two mixed states. For those this is
+        √(2·Tr ρσ / (Tr ρ² + Tr σ²)), which is 1 only for equal states and |⟨a|b⟩| for pure ones.
+        """
+        product = self._trace_product(other)
+        if isinstance(other, MixedBornMachine):
+            product = 2 * product / (self.purity() + other.purity())
+        return product.clamp_min(0).sqrt()
+
+    def purity(self) -> torch.Tensor:
+        """Tr ρ², a differentiable scalar."""
+        return self._trace_product(self)
+
+    def dominant_state(self) -> MPSBornMachine:
+        """The pure state with the largest ⟨ψ|ρ|ψ⟩ among those with this model's bonds."""
+        state = MPSBornMachine.from_tensors(_dominant(self.arrays()))
+        return state.to(self.noise_angle.device, self.noise_angle.dtype)
+
+    def to_dense(self) -> torch.Tensor:
+        """The density matrix (q**sites, q**sites), refused past 2**26 entries."""
+        limits.check_dense(f"the density matrix of {self.sites} sites", self.dim, 2 * self.sites)
+        tensors = self._scaled()
+        left = right = tensors[0].new_ones(1, 1, 1, 1)
+        for a in tensors[: self.sites // 2]:
+            left = torch.einsum("ijlm,lskr->ijmskr", left, a)
+            left = torch.einsum("ijmskr,mtku->isjtru", left, a.conj()).flatten(0, 1).flatten(1, 2)
+        for a in reversed(tensors[self.sites // 2 :]):
+            right = torch.einsum("ijru,lskr->ijulsk", right, a)
+            right = torch.einsum("ijulsk,mtku->sitjlm", right, a.conj()).flatten(0, 1).flatten(1, 2)
+        size = self.dim**self.sites
+        rho = torch.einsum("ijlm,stlm->isjt", left, right).reshape(size, size)
+        noise = self.noise_angle.sin().square()
+        return (1 - noise) * rho + noise / size * torch.eye(size, dtype=rho.dtype, device=rho.device)
+
+    def purification(self) -> tuple[list[np.ndarray], float]:
+        return self.arrays(), self.white_noise
+
+    def extra_repr(self) -> str:
+        kraus = max(self.kraus_dimensions)
+        return f"{super().extra_repr()}, largest_kraus={kraus}, white_noise={self.white_noise:.3g}"
+
+    def _trace_product(self, other: BornMachine) -> torch.Tensor:
+        check_same_system(self, other)
+        env = self.tensors[0].new_ones(1, 1, 1, 1)
+        for a, b in zip(self._scaled(), other._scaled(), strict=True):
+            b = b.to(a).reshape(*b.shape[:2], -1, b.shape[-1])
+            env = torch.einsum("lmno,lskr->mnoskr", env, a)
+            env = torch.einsum("mnoskr,osjw->mnkrjw", env, b.conj())
+            env = torch.einsum("mnkrjw,ntjv->mkrwtv", env, b)
+            env = torch.einsum("mkrwtv,mtku->ruvw", env, a.conj())
+        kept = self.noise_angle.cos().square()
+        if isinstance(other, MixedBornMachine):
+            kept = kept * other.noise_angle.to(kept).cos().square()
+        return kept * env.real.squeeze() + (1 - kept) * float(self.dim) ** -self.sites
+
+
+def _angle(white_noise: float) -> float:
+    if not 0 <= white_noise <= 1:
+        raise InputError(f"white noise must lie between 0 and 1, got {white_noise}")
+    return math.asin(math.sqrt(white_noise))
+
+
+def _dominant(arrays: list[np.ndarray]) -> chain.Chain:
+    """Maximise ⟨ψ|ρ|ψ⟩ one site at a time, starting from each site's heaviest Kraus branch."""
+    rho = chain.canonical(arrays, 0)
+    psi, carry = [], np.ones((1, 1))
+    for tensor in rho:
+        here = np.tensordot(carry, tensor, 1)
+        weights = np.einsum("lskr,lsjr->kj", here.conj(), here)
+        branch = np.linalg.eigh(weights)[1][:, -1]
+        psi.append(np.einsum("lskr,k->lsr", tensor, branch))
+        carry = np.linalg.qr((carry @ psi[-1].reshape(len(tensor), -1)).reshape(-1, tensor.shape[-1]))[1]
+        carry = carry / np.linalg.norm(carry)
+    psi = chain.canonical(psi, 0)
+
+    def extend(env: np.ndarray, a: np.ndarray, p: np.ndarray) -> np.ndarray:
+        half = np.einsum("lskr,nsv->lnkrv", a, p.conj())
+        env = np.einsum("lnmo,lnkrv,mokuw->rvuw", env, half, half.conj(), optimize=True)
+        return env / np.abs(env).max()
+
+    edge = np.ones((1, 1, 1, 1))
+    ahead = [edge]
+    for a, p in zip(chain.mirrored(rho)[:-1], chain.mirrored(psi)[:-1], strict=True):
+        ahead.append(extend(ahead[-1], a, p))
+    for sweep in range(40):
+        before, behind = list(psi), [edge]
+        for k, a in enumerate(rho):
+            left = np.einsum("lnmo,lskr,mtku->nsotru", behind[-1], a, a.conj(), optimize=True)
+            matrix = np.einsum("nsotru,rvuw->nsvotw", left, ahead.pop(), optimize=True)
+            size = math.prod(matrix.shape[:3])
+            psi[k] = np.linalg.eigh(matrix.reshape(size, size))[1][:, -1].reshape(matrix.shape[:3])
+            if k < len(rho) - 1:
+                isometry = np.linalg.qr(psi[k].reshape(-1, psi[k].shape[-1]))[0]
+                psi[k] = isometry.reshape(*psi[k].shape[:2], -1)
+                behind.append(extend(behind[-1], a, psi[k]))
+        converged = chain.log_overlap(before, psi) > -1e-12
+        rho, psi, ahead = chain.mirrored(rho), chain.mirrored(psi), behind
+        if sweep % 2 == 1 and converged:
+            break
+    return psi

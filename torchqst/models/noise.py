@@ -1,0 +1,56 @@
+"""Noise channels on a state."""
+
+import math
+
+import numpy as np
+
+from torchqst import limits
+from torchqst.models import chain
+from torchqst.models.base import BornMachine
+from torchqst.models.mixed import MixedBornMachine
+
+
+def add_noise(
+    state: BornMachine,
+    *,
+    white: float = 0.0,
+    depolarising: float = 0.0,
+    dephasing: float = 0.0,
+    damping: float = 0.0,
+) -> MixedBornMachine:
+    """The state after damping, dephasing and depolarising on every site, then white noise.
+
+    Args:
+        state: A pure or mixed state. White noise that it already has stays white.
+        white: ε in (1 − ε)ρ + ε·I/q^N, the paper's noise.
+        depolarising: p in (1 − p)ρ + p·I/q.
+        dephasing: p in (1 − p)ρ + p·diag(ρ), so coherences shrink by 1 − p.
+        damping: The probability that a level above 0 decays to level 0.
+    """
+    rates = {"white noise": white, "depolarising": depolarising, "dephasing": dephasing, "damping": damping}
+    for name, rate in rates.items():
+        limits.check_range(name, rate, 0, 1)
+    arrays, earlier = state.purification()
+    dim = state.dim
+    identity, units = np.eye(dim), np.eye(dim * dim).reshape(dim, dim, dim, dim)
+    survive = np.diag([1.0] + [math.sqrt(1 - damping)] * (dim - 1))
+    channels = [
+        [survive, *(math.sqrt(damping) * units[0, 1:])],
+        [math.sqrt(1 - dephasing) * identity, *(math.sqrt(dephasing) * units[i, i] for i in range(dim))],
+        [
+            math.sqrt(1 - depolarising) * identity,
+            *(math.sqrt(depolarising / dim) * units.reshape(-1, dim, dim)),
+        ],
+    ]
+    for operators in channels:
+        arrays = [apply_channel(np.array(operators), array) for array in arrays]
+    return MixedBornMachine.from_tensors(arrays, 1 - (1 - white) * (1 - earlier))
+
+
+def apply_channel(operators: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """Kraus operators (count, q, q) on a site (left, physical, kraus, right), with no idle Kraus index."""
+    left, dim, _, right = array.shape
+    branches = np.einsum("jst,ltkr->lsrjk", operators, array).reshape(left * dim * right, -1)
+    u, s, _ = chain.svd(branches)
+    rank = max(1, int(np.count_nonzero(s > 1e-12 * s[0])))
+    return (u[:, :rank] * s[:rank]).reshape(left, dim, right, rank).transpose(0, 1, 3, 2)

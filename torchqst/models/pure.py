@@ -1,0 +1,100 @@
+"""The matrix-product-state Born machine."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.models import chain
+from torchqst.models.base import BornMachine, check_same_system, check_size, rescale
+from torchqst.models.batch import Batch
+
+
+class MPSBornMachine(BornMachine):
+    """A pure state with p(outcome | setting) = |⟨outcome|U|ψ⟩|² / ⟨ψ|ψ⟩.
+
+    `tensors[k]` is a complex parameter of shape (left, physical, right). A new model is random.
+
+    Args:
+        sites: The number of sites.
+        dim: The local dimension q.
+        bond: The starting bond dimension, lowered near the ends.
+        seed: Fixes the starting tensors.
+    """
+
+    AXES = ("left", "physical", "right")
+
+    def __init__(
+        self,
+        sites: int,
+        dim: int = 2,
+        bond: int = 2,
+        *,
+        seed: int = 0,
+        dtype: torch.dtype = torch.complex64,
+        device: Any = None,
+    ) -> None:
+        check_size(sites, dim, bond)
+        start = chain.random_chain([bond] * (sites - 1), dim, np.random.default_rng(seed))
+        super().__init__(start, dtype, device)
+
+    @classmethod
+    def from_dense(cls, vector: torch.Tensor | ArrayLike, dim: int = 2) -> Self:
+        """The normalised state of a vector (q**sites,), whose most significant index is site 0."""
+        values = vector.numpy(force=True) if isinstance(vector, torch.Tensor) else np.asarray(vector)
+        limits.check_range("the local dimension", dim, 2, limits.MAX_DIM)
+        sites = round(np.log(max(values.size, 1)) / np.log(dim))
+        if values.ndim != 1 or sites < 1 or dim**sites != values.size or values.dtype.kind not in "iufc":
+            raise InputError(
+                f"a state vector must be numbers whose length is a power of {dim}, "
+                f"got {values.dtype} with shape {values.shape}"
+            )
+        if not np.isfinite(values).all() or not values.any():
+            raise InputError("a state vector must be finite and not all zero")
+        return cls.from_tensors(chain.from_vector(values, dim, sites))
+
+    def forward(self, batch: Batch) -> torch.Tensor:
+        """Normalised log-probabilities (...) of a batch, differentiable in tensors and unitaries."""
+        rows = self._rows(batch)
+        env, logs = rows.new_ones(*rows.shape[:-2], 1), []
+        for tensor, row in zip(self._scaled(), rows.unbind(-2), strict=True):
+            env = (env.unsqueeze(-1) * row.unsqueeze(-2)).flatten(-2) @ tensor.flatten(0, 1)
+            env, log = rescale(env, (-1,))
+            logs.append(log)
+        return 2 * (env.squeeze(-1).abs().log() + torch.stack(logs, -1).sum(-1))
+
+    def overlap(self, other: "MPSBornMachine") -> torch.Tensor:
+        """⟨self|other⟩ between the normalised states, a differentiable complex scalar."""
+        check_same_system(self, other)
+        env = self.tensors[0].new_ones(1, 1)
+        for bra, ket in zip(self._scaled(), other._scaled(), strict=True):
+            env = bra.flatten(0, 1).mH @ (env @ ket.to(bra).flatten(1)).reshape(-1, ket.shape[-1])
+        return env.squeeze()
+
+    def fidelity(self, other: BornMachine) -> torch.Tensor:
+        """Uhlmann's root fidelity: |⟨self|other⟩|, or √⟨self|ρ|self⟩ for a mixed state."""
+        if isinstance(other, MPSBornMachine):
+            return self.overlap(other).abs()
+        return other.fidelity(self)  # type: ignore[operator]
+
+    def purity(self) -> torch.Tensor:
+        """Tr ρ², which is 1."""
+        return self.tensors[0].real.new_ones(())
+
+    def to_dense(self) -> torch.Tensor:
+        """The normalised vector (q**sites,), refused past 2**26 entries."""
+        limits.check_dense(f"the state vector of {self.sites} sites", self.dim, self.sites)
+        tensors = self._scaled()
+        # Meeting in the middle keeps every intermediate below the size of the result.
+        left = right = tensors[0].new_ones(1, 1)
+        for tensor in tensors[: self.sites // 2]:
+            left = (left @ tensor.flatten(1)).reshape(-1, tensor.shape[-1])
+        for tensor in reversed(tensors[self.sites // 2 :]):
+            right = (tensor.flatten(0, 1) @ right).reshape(tensor.shape[0], -1)
+        return (left @ right).flatten()
+
+    def purification(self) -> tuple[list[np.ndarray], float]:
+        return [array[:, :, None] for array in self.arrays()], 0.0

@@ -1,0 +1,199 @@
+"""Blocks of 64 single-precision numbers as a Numba type, and the threads that run kernels on them.
+
+Numba's automatic vectoriser gives up on the short, nested loops of a tensor chain. Here one `Lanes`
+value holds a number for each of 64 shots, and LLVM maps it onto whatever registers the CPU has.
+"""
+
+import operator
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+import torch
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 64
+# Sums over shots are kept in this many lanes until the end of a chunk.
+PARTIAL = 16
+
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_FLOAT, WIDTH)
+_FLAGS = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="torchqst.Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, front: Any) -> None:
+        super().__init__(manager, front, _VECTOR)
+
+
+_LANES = _LanesType()
+_POINTER = types.CPointer(types.float32)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, release the GIL, and cache the code wherever a folder can be written."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)
+
+
+def in_parallel(task: Callable[[int, int], None], count: int, flops: float) -> None:
+    """Call `task(first, last)` on shares of range(count), on as many threads as torch uses."""
+    # Waking a thread costs about as much as ten million operations.
+    threads = max(1, min(torch.get_num_threads(), count, int(flops / 1e7)))
+    cuts = [count * i // threads for i in range(threads + 1)]
+    others = [_pool(os.getpid()).submit(task, cuts[i], cuts[i + 1]) for i in range(1, threads)]
+    task(0, cuts[1])
+    for other in others:
+        other.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One pool per process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchqst-{process}")
+
+
+def _splat(builder: Any, scalar: Any) -> Any:
+    one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, ir.Constant(_INT, 0))
+    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(_INT, WIDTH), [0] * WIDTH))
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    return value if kind == _LANES else _splat(builder, context.cast(builder, value, kind, types.float32))
+
+
+def _slot(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    offset = builder.mul(index, ir.Constant(index.type, vector.count))
+    return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
+
+
+@intrinsic
+def address(typing: Any, array: Any) -> Any:
+    """A pointer to a contiguous float32 array, which the caller must keep alive."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return (_POINTER(array), build) if array.dtype == types.float32 and array.layout == "C" else None
+
+
+@intrinsic
+def shifted(typing: Any, pointer: Any, floats: Any) -> Any:
+    """The pointer moved on by a number of floats."""
+    return _POINTER(_POINTER, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, row: Any) -> Any:
+    """Row `row` of a (rows, WIDTH) array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_slot(builder, args[0], args[1], _VECTOR), align=4, typ=_VECTOR)
+
+    return _LANES(_POINTER, types.intp), build
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, row: Any, value: Any) -> Any:
+    """Write row `row` of a (rows, WIDTH) array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _slot(builder, args[0], args[1], _VECTOR), align=4)
+
+    return types.void(_POINTER, types.intp, _LANES), build
+
+
+@intrinsic
+def lanes(typing: Any, scalar: Any) -> Any:
+    """The same number in every lane."""
+    return _LANES(scalar), lambda context, builder, _, args: _as_lanes(context, builder, args[0], scalar)
+
+
+@intrinsic
+def add_products(typing: Any, pointer: Any, row: Any, x: Any, y: Any) -> Any:
+    """Add x·y, folded to PARTIAL lanes, onto row `row` of a (rows, PARTIAL) array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        narrow = ir.VectorType(_FLOAT, PARTIAL)
+        slot = _slot(builder, args[0], args[1], narrow)
+        total = builder.load(slot, align=4, typ=narrow)
+        for start in range(0, WIDTH, PARTIAL):
+            pick = ir.Constant(ir.VectorType(_INT, PARTIAL), list(range(start, start + PARTIAL)))
+            a, b = (builder.shuffle_vector(value, value, pick) for value in args[2:])
+            total = builder.fadd(total, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
+        builder.store(total, slot, align=4)
+
+    return types.void(_POINTER, types.intp, _LANES, _LANES), build
+
+
+@intrinsic
+def root(typing: Any, x: Any) -> Any:
+    """The square root of each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shape = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, shape, "llvm.sqrt.v64f32"), args)
+
+    return _LANES(_LANES), build
+
+
+@intrinsic
+def choose(typing: Any, x: Any, y: Any, below: Any, otherwise: Any) -> Any:
+    """`below` in the lanes where x < y, and `otherwise` in the rest."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = (_as_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        return builder.select(builder.fcmp_ordered("<", a, b), c, d)
+
+    return _LANES(x, y, below, otherwise), build
+
+
+@intrinsic
+def binary_scale(typing: Any, square: Any) -> Any:
+    """(2**-e, e) with 2**e near the root of `square`: a rescaling that adds no rounding error."""
+    pair = types.UniTuple(_LANES, 2)
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = ir.VectorType(_INT, WIDTH)
+        constant = {value: ir.Constant(whole, [value] * WIDTH) for value in (23, 24, 63, 127)}
+        half = builder.sub(builder.lshr(builder.bitcast(args[0], whole), constant[24]), constant[63])
+        scale = builder.bitcast(builder.shl(builder.sub(constant[127], half), constant[23]), _VECTOR)
+        return context.make_tuple(builder, pair, [scale, builder.sitofp(half, _VECTOR)])
+
+    return pair(_LANES), build
+
+
+def _define(instruction: str, *symbols: Any) -> None:
+    @intrinsic
+    def apply(typing: Any, x: Any, y: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            a, b = (_as_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+            return getattr(builder, instruction)(a, b, flags=_FLAGS)
+
+        return _LANES(x, y), build
+
+    def implementation(x, y):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
+        return (lambda x, y: apply(x, y)) if _LANES in (x, y) else None
+
+    for symbol in symbols:
+        overload(symbol, jit_options={"forceinline": True})(implementation)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

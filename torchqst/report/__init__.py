@@ -1,0 +1,1 @@
+"""JSON, HTML, plots and TensorBoard."""

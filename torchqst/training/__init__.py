@@ -1,0 +1,1 @@
+"""The two-site optimizer, truncation, the hands-off schedule and kernels."""
