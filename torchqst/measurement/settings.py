@@ -167,6 +167,10 @@ class Settings:
         index: Any = [rows] if isinstance(rows, int | np.integer) else rows
         return Settings(self.kind, self.table[index], self.dim)
 
+    def on_sites(self, sites: slice) -> "Settings":
+        """The same settings for part of the chain."""
+        return Settings(self.kind, self.table[:, sites], self.dim)
+
     def __repr__(self) -> str:
         return f"Settings({len(self)} rows of {self.kind}, sites={self.sites}, dim={self.dim})"
 

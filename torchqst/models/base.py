@@ -37,7 +37,7 @@ class BornMachine(nn.Module):
             raise InputError("the site tensors make a state of norm zero")
         single = all(a.dtype in (np.float32, np.complex64) for a in arrays)
         device = tensors[0].device if isinstance(tensors[0], torch.Tensor) else None
-        model = cls(1, dtype=torch.complex64 if single else torch.complex128, device=device)  # type: ignore[call-arg, arg-type]
+        model = cls(1, dtype=torch.complex64 if single else torch.complex128, device=device)  # type: ignore[arg-type]
         model.assign(arrays)
         return model
 
@@ -182,7 +182,7 @@ class BornMachine(nn.Module):
         return super()._apply(convert, recurse)
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        saved = []
+        saved: list[torch.Tensor] = []
         while (key := f"{prefix}tensors.{len(saved)}") in state_dict:
             saved.append(state_dict[key])
         if saved:

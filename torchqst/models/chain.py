@@ -42,9 +42,14 @@ def mirrored(chain: Sequence[np.ndarray]) -> Chain:
     return [tensor.swapaxes(0, -1) for tensor in reversed(chain)]
 
 
-def fused(chain: Sequence[np.ndarray]) -> Chain:
-    """Join the physical and Kraus axes, which turns a mixed state into its purification."""
-    return [tensor.reshape(tensor.shape[0], -1, tensor.shape[-1]) for tensor in chain]
+def padded(chain: Sequence[np.ndarray]) -> np.ndarray:
+    """One complex array (sites, bond, ..., bond), filled up with zeros to the largest size of each axis."""
+    shape = np.max([tensor.shape for tensor in chain], 0)
+    shape[0] = shape[-1] = max(shape[0], shape[-1])
+    out = np.zeros((len(chain), *shape), complex)
+    for slot, tensor in zip(out, chain, strict=True):
+        slot[tuple(map(slice, tensor.shape))] = tensor
+    return out
 
 
 def canonical(chain: Sequence[np.ndarray], centre: int) -> Chain:
@@ -92,20 +97,9 @@ def log_overlap(bra: Sequence[np.ndarray], ket: Sequence[np.ndarray]) -> float:
     return total
 
 
-def log_trace_product(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
-    """ln Tr(ρσ) for two unnormalised chains of (left, physical, kraus, right) arrays."""
-    env, total = np.ones((1, 1, 1, 1)), 0.0
-    for a, b in zip(first, second, strict=True):
-        # env is (a, a*, b, b*); the physical axes join a to b* and b to a*.
-        env = np.tensordot(env, a, (0, 0))  # a*, b, b*, s, k, r
-        env = np.tensordot(env, b.conj(), ((2, 3), (0, 1)))  # a*, b, k, r, j, r_b*
-        env = np.tensordot(env, b, ((1, 4), (0, 2)))  # a*, k, r, r_b*, t, r_b
-        env = np.tensordot(env, a.conj(), ((0, 4, 1), (0, 1, 2))).transpose(0, 3, 2, 1)
-        scale = float(np.abs(env).max())
-        if scale == 0:
-            return -math.inf
-        env, total = env / scale, total + math.log(scale)
-    return total
+def log_fidelity_squared(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+    """ln F² between two pure states in any gauge."""
+    return 2 * log_overlap(first, second) - log_overlap(first, first) - log_overlap(second, second)
 
 
 def from_vector(vector: np.ndarray, dim: int, sites: int) -> Chain:

@@ -6,7 +6,18 @@ import numpy as np
 import torch
 
 from torchqst.models import chain
-from torchqst.models.simd import WIDTH, address, choose, in_parallel, kernel, lanes, load, root, store
+from torchqst.models.simd import (
+    WIDTH,
+    address,
+    aligned,
+    choose,
+    in_parallel,
+    kernel,
+    lanes,
+    load,
+    root,
+    store,
+)
 
 
 class Sampler:
@@ -61,9 +72,12 @@ class Sampler:
         """The same outcomes from the CPU kernel."""
         table = np.ascontiguousarray(unitaries.numpy(force=True), dtype=np.complex64)
         outcomes = np.empty(uniform.shape, np.uint8)
+        widest = self._shapes[:, 2:].prod(1).max()
 
         def task(first: int, last: int) -> None:
-            _sample(self._flat, self._shapes, table, uniform, outcomes, first, last)
+            scratch = aligned(5, 2 * table.shape[2] * (table.shape[3] + widest), WIDTH)
+            scratch.fill(0)
+            _sample(self._flat, self._shapes, table, uniform, outcomes, scratch, first, last)
 
         in_parallel(
             task, -(-len(table) // WIDTH), len(table) * (8.0 * self._flat.size + 500 * table.shape[1])
@@ -84,33 +98,29 @@ def _sample(
     unitaries: np.ndarray,
     uniform: np.ndarray,
     outcomes: np.ndarray,
+    scratch: np.ndarray,
     first: int,
     last: int,
 ) -> None:
     shots, sites, results, dim = unitaries.shape
-    bond, most = shapes[:, 3].max(), shapes[:, 2].max()
-    env_array = np.zeros((2 * bond, WIDTH), np.float32)
-    open_array = np.zeros((2 * dim * most * bond, WIDTH), np.float32)
-    branch_array = np.zeros((2 * results * most * bond, WIDTH), np.float32)
-    weight_array = np.zeros((results * most, WIDTH), np.float32)
-    # The setting, then the uniform number, then the outcome.
-    shot_array = np.zeros((2 * results * dim + 2, WIDTH), np.float32)
+    env, opened, branches = address(scratch[0]), address(scratch[1]), address(scratch[2])
+    # A shot's rows hold its setting, then its uniform number, then its outcome.
+    weights, shot = address(scratch[3]), address(scratch[4])
     number, result = 2 * results * dim, 2 * results * dim + 1
     for block in range(first, last):
         start, offset = block * WIDTH, 0
         count = min(WIDTH, shots - start)
-        env_array[0], env_array[1] = 1, 0
+        store(env, 0, lanes(1))
+        store(env, 1, lanes(0))
         for k in range(sites):
-            env, opened, branches = address(env_array), address(open_array), address(branch_array)
-            weights, shot = address(weight_array), address(shot_array)
             left, kraus, right = shapes[k, 0], shapes[k, 2], shapes[k, 3]
             for v in range(count):
                 for m in range(results):
                     for s in range(dim):
                         entry = unitaries[start + v, k, m, s]
-                        shot_array[2 * (m * dim + s), v] = entry.real
-                        shot_array[2 * (m * dim + s) + 1, v] = entry.imag
-                shot_array[number, v] = uniform[start + v, k]
+                        shot[2 * (m * dim + s) * WIDTH + v] = entry.real
+                        shot[(2 * (m * dim + s) + 1) * WIDTH + v] = entry.imag
+                shot[number * WIDTH + v] = uniform[start + v, k]
             columns = dim * kraus * right
             for j in range(columns):
                 re, im = lanes(0), lanes(0)
@@ -147,4 +157,4 @@ def _sample(
                 store(shot, result, choose(goal, begins, load(shot, result), choice // kraus))
                 passed += weight
             for v in range(count):
-                outcomes[start + v, k] = shot_array[result, v]
+                outcomes[start + v, k] = shot[result * WIDTH + v]

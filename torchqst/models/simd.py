@@ -1,9 +1,10 @@
-"""Blocks of 64 single-precision numbers as a Numba type, and the threads that run kernels on them.
+"""Blocks of single-precision numbers as a Numba type, and the threads that run kernels on them.
 
 Numba's automatic vectoriser gives up on the short, nested loops of a tensor chain. Here one `Lanes`
-value holds a number for each of 64 shots, and LLVM maps it onto whatever registers the CPU has.
+value holds a number for each of WIDTH shots, and LLVM maps it onto whatever registers the CPU has.
 """
 
+import math
 import operator
 import os
 from collections.abc import Callable
@@ -12,18 +13,26 @@ from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, codegen, config, types
+from numba.core.types.containers import UniTuple
+from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 64
-# Sums over shots are kept in this many lanes until the end of a chunk.
-PARTIAL = 16
+# The features that Numba compiles for, and keys its cache on.
+_FEATURES = codegen.get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# Sums over shots are kept in one register's worth of lanes until the end of a chunk.
+PARTIAL = 16 if "+avx512f" in _FEATURES else 8
+# Four registers a value: fewer leave the multipliers waiting, and more spill.
+WIDTH = 4 * PARTIAL
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_FLOAT, WIDTH)
-_FLAGS = ("contract",)
+_FLAGS = ("contract", "nsz")
+# Without Numba's runtime there are no atomic reference counts inside the loops.
+_OPTIONS = {"error_model": "numpy", "fastmath": set(_FLAGS), "_nrt": False}
 
 
 class _LanesType(types.Type):
@@ -38,16 +47,33 @@ class _LanesModel(models.PrimitiveModel):
 
 
 _LANES = _LanesType()
-_POINTER = types.CPointer(types.float32)
+_POINTER = CPointer(types.float32)
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, release the GIL, and cache the code wherever a folder can be written."""
+    try:
+        return numba.njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, release the GIL, and cache the code wherever a folder can be written."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    """A compiled function that allocates nothing: its caller hands it every array."""
+    return compiled(function, **_OPTIONS)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel, compiled into each caller and cached with it."""
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An uninitialised float32 array that starts on a cache line; a load across two costs double."""
+    size = math.prod(shape)
+    raw = np.empty(size + 16, np.float32)
+    start = -raw.ctypes.data % 64 // 4
+    return raw[start : start + size].reshape(shape)
 
 
 def in_parallel(task: Callable[[int, int], None], count: int, flops: float) -> None:
@@ -83,7 +109,7 @@ def _slot(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """A pointer to a contiguous float32 array, which the caller must keep alive."""
+    """A pointer to a contiguous float32 array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
@@ -118,6 +144,20 @@ def store(typing: Any, pointer: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def load_bytes(typing: Any, array: Any, row: Any) -> Any:
+    """Row `row` of a contiguous uint8 array seen as (rows, WIDTH), converted to floats."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        narrow = ir.VectorType(ir.IntType(8), WIDTH)
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.uitofp(
+            builder.load(_slot(builder, data, args[1], narrow), align=1, typ=narrow), _VECTOR
+        )
+
+    return (_LANES(array, types.intp), build) if array.dtype == types.uint8 and array.layout == "C" else None
+
+
+@intrinsic
 def lanes(typing: Any, scalar: Any) -> Any:
     """The same number in every lane."""
     return _LANES(scalar), lambda context, builder, _, args: _as_lanes(context, builder, args[0], scalar)
@@ -146,7 +186,9 @@ def root(typing: Any, x: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         shape = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, shape, "llvm.sqrt.v64f32"), args)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, f"llvm.sqrt.v{WIDTH}f32"), args
+        )
 
     return _LANES(_LANES), build
 
@@ -165,7 +207,7 @@ def choose(typing: Any, x: Any, y: Any, below: Any, otherwise: Any) -> Any:
 @intrinsic
 def binary_scale(typing: Any, square: Any) -> Any:
     """(2**-e, e) with 2**e near the root of `square`: a rescaling that adds no rounding error."""
-    pair = types.UniTuple(_LANES, 2)
+    pair = UniTuple(_LANES, 2)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = ir.VectorType(_INT, WIDTH)
