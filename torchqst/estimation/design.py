@@ -1,0 +1,90 @@
+"""What kind of experiment a table of settings is, judged without looking at any outcome."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchqst.measurement.shots import Shots
+from torchqst.models.operators import effects, hermitian_basis
+from torchqst.models.rotations import spin_operators
+
+
+@dataclass(frozen=True)
+class Design:
+    """The facts about the settings that resampling and the checks depend on.
+
+    Attributes:
+        groups: (records,) each record's setting where whole settings are the independent draws, which
+            is so for many random settings that are each repeated. Otherwise None: the draws are shots.
+        random: Whether the settings look like many random draws rather than a designed set.
+        isotropic: Whether the first 12 sites are qubits, measured evenly in all directions and each
+            regardless of the others.
+        blind_pair: The first site which, with its neighbour, has an observable that no setting measures.
+        normals: (sites, 3) the spin direction that each site's settings are most nearly orthogonal to.
+        planar: (sites,) whether they all but lie in the plane with that normal.
+    """
+
+    groups: np.ndarray | None
+    random: bool
+    isotropic: bool
+    blind_pair: int | None
+    normals: np.ndarray
+    planar: np.ndarray
+
+
+def describe(shots: Shots) -> Design:
+    """The design of shots whose equal settings have been merged."""
+    sites, dim = shots.sites, shots.dim
+    uses = np.bincount(shots.setting, shots.counts, len(shots.settings))
+    used = np.flatnonzero(uses)
+    # An even spread of the table tells as much as all of it.
+    picked = used[np.linspace(0, len(used) - 1, min(len(used), 1000)).astype(int)]
+    shares = (uses[picked] / uses[picked].sum()).astype(np.float32)
+    basis = hermitian_basis(dim, identity_first=True)
+    to_spin = np.einsum("aij,bji->ab", basis, spin_operators(dim)).real
+    spreads, lowest, links = np.empty((sites, 3, 3)), np.empty(sites), np.zeros(sites)
+    previous = np.ones((len(picked), 1), np.float32)
+    for start in range(0, sites, 32):
+        rows = shots.settings.on_sites(slice(start, start + 32))[picked].unitaries(np.complex64)
+        vectors = effects(rows).astype(np.float32).swapaxes(0, 1)
+        # What each setting sees of each pair of local observables; identity on average if isotropic.
+        frames = sum(v[..., :, None] * v[..., None, :] for v in np.moveaxis(vectors, 2, 0))
+        for k, frame in enumerate(np.reshape(frames, (len(vectors), len(picked), -1)), start):
+            mean = shares @ frame
+            spreads[k] = to_spin.T @ mean.reshape(dim**2, -1) @ to_spin
+            if dim > 4:
+                previous = np.ones((len(picked), 1), np.float32)
+            pair = (previous.T * shares) @ frame
+            links[k] = np.abs(pair - np.outer(shares @ previous, mean)).max()
+            side = round(len(pair) ** 0.5)
+            pair = pair.reshape(side, side, dim**2, dim**2).swapaxes(1, 2).reshape(side * dim**2, -1)
+            lowest[k], previous = np.linalg.eigvalsh(pair)[0], frame
+    values, directions = np.linalg.eigh(spreads)
+    blind = np.flatnonzero(lowest < 1e-5)
+    complete = shots.settings.results == 2 and sites < 12 and len(used) == 3**sites
+    noise = float(np.linalg.norm(shares))
+    even = uses.max() <= 0.05 * uses.sum()
+    random = bool(
+        len(used) >= 40 and even and not complete and not len(blind) and links.max() < 0.02 + 1.5 * noise
+    )
+    isotropic = (random or (complete and links.max() < 0.02)) and _even_in_direction(shots, uses, random)
+    return Design(
+        groups=shots.setting if random and uses.max() > 1 else None,
+        random=random,
+        isotropic=bool(isotropic),
+        blind_pair=max(0, int(blind[0]) - 1) if len(blind) else None,
+        normals=directions[:, :, 0],
+        planar=values[:, 0] < 0.01 * values[:, 2],
+    )
+
+
+def _even_in_direction(shots: Shots, uses: np.ndarray, random: bool) -> bool:
+    if shots.settings.results != 2:
+        return False
+    step = -(-len(uses) // 30_000)
+    shares = (uses[::step] / uses[::step].sum()).astype(np.float32)
+    theta, phi = shots.settings.on_sites(slice(12))[::step].angles().astype(np.float32).transpose(2, 1, 0)
+    axes = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], 1)
+    deviation = np.abs((axes * shares) @ axes.swapaxes(1, 2) - np.eye(3) / 3).max()
+    # Four standard deviations for random Pauli bases, the most uneven of the fair draws.
+    return bool(deviation < (1.9 * np.linalg.norm(shares) if random else 0.005))

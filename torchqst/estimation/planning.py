@@ -1,0 +1,104 @@
+"""How many more shots are needed, and in which settings."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from torchqst.estimation.assessment import Assessment
+from torchqst.estimation.design import Design
+from torchqst.measurement.settings import Settings
+from torchqst.models import chain, operators
+from torchqst.training.ansatz import Ansatz
+
+
+def shots_needed(assessment: Assessment, design: Design, fidelity: float) -> int:
+    """The further shots after which the interval's lower end should reach `fidelity`."""
+    total, goal = assessment.chart.records.total, -2 * math.log(fidelity)
+    if assessment.verdict == "trusted":
+        return max(0, math.ceil(total * (assessment.distances[2] / goal - 1)))
+    # With no interval to scale, take the limit for this many parameters, and its usual margin.
+    parameters = max(assessment.chart.origin.parameters, 1)
+    limit = 1.2 * (parameters + 2 * math.sqrt(parameters)) / goal
+    return math.ceil(max(limit - total * design.random, 2 * aimed_shots(assessment, fidelity), total / 4))
+
+
+def aimed_shots(assessment: Assessment, fidelity: float) -> int:
+    """The shots to aim at the loose directions, so that they take a tenth of the allowed error at most."""
+    wanted = 14 / (-2 * math.log(fidelity))
+    if any(finding.cause == "too_few_shots" for finding in assessment.findings):
+        return 0
+    if any(finding.cause in ("mirror", "rival") for finding in assessment.findings):
+        return math.ceil(wanted)
+    if assessment.valley.stiffness > 0.1:
+        return 0
+    return max(0, math.ceil(wanted - assessment.valley.stiffness * assessment.chart.records.total))
+
+
+def next_settings(
+    assessment: Assessment, bases: str, count: int, fidelity: float, rng: np.random.Generator
+) -> Settings:
+    """`count` settings of the kind `sphere` or `pauli`: up to half are aimed, and the rest random."""
+    origin, sites = assessment.chart.origin, assessment.chart.records.sites
+    settings = Settings.random(bases, count, sites, origin.dim, seed=rng)
+    if aimed := min(count // 2, aimed_shots(assessment, fidelity)):
+        # Two states along a valley give its bend too, without which a phase is known only up to a reflection.
+        others = (
+            assessment.valley.states[-2:] + sorted(assessment.equals, key=lambda rival: rival.distance)[-1:]
+        )
+        distinct = {id(rival): rival.ansatz for rival in others}
+        table = telling_apart([origin, *distinct.values()], bases, min(aimed, 2048), rng).table
+        settings.table[rng.choice(count, aimed, replace=False)] = table[np.arange(aimed) % len(table)]
+    return settings
+
+
+def telling_apart(states: Sequence[Ansatz], bases: str, count: int, rng: np.random.Generator) -> Settings:
+    """Settings in which some similar states give different outcomes.
+
+    Each setting follows one random difference Δ of their density matrices down the chain. At every site
+    it takes the direction that leaves the most of Δ to be seen on the sites that remain.
+    """
+    sites, dim = len(states[0].core), states[0].dim
+    chains = []
+    for state in states:
+        core, _ = chain.schmidt_form(state.core, [8] * sites)
+        arrays = chain.canonical(state.with_core(core).purification(), 0)
+        chains.append(operators.to_operator(chain.padded(arrays)))
+    ends = scipy.linalg.block_diag(*(np.eye(1, tensors.shape[1]) for tensors in chains))
+
+    def joined(k: int) -> np.ndarray:
+        """(q², bond, bond): site k of all the chains side by side."""
+        return np.stack(
+            [scipy.linalg.block_diag(*(tensors[k, :, a] for tensors in chains)) for a in range(dim * dim)]
+        )
+
+    # grams[k] turns a left vector into the squared norm of the operator that remains from site k on.
+    grams = [np.outer(ends.sum(0), ends.sum(0))]
+    for k in reversed(range(sites)):
+        site = joined(k)
+        gram = (site @ grams[0] @ site.swapaxes(1, 2)).sum(0)
+        grams.insert(0, gram / np.abs(gram).max())
+    differences = ends[1:] - ends[0]
+    sizes, mixes = np.linalg.eigh(differences @ grams[0] @ differences.T)
+    # Each independent difference is drawn equally often, unless it is so small that it may be shot noise.
+    kept = sizes > 2e-3 * sizes[-1]
+    left = rng.standard_normal((count, kept.sum())) @ (mixes[:, kept] / np.sqrt(sizes[kept])).T @ differences
+    rows, chosen = np.arange(count), []
+    for k in range(sites):
+        if bases == "pauli":
+            menu = Settings("bases", np.arange(3, dtype=np.uint8)[:, None], dim)
+        else:
+            menu = Settings.random("sphere", 256, 1, dim, seed=rng)
+        effects = operators.effects(menu.unitaries()[:, 0])
+        opened = (left @ joined(k)).swapaxes(0, 1)
+        overlaps = opened @ grams[k + 1] @ opened.swapaxes(1, 2)
+        outer = np.einsum("dma,dmb->abdm", effects, effects).reshape(dim**4, -1)
+        norms = np.sqrt((overlaps.reshape(count, -1) @ outer).clip(1e-30)).reshape(count, len(menu), dim)
+        # A little jitter breaks ties at random, so that indifferent sites stay varied.
+        best = (norms.sum(2) * (1 + 2e-3 * rng.random((count, len(menu))))).argmax(1)
+        outcome = (norms[rows, best] / rng.exponential(size=(count, dim))).argmax(1)
+        left = np.einsum("va,vab->vb", effects[best, outcome], opened) / norms[rows, best, outcome, None]
+        left /= np.linalg.norm(left, axis=1, keepdims=True).clip(1e-300)
+        chosen.append(menu.table[best, 0])
+    return Settings(menu.kind, np.stack(chosen, 1), dim)
