@@ -1,3 +1,82 @@
-"""Quantum state tomography for many qubits, with matrix-product-state Born machines."""
+"""Quantum state tomography for many qubits, with matrix product states in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchqst.errors import InputError as InputError
+    from torchqst.formats.folder import load_result as load_result
+    from torchqst.formats.foreign import from_foreign as from_foreign
+    from torchqst.formats.foreign import to_qiskit as to_qiskit
+    from torchqst.formats.foreign import to_quimb as to_quimb
+    from torchqst.formats.foreign import to_tenpy as to_tenpy
+    from torchqst.formats.native import load_model as load_model
+    from torchqst.formats.native import save_model as save_model
+    from torchqst.formats.native import write_shots as write_shots
+    from torchqst.formats.pennylane_device import PennyLaneDevice as PennyLaneDevice
+    from torchqst.formats.qiskit_device import QiskitDevice as QiskitDevice
+    from torchqst.formats.qiskit_device import measurement_circuits as measurement_circuits
+    from torchqst.formats.reader import read_settings as read_settings
+    from torchqst.formats.reader import read_shots as read_shots
+    from torchqst.jobs.asking import observe as observe
+    from torchqst.jobs.asking import plan as plan
+    from torchqst.jobs.fitting import fit as fit
+    from torchqst.jobs.measuring import Tomography as Tomography
+    from torchqst.jobs.measuring import run as run
+    from torchqst.measurement.devices import ShotStream as ShotStream
+    from torchqst.measurement.devices import simulate as simulate
+    from torchqst.measurement.readout import estimate_readout as estimate_readout
+    from torchqst.measurement.settings import Settings as Settings
+    from torchqst.measurement.shots import Shots as Shots
+    from torchqst.models.batch import Batch as Batch
+    from torchqst.models.mixed import MixedBornMachine as MixedBornMachine
+    from torchqst.models.noise import add_noise as add_noise
+    from torchqst.models.pure import MPSBornMachine as MPSBornMachine
+    from torchqst.models.rotations import LocalUnitary as LocalUnitary
+    from torchqst.models.states import named_state as named_state
+    from torchqst.report.plots import plot as plot
+    from torchqst.tomography.checkpoint import Result as Result
+    from torchqst.tomography.findings import Report as Report
+    from torchqst.training.optimizer import TwoSiteSweep as TwoSiteSweep
+
+# Names load on first use, so that `torchqst --help` does not wait for torch.
+_MODULES = {
+    "errors": "InputError",
+    "formats.folder": "load_result",
+    "formats.foreign": "from_foreign to_qiskit to_quimb to_tenpy",
+    "formats.native": "load_model save_model write_shots",
+    "formats.pennylane_device": "PennyLaneDevice",
+    "formats.qiskit_device": "QiskitDevice measurement_circuits",
+    "formats.reader": "read_settings read_shots",
+    "jobs.asking": "observe plan",
+    "jobs.fitting": "fit",
+    "jobs.measuring": "Tomography run",
+    "measurement.devices": "ShotStream simulate",
+    "measurement.readout": "estimate_readout",
+    "measurement.settings": "Settings",
+    "measurement.shots": "Shots",
+    "models.batch": "Batch",
+    "models.mixed": "MixedBornMachine",
+    "models.noise": "add_noise",
+    "models.pure": "MPSBornMachine",
+    "models.rotations": "LocalUnitary",
+    "models.states": "named_state",
+    "report.plots": "plot",
+    "tomography.checkpoint": "Result",
+    "tomography.findings": "Report",
+    "training.optimizer": "TwoSiteSweep",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+
+if not TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'torchqst' has no attribute {name!r}")
+        return getattr(import_module(f"torchqst.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -20,7 +20,7 @@ RANDOMMEAS_TABLES = ("measurement_settings", "local_unitaries", "basis_transform
 
 def unpack_npy(raw: bytes) -> np.ndarray:
     """The array in the bytes of a `.npy` file."""
-    return storage._read_npy(io.BytesIO(raw), len(raw), "the array")
+    return storage.read_npy(io.BytesIO(raw), len(raw), "the array")
 
 
 def wanted_keys(keys: Collection[Any]) -> list[str]:

@@ -70,7 +70,7 @@ def from_foreign(state: Any) -> MPSBornMachine | MixedBornMachine:
         dense = state.reverse_qargs().data
         if dense.ndim == 1:
             return MPSBornMachine.from_dense(dense, dims[0])
-        arrays = _purify(dense, dims[0], len(dims))
+        arrays = purify(dense, dims[0], len(dims))
     else:
         raise InputError(
             "expected a quimb MatrixProductState, a TeNPy MPS, or a Qiskit QuantumCircuit, Statevector or "
@@ -125,7 +125,7 @@ def _tenpy_arrays(state: Any) -> chain.Chain:
     return arrays
 
 
-def _purify(matrix: np.ndarray, dim: int, sites: int) -> chain.Chain:
+def purify(matrix: np.ndarray, dim: int, sites: int) -> chain.Chain:
     """A density matrix as (left, physical, kraus, right) arrays, or as a pure chain if its rank is 1."""
     limits.check_memory("purifying the density matrix", 8 * matrix.nbytes)
     if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.conj().T, atol=1e-6):

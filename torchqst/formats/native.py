@@ -62,7 +62,7 @@ def load_shots(path: PathLike) -> Shots:
         return shots_from_arrays(read_archive(path, SHOT_KEYS))
 
 
-def read_settings(path: PathLike) -> Settings:
+def load_settings(path: PathLike) -> Settings:
     """Read the table of settings in a settings or shot file."""
     with naming(path):
         return settings_from_arrays(read_archive(path, (*TABLES, "dim", "format_version")))
@@ -70,6 +70,11 @@ def read_settings(path: PathLike) -> Settings:
 
 def write_shots(shots: Shots | Settings, path: PathLike) -> None:
     """Write shots, or a table of settings to measure, as a `.npz` file."""
+    write_archive(path, shot_arrays(shots))
+
+
+def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
+    """The arrays of a shot or settings file."""
     settings = shots if isinstance(shots, Settings) else shots.settings
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "dim": settings.dim}
     arrays[settings.kind] = settings.table
@@ -79,7 +84,7 @@ def write_shots(shots: Shots | Settings, path: PathLike) -> None:
         arrays["bases"] = letters if letters.nbytes > 2**26 else letters.astype(str)
     if isinstance(shots, Shots):
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
-    write_archive(path, arrays)
+    return arrays
 
 
 def model_arrays(model: BornMachine) -> dict[str, Any]:

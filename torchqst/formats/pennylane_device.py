@@ -45,15 +45,15 @@ class PennyLaneDevice:
             raise InputError(f"wires must be one or more different wires, got {self._wires!r:.100}")
         function = prepare.func if isinstance(prepare, qml.QNode) else prepare
         self._gates = qml.tape.make_qscript(function)().operations
-        self._device, self._batch_size = device, batch_size
+        self._device, self.batch_size = device, batch_size
 
     def __call__(self, settings: Settings) -> np.ndarray:
         """One shot in each setting, as (settings, sites) bytes."""
         qml = require("pennylane", "pennylane")
         directions, groups = distinct_directions(settings, self.sites)
         outcomes = np.empty((len(settings), self.sites), np.uint8)
-        for start in range(0, len(groups), self._batch_size):
-            batch, tapes = slice(start, start + self._batch_size), []
+        for start in range(0, len(groups), self.batch_size):
+            batch, tapes = slice(start, start + self.batch_size), []
             for angles, rows in zip(directions[batch], groups[batch], strict=True):
                 turns = [
                     qml.Rot(-phi, -theta, 0.0, wires=wire)

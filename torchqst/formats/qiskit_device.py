@@ -12,7 +12,7 @@ from torchqst.formats.circuits import preparation
 from torchqst.formats.directions import distinct_directions, qubit_angles
 from torchqst.formats.extras import comes_from, require
 from torchqst.formats.qiskit_results import REGISTER, unpack_bits
-from torchqst.formats.reader import load_settings
+from torchqst.formats.reader import read_settings
 from torchqst.formats.recording import checksum
 from torchqst.formats.storage import PathLike
 from torchqst.measurement.settings import Settings
@@ -45,7 +45,7 @@ class QiskitDevice:
         measured = _measured(prepared, list(zip(angles[::2], angles[1::2], strict=True)))
         self._circuit = measured if pass_manager is None else pass_manager.run(measured)
         self._columns = [parameter.index for parameter in self._circuit.parameters]
-        self._sampler, self._batch_size, self._jobs = sampler, batch_size, 0
+        self._sampler, self.batch_size, self._jobs = sampler, batch_size, 0
 
     def __call__(self, settings: Settings) -> np.ndarray:
         """One shot in each setting, as (settings, sites) bytes."""
@@ -59,8 +59,8 @@ class QiskitDevice:
         if shared == 1:
             rounds = [(np.concatenate([r[0] for r in rounds]), np.concatenate([r[1] for r in rounds]))]
         for angles, rows in rounds:
-            for start in range(0, len(rows), self._batch_size):
-                batch = slice(start, start + self._batch_size)
+            for start in range(0, len(rows), self.batch_size):
+                batch = slice(start, start + self.batch_size)
                 outcomes[rows[batch]] = self._run(angles[batch], rows.shape[1])
         return outcomes
 
@@ -88,7 +88,7 @@ def measurement_circuits(circuit: Any, settings: Settings | PathLike) -> list[An
     Run them with any number of shots, and read the results with `read_shots(results, settings=...)`.
     Each circuit carries its row number, so the results may come in several jobs and in any order.
     """
-    prepared, table = preparation(circuit), load_settings(settings)
+    prepared, table = preparation(circuit), read_settings(settings)
     circuits = []
     for row, angles in enumerate(qubit_angles(table, prepared.num_qubits)):
         measured = _measured(prepared, angles.tolist())

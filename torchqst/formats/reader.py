@@ -58,7 +58,7 @@ def read_shots(
     ):
         if value is not None and value not in choices:
             raise InputError(f"{option(name)} must be one of {', '.join(map(str, choices))}, got {value!r}")
-    table = None if settings is None else load_settings(settings)
+    table = None if settings is None else read_settings(settings)
     options = Options(format, qubit0, label_qubit0, outcome0, _bits(bits), define_letters(letters), table)
     if isinstance(source, Shots) and options == Options(None, None, None, None, None, {}, None):
         return source
@@ -82,7 +82,7 @@ def read_shots(
     return shots
 
 
-def load_settings(settings: Settings | PathLike) -> Settings:
+def read_settings(settings: Settings | PathLike) -> Settings:
     """A table of settings as it is, or from a settings file of the project or of RandomMeas.jl."""
     if isinstance(settings, Settings):
         return settings
@@ -90,7 +90,7 @@ def load_settings(settings: Settings | PathLike) -> Settings:
         raise InputError(f"settings must be a Settings or the path of a settings file, got {settings!r:.60}")
     with naming(settings):
         foreign = arrays.randommeas_settings(storage.read_archive(settings, arrays.RANDOMMEAS_TABLES))
-    return native.read_settings(settings) if foreign is None else foreign
+    return native.load_settings(settings) if foreign is None else foreign
 
 
 def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:

@@ -45,7 +45,7 @@ def open_input(path: PathLike) -> IO[bytes]:
 def read_array(path: PathLike) -> np.ndarray:
     """The array of a `.npy` file."""
     with open_input(path) as stream, naming(path), _decoding(".npy"):
-        return _read_npy(stream, os.fstat(stream.fileno()).st_size, "the array")
+        return read_npy(stream, os.fstat(stream.fileno()).st_size, "the array")
 
 
 def archive_keys(path: PathLike) -> list[str]:
@@ -70,7 +70,7 @@ def read_archive(path: PathLike, keys: Collection[str]) -> dict[str, np.ndarray]
         arrays = {}
         for key, member in members.items():
             with archive.open(member) as part:
-                arrays[key] = _read_npy(part, member.file_size, f"`{key}`")
+                arrays[key] = read_npy(part, member.file_size, f"`{key}`")
         return arrays
 
 
@@ -79,7 +79,7 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream that replaces `path` only once it is complete and on disk."""
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
-    partial = final.with_name(f".{final.name}.{uuid.uuid4().hex[:8]}.partial")
+    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb") as stream:
             yield stream
@@ -125,7 +125,8 @@ def _decoding(kind: str) -> Iterator[None]:
         raise InputError(f"is truncated, damaged or not a {kind} file ({error})") from error
 
 
-def _read_npy(stream: IO[bytes], size: int, name: str) -> np.ndarray:
+def read_npy(stream: IO[bytes], size: int, name: str) -> np.ndarray:
+    """The array in a stream of `size` bytes, which messages call `name`."""
     major, _ = np.lib.format.read_magic(stream)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     shape, _, dtype = read_header(stream)

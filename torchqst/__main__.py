@@ -1,0 +1,5 @@
+"""`python -m torchqst`."""
+
+from torchqst.cli.main import main
+
+raise SystemExit(main())

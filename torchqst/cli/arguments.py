@@ -1,0 +1,134 @@
+"""The commands and their flags. Nothing here may import torch, so that `--help` is instant."""
+
+import argparse
+import re
+
+from torchqst import __version__
+from torchqst.cli import reading
+
+_STATE = "w, cluster, dimer, ghz, aklt, neel, random, a model file, or a dense .npy"
+_BASES = ("sphere", "pauli", "fixed", "fixed-rotated")
+_READOUT = ".npy of shape (sites, q, q) holding P(read i | prepared j) at [site, i, j]"
+
+
+def parser() -> argparse.ArgumentParser:
+    """The whole command line. Flags that a resumed run can recall are None when they are not given."""
+    top = argparse.ArgumentParser(
+        "torchqst", description="Quantum state tomography with matrix product states.", allow_abbrev=False
+    )
+    top.add_argument("--version", action="version", version=f"torchqst {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, writes: str | None = None) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a flag is added.
+        sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}.", allow_abbrev=False)
+        sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        if writes == "DIR":
+            sub.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one in runs/)")
+            sub.add_argument(
+                "--resume", action="store_true", help="go on from that folder, or from the newest"
+            )
+        elif writes:
+            sub.add_argument("--out", metavar="FILE", required=True, help=f"the {writes} to write")
+        if writes:
+            sub.add_argument("--overwrite", action="store_true", help="replace what is there")
+        return sub
+
+    fit = command("fit", "reconstruct a state from recorded shots", "DIR")
+    reading.add_arguments(fit)
+    _fitting(fit, replicas=0)
+    fit.add_argument("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
+
+    run = command("run", "measure a simulated state until a fidelity is reached", "DIR")
+    run.add_argument("--fidelity", type=float, metavar="F", help="the F to reach (default: 0.995)")
+    run.add_argument("--max-shots", type=int, metavar="V", help="stop here at the latest (default: 200000)")
+    run.add_argument("--bases", choices=(*_BASES, "adaptive"), help="what to measure (default: sphere)")
+    run.add_argument("--batch", type=int, metavar="V", help="constant batches (default: they grow)")
+    _state(run, default="w on 8 sites")
+    _fitting(run, replicas=24)
+
+    simulate = command("simulate", "write shots of a simulated state", "shot file")
+    simulate.add_argument("--shots", type=int, metavar="V", help="how many (default: one for each setting)")
+    choice = simulate.add_mutually_exclusive_group()
+    choice.add_argument("--bases", choices=_BASES, help="what to measure (default: sphere)")
+    choice.add_argument("--settings", metavar="FILE", help="measure these settings in turn")
+    simulate.add_argument("--readout", metavar="FILE", help=_READOUT)
+    _seed(simulate)
+    _state(simulate, default=None)
+
+    plan = command("plan", "say how many more shots are needed, and choose their settings", "settings file")
+    plan.add_argument("folder", metavar="DIR", help="what fit or run wrote")
+    plan.add_argument("--fidelity", type=float, metavar="F", required=True, help="the F to reach")
+    plan.add_argument("--bases", choices=_BASES[:2], help="default: pauli if the shots so far are")
+    _seed(plan)
+
+    observe = command("observe", "give observables of a model, with error bars if its shots are beside it")
+    observe.add_argument("model", metavar="MODEL", help="a model file, or the folder of a fit or run")
+    for flag, metavar, text in (
+        ("--pauli", "TEXT", "a string or sum, such as 'X0 Z3' or 'Z0 Z1 - 0.5*X2'"),
+        ("--purity", "SITES", "the purity of sites such as 0,2 or 3-7"),
+        ("--reduced", "SITES", "the density matrix of a few sites"),
+        ("--correlation", "LETTER", "the matrix of connected correlations in X, Y or Z"),
+    ):
+        observe.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{text}; repeatable")
+    observe.add_argument("--entropy", action="store_true", help="entropies and Schmidt values at each bond")
+
+    export = command("export", "write a model as a dense array, or as its dominant pure state", "file")
+    export.add_argument("model", metavar="MODEL", help="a model file, or the folder of a fit or run")
+    export.add_argument(
+        "--to", choices=("dense", "dominant"), required=True, help="a .npy array, or a pure model file"
+    )
+
+    reading.add_arguments(command("convert", "join and convert shots to the project's format", "shot file"))
+    return top
+
+
+def _seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=_whole, metavar="S", help="fixes all randomness (default: 0)")
+
+
+def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
+    _seed(parser)
+    add = parser.add_argument_group("the fit").add_argument
+    add(
+        "--model",
+        choices=("auto", "pure", "mixed"),
+        help="default: auto, the simplest that explains the shots",
+    )
+    add("--target", metavar="STATE", help=f"report the fidelity to {_STATE}")
+    add("--max-bond", type=int, metavar="D", help="a cap on the bonds (default: the shots decide)")
+    add("--readout", metavar="FILE", help=_READOUT)
+    add(
+        "--replicas",
+        type=int,
+        metavar="K",
+        help=f"for the paper's estimate; 0 skips it (default: {replicas})",
+    )
+    add("--torch-device", metavar="NAME", help="where the sums over shots run (default: cpu)")
+    add(
+        "--memory", type=_size, metavar="SIZE", help="for caches, such as 4GB (default: half of what is free)"
+    )
+
+
+def _state(parser: argparse.ArgumentParser, default: str | None) -> None:
+    add = parser.add_argument_group("the simulated state").add_argument
+    add("--state", required=not default, help=_STATE + (f" (default: {default})" if default else ""))
+    add("--sites", type=int, metavar="N", help="the length of a named state (default: 8)")
+    add("--bond", type=int, metavar="D", help="the bond of the random state (default: 2)")
+    add("--noise", type=float, metavar="EPS", help="the share of white noise")
+    add("--depolarising", type=float, metavar="P", help="on every site, (1 - P) rho + P I/q")
+    add("--dephasing", type=float, metavar="P", help="on every site, coherences shrink by 1 - P")
+    add("--damping", type=float, metavar="P", help="on every site, decay to level 0 with probability P")
+
+
+def _whole(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,18}", text):
+        raise argparse.ArgumentTypeError(f"expected a whole number from 0 to 10^18, got {text!r}")
+    return int(text)
+
+
+def _size(text: str) -> float:
+    match = re.fullmatch(r"([0-9]+\.?[0-9]*) ?([KMGT])B?", text.upper())
+    if not match:
+        raise argparse.ArgumentTypeError(f"expected a size such as 500MB or 4GB, got {text!r}")
+    return float(match[1]) * 1000 ** (1 + "KMGT".index(match[2]))

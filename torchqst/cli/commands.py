@@ -1,0 +1,164 @@
+"""Each command, from its arguments to what it prints: a JSON object, and the same as text."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torchqst as qst
+from torchqst.cli import reading
+from torchqst.errors import InputError
+from torchqst.formats import folder, states, storage
+from torchqst.jobs.output import described
+from torchqst.models.base import BornMachine
+from torchqst.models.states import NAMES
+from torchqst.report.plain import of_report
+
+Printed = tuple[dict[str, Any], str]
+_FIT = ("model", "max_bond", "readout", "replicas", "seed", "torch_device", "memory")
+_JOB = ("resume", "overwrite", "progress", "group")
+_NOISE = ("noise", "depolarising", "dephasing", "damping")
+
+
+def fit(args: Namespace) -> Printed:
+    options: dict[str, Any] = _given(args, *_FIT, *_JOB) | {"out": args.out or True}
+    # A list that gives its shots away, so that a rank can drop all but its share.
+    held = [reading.read(args)]
+    if args.target:
+        options["target"] = _load(args.target, held[0].sites, held[0].dim, args)
+    return _result(qst.fit(held.pop(), **options))
+
+
+def run(args: Namespace) -> Printed:
+    options = _given(args, *_FIT, *_JOB, "fidelity", "max_shots", "bases", "batch") | {
+        "out": args.out or True
+    }
+    place = (Path(args.out) if args.out else folder.latest("run")) if args.resume else None
+    state = None
+    if place and (stored := folder.read_checkpoint(place)):
+        if stored.goal and stored.goal.bases == "custom":
+            raise InputError(f"{place}: has its own distribution of settings; resume it from Python")
+        recalled = {"readout": stored.options.readout, "target": folder.read_state(place, "target")}
+        options = described(stored) | recalled | options
+        args.seed = options["seed"]
+        if not _given(args, "state", "sites", "bond", *_NOISE):
+            state = folder.read_state(place, "simulated")
+    state = _simulated(args) if state is None else state
+    if args.target:
+        options["target"] = _load(args.target, state.sites, state.dim, args)
+    return _result(qst.run(state, **options))
+
+
+def simulate(args: Namespace) -> Printed:
+    _check_free(args)
+    table = qst.read_settings(args.settings) if args.settings else None
+    if table is None and args.shots is None:
+        raise InputError("give --shots, or --settings for one shot in each")
+    state = _simulated(args, table)
+    readout = states.load_readout(args.readout, state.sites, table.results if table else state.dim)
+    bases = table or args.bases or "sphere"
+    return _written(qst.simulate(state, args.shots, bases, readout=readout, seed=args.seed or 0), args)
+
+
+def convert(args: Namespace) -> Printed:
+    _check_free(args)
+    return _written(reading.read(args), args)
+
+
+def plan(args: Namespace) -> Printed:
+    _check_free(args)
+    found = qst.plan(args.folder, args.fidelity, **_given(args, "bases", "seed"))
+    qst.write_shots(found.settings, args.out)
+    values = {"shots_needed": found.shots_needed, "verdict": found.verdict, "reasons": found.reasons}
+    text = "\n".join([*found.reasons, f"Wrote {len(found.settings):,} settings to {args.out}"])
+    return values | {"fidelity": args.fidelity, "out": args.out}, text
+
+
+def observe(args: Namespace) -> Printed:
+    wanted = _given(args, "pauli", "purity", "reduced", "correlation", "entropy")
+    if not any(wanted.values()):
+        raise InputError(
+            "name something to observe: --pauli, --purity, --reduced, --correlation or --entropy"
+        )
+    values = qst.observe(_path(args.model), **wanted)
+    lines = [values["note"]]
+    for kind, found in values.items():
+        if isinstance(found, dict):
+            for label, entry in ({"": found} if kind not in wanted or kind == "entropy" else found).items():
+                lines.append(f"{kind} {label}".strip() + ":" + _number(entry["value"], entry["error"]))
+    return values, "\n".join(lines)
+
+
+def export(args: Namespace) -> Printed:
+    _check_free(args)
+    model: Any = states.load_state(_path(args.model))
+    if args.to == "dominant":
+        qst.save_model(model.dominant_state() if isinstance(model, qst.MixedBornMachine) else model, args.out)
+        return {"out": args.out}, f"Wrote the dominant pure state to {args.out}"
+    dense = model.to_dense().numpy(force=True)
+    with storage.atomic(args.out) as stream:
+        np.save(stream, dense)
+    text = f"Wrote an array of shape {dense.shape} to {args.out}; site 0 is the most significant index"
+    return {"out": args.out, "shape": dense.shape}, text
+
+
+def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+
+
+def _path(text: str) -> str:
+    """A file or folder, even if it has the name of a state."""
+    return os.path.join(".", text) if text.lower() in NAMES else text
+
+
+def _load(name: str, sites: int | None, dim: int | None, args: Namespace) -> BornMachine:
+    return states.load_state(name, sites, dim, **_given(args, "bond", "seed"))
+
+
+def _simulated(args: Namespace, table: "qst.Settings | None" = None) -> BornMachine:
+    name, sites = "w" if args.state is None else args.state, args.sites
+    if sites is None:
+        sites = table.sites if table else 8 if name.lower() in NAMES else None
+    state = _load(name, sites, table.dim if table else None, args)
+    rates = {"white" if kind == "noise" else kind: rate for kind, rate in _given(args, *_NOISE).items()}
+    return qst.add_noise(state, **rates) if any(rates.values()) else state
+
+
+def _check_free(args: Namespace) -> None:
+    if os.path.isdir(args.out) or not args.out:
+        raise InputError(f"{args.out}: is a folder; --out needs the name of a file")
+    if os.path.exists(args.out) and os.path.getsize(args.out) and not args.overwrite:
+        raise InputError(f"{args.out}: exists already. Choose another name, or replace it with --overwrite")
+
+
+def _result(result: "qst.Result") -> Printed:
+    lines = [*result.report.notes, *[""] * bool(result.report.notes), str(result.report)]
+    lines.append(f"{'Report':<26}{result.folder and result.folder / 'report.html'}")
+    return of_report(result.report), "\n".join(lines)
+
+
+def _written(shots: "qst.Shots", args: Namespace) -> Printed:
+    qst.write_shots(shots, args.out)
+    values = {
+        "out": args.out,
+        "shots": shots.total,
+        "sites": shots.sites,
+        "dim": shots.dim,
+        "notes": shots.notes,
+    }
+    line = f"Wrote {shots.total:,} shots of {shots.sites} sites, local dimension {shots.dim}, to {args.out}"
+    return values, "\n".join([*shots.notes, line])
+
+
+def _number(value: Any, error: Any) -> str:
+    """A value with the digits that its error supports."""
+    largest = float(np.max(error, initial=0)) if error is not None else 0.0
+    digits = int(np.clip(1 - np.floor(np.log10(largest)), 1, 8)) if largest > 0 else 6
+    if np.ndim(value) == 0:
+        return f" {value:.{digits}f}" + ("" if error is None else f" ± {error:.{digits}f}")
+    parts = (
+        np.array2string(np.round(a, digits) + 0, 110, digits, True) for a in (value, error) if a is not None
+    )
+    return "\n" + "\n±\n".join(parts)

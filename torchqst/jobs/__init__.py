@@ -1,0 +1,1 @@
+"""The public jobs: tomography joined to its folder and its reports."""

@@ -1,0 +1,101 @@
+"""`fit`: a state and a verdict from recorded shots."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+from torchqst.errors import InputError
+from torchqst.formats import native, states
+from torchqst.formats.folder import EVENTS, Folder, read_checkpoint
+from torchqst.formats.reader import read_shots
+from torchqst.formats.storage import PathLike
+from torchqst.jobs import output
+from torchqst.measurement.shots import Shots
+from torchqst.report import board
+from torchqst.tomography.checkpoint import Checkpoint, Result
+from torchqst.tomography.reconstruct import Options, working
+from torchqst.tomography.recorded import fit_stages
+from torchqst.training.ranks import Ranks
+from torchqst.training.records import Compute
+from torchqst.training.schedule import Progress, silent
+
+
+def fit(
+    shots: Shots | Any,
+    *,
+    model: str = "auto",
+    target: Any = None,
+    max_bond: int | None = None,
+    readout: Any = None,
+    replicas: int = 0,
+    seed: int = 0,
+    out: PathLike | bool | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    torch_device: Any = "cpu",
+    memory: float | None = None,
+    group: Any = None,
+) -> Result:
+    """Reconstruct the state behind recorded shots, and judge how well they fix it.
+
+    Args:
+        shots: `Shots`, or anything that `read_shots` reads without options.
+        model: `pure`, `mixed`, or `auto` for the simplest that explains the shots.
+        target: A state to report the fidelity to: a model, a name, a file, a dense array, or a state of
+            Qiskit, quimb or TeNPy. It has no effect on the model or the verdict.
+        max_bond: A cap on the bonds, which otherwise follow from the shots.
+        readout: (sites, q, q) holding P(read i | prepared j) at [site, i, j], or a `.npy` file of that.
+        replicas: Virtual replicas for the paper's estimate; the paper has 24. With 0 it is left out.
+        seed: The same seed gives the same result.
+        out: A folder for the model, shots and reports, or True for a new one under `runs/`.
+        resume: Go on from what `out` holds.
+        overwrite: Replace what `out` holds.
+        progress: Called with a few words at each small step.
+        torch_device: Where the sums over shots run.
+        memory: The bytes that cached environments may take. By default half of what is free.
+        group: A gloo process group, all of whose ranks make this call with the same shots.
+    """
+    shots, ranks = read_shots(shots), Ranks(group)
+    matrices = states.load_readout(readout, shots.sites, shots.settings.results)
+    compute = Compute(str(torch_device), memory=memory, ranks=ranks)
+    state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute))
+    target = None if target is None else states.load_state(target, shots.sites, shots.dim, seed=seed)
+    with contextlib.ExitStack() as stack:
+        folder = output.open_folder(out, "fit", resume, overwrite) if ranks.rank == 0 else None
+        stored = None
+        if folder:
+            stack.callback(folder.close)
+            stored = _prepare(folder, state, shots, resume, overwrite)
+        state = replace(output.spread_checkpoint(ranks, stored) or state, options=state.options)
+        kept = shots if ranks.size == 1 else None
+        if state.report is None:
+            if folder and target is not None:
+                native.save_model(target, folder.path / "target.npz")
+            stages = fit_stages(state, shots, target, progress or silent)
+            del shots
+            with working():
+                for state in stages:
+                    if folder:
+                        folder.save_checkpoint(state)
+        result = Result._of(state, kept, target, folder.path if folder else None)
+        if folder:
+            board.write(folder.path / EVENTS, output.described(state), result.report)
+            output.publish(folder, result)
+    return result
+
+
+def _prepare(
+    folder: Folder, state: Checkpoint, shots: Shots, resume: bool, overwrite: bool
+) -> Checkpoint | None:
+    """Put the shots into the folder, or return the checkpoint of an earlier fit of them."""
+    stored = read_checkpoint(folder.path) if resume else None
+    if stored is None:
+        folder.claim(overwrite, shots)
+        if not (folder.path / "shots.npz").exists():
+            folder.save_shots(shots)
+        return None
+    if stored.goal or not folder.holds(shots):
+        raise InputError(f"{folder.path}: holds {'a run' if stored.goal else 'a fit of other shots'}")
+    output.check_same_options(folder, stored, state)
+    return stored

@@ -1,0 +1,347 @@
+"""`Tomography` and `run`: measure until a fidelity is reached, and lose no shot on the way."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.formats import native, states
+from torchqst.formats.folder import EVENTS, Folder, read_checkpoint, read_measured, read_state, rescue
+from torchqst.formats.storage import PathLike
+from torchqst.jobs import output
+from torchqst.measurement.devices import Device, measure
+from torchqst.measurement.settings import Distribution, Settings
+from torchqst.measurement.shots import Shots
+from torchqst.models.base import BornMachine
+from torchqst.report import board
+from torchqst.tomography import loop
+from torchqst.tomography.checkpoint import Checkpoint, Goal, Result
+from torchqst.tomography.reconstruct import Options, working
+from torchqst.training.ranks import Ranks
+from torchqst.training.records import Compute
+from torchqst.training.schedule import Progress, silent
+
+
+class Tomography:
+    """The loop for a laboratory whose own program stays in charge.
+
+        with Tomography(sites=8, fidelity=0.99) as job:
+            while not job.done:
+                job.tell(my_experiment(job.ask()))
+        print(job.result())
+
+    Args:
+        sites: The number of sites.
+        dim: The local dimension q.
+        fidelity: Stop once the result is trusted and the lower end of its interval reaches this F.
+        max_shots: Stop here at the latest.
+        bases: `sphere`, `pauli`, `adaptive`, `fixed`, `fixed-rotated`, or a function as for
+            `Settings.random`.
+        batch: A constant number of shots between fits. By default batches grow.
+        replicas: Virtual replicas for the paper's estimate. With 0 it is left out.
+        out: The run's folder, True for a new one under `runs/`, or False to write nothing.
+        resume: Go on from what the folder holds. Only `fidelity` and `max_shots` may differ from before.
+
+    The other arguments are those of `fit`. Under a `group`, every rank makes every call, and the
+    outcomes of rank 0 count.
+    """
+
+    # Set by `run` for a simulation. Only the real fidelity and the simulated device may read it.
+    _simulated: BornMachine | None = None
+
+    def __init__(
+        self,
+        sites: int,
+        dim: int = 2,
+        *,
+        fidelity: float = 0.995,
+        max_shots: int = 200_000,
+        bases: str | Distribution = "sphere",
+        batch: int | None = None,
+        model: str = "auto",
+        target: Any = None,
+        max_bond: int | None = None,
+        readout: Any = None,
+        replicas: int = 24,
+        seed: int = 0,
+        out: PathLike | bool | None = True,
+        resume: bool = False,
+        overwrite: bool = False,
+        progress: Progress | None = None,
+        torch_device: Any = "cpu",
+        memory: float | None = None,
+        group: Any = None,
+    ) -> None:
+        self._ranks, self._progress = Ranks(group), progress or silent
+        self._custom = bases if callable(bases) else None
+        self._goal = Goal(fidelity, max_shots, bases if isinstance(bases, str) else "custom", batch)
+        compute = Compute(str(torch_device), memory=memory, ranks=self._ranks)
+        options = Options(model, max_bond, None, seed, replicas, compute)
+        fresh = loop.begin(sites, dim, options, self._goal, self._custom)
+        options = replace(options, readout=states.load_readout(readout, sites, _pending(fresh).results))
+        self._state = replace(fresh, options=options)
+        self._target = None if target is None else states.load_state(target, sites, dim, seed=seed)
+        self._parts: list[Shots] = []
+        self._asked: Settings | None = None
+        self._unsaved = self._closed = False
+        # A part can be appended alone only while the folder is known to have all before it.
+        self._journal_ready = False
+        self._folder = output.open_folder(out, "run", resume, overwrite) if self._ranks.rank == 0 else None
+        try:
+            self._start(resume, overwrite)
+        except BaseException:
+            if self._folder:
+                self._folder.close()
+            raise
+
+    @property
+    def done(self) -> bool:
+        """Whether the loop has stopped. The report's `stopped` says why."""
+        self._catch_up()
+        return self._state.pending is None
+
+    @property
+    def folder(self) -> Path | None:
+        """Where the run is written."""
+        return self._folder.path if self._folder else None
+
+    def ask(self, most: int | None = None) -> Settings:
+        """The settings to measure next, one shot each: the rest of this batch, or at `most` so many."""
+        if most is not None:
+            limits.check_range("most", most, 1, math.inf)
+        if self.done:
+            raise InputError("the run has stopped, and asks for nothing more")
+        self._asked = _pending(self._state)[self._total - self._state.trained :][:most]
+        # A copy, since the caller may well convert the angles in place.
+        return replace(self._asked, table=self._asked.table.copy())
+
+    def tell(self, outcomes: Any) -> None:
+        """Save outcomes (settings, sites) of the last `ask`, and train if they complete a batch.
+
+        `Shots` are taken too, with whatever settings they have, and are trained on at once.
+        """
+        if self._closed:
+            raise InputError("this Tomography is closed; open its folder again with resume=True")
+        own = isinstance(outcomes, Shots)
+        if not own and self._asked is None:
+            self.ask()
+        part = output.spread_shots(self._ranks, self._accept(outcomes) if self._ranks.rank == 0 else None)
+        if part is not None:
+            self._unsaved, self._asked = True, None
+            self._parts.append(part)
+        force = bool(self._ranks.total(np.array([int(own)]))[0])
+        self._save(whole=force or self._complete)
+        self._catch_up(force)
+
+    def result(self) -> Result:
+        """The model and report after the last whole batch."""
+        shots = self._shots() if self._parts else None
+        if shots is not None and 0 < self._state.trained < shots.total:
+            shots = shots.select(np.cumsum(shots.counts) <= self._state.trained)
+        return Result._of(self._state, shots, self._target, self.folder)
+
+    def close(self) -> None:
+        """Write what there is and release the folder. A run that is not done can be resumed."""
+        if self._folder and not self._closed:
+            self._closed = True
+            try:
+                if self._unsaved or len(self._parts) > 1:
+                    self._save(whole=True)
+                if self._state.report and self._state.pending is not None:
+                    output.publish(self._folder, self.result())
+            finally:
+                self._folder.close()
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def _total(self) -> int:
+        return sum(part.total for part in self._parts)
+
+    @property
+    def _complete(self) -> bool:
+        """Whether the shots in hand call for training."""
+        state = self._state
+        if state.pending is None:
+            return self._total > state.trained or state.goal != self._goal
+        return self._total >= min(state.trained + len(state.pending), self._goal.max_shots)
+
+    def _shots(self) -> Shots:
+        self._parts = [Shots.concatenate(self._parts)]
+        return self._parts[0]
+
+    def _start(self, resume: bool, overwrite: bool) -> None:
+        folder, fresh, stored, shots = self._folder, self._state, None, None
+        if folder and resume:
+            stored, shots = read_checkpoint(folder.path), read_measured(folder.path)
+        if folder and (stored or shots):
+            self._check_same_run(folder, stored, shots)
+        elif folder:
+            folder.claim(overwrite)
+            (folder.path / "simulated.npz").unlink(missing_ok=True)
+            if self._simulated is not None:
+                native.save_model(self._simulated, folder.path / "simulated.npz")
+        if folder and self._target is not None:
+            native.save_model(self._target, folder.path / "target.npz")
+        if folder and self._simulated is not None:
+            # A resumed run must sample from the very same numbers.
+            self._simulated = read_state(folder.path, "simulated")
+        stored, shots = output.spread_checkpoint(self._ranks, stored), output.spread_shots(self._ranks, shots)
+        self._parts = [shots] if shots else []
+        state = replace(stored or fresh, options=fresh.options, pending=None) if shots or stored else fresh
+        if stored and stored.pending is not None:
+            left = max(1, self._goal.max_shots - stored.trained)
+            state = replace(state, goal=self._goal, pending=stored.pending[:left])
+        self._state = state
+        if folder:
+            board.write(folder.path / EVENTS, output.described(replace(state, goal=self._goal)), state.report)
+            if not stored and not shots:
+                folder.save_checkpoint(state)
+            if state.pending is None and not self._complete:
+                output.publish(folder, self.result())
+
+    def _check_same_run(self, folder: Folder, stored: Checkpoint | None, shots: Shots | None) -> None:
+        if stored:
+            output.check_same_options(folder, stored, self._state)
+            if (shots.total if shots else 0) < max(stored.trained, stored.pending is None):
+                raise InputError(f"{folder.path}: shots.npz is missing, or lacks shots that were fitted")
+        new = _pending(self._state)
+        for old in (shots.settings if shots else None, stored.pending if stored else None):
+            if old is not None and (old.sites, old.dim, old.results) != (new.sites, new.dim, new.results):
+                raise InputError(
+                    f"{folder.path}: has {old.sites} sites of dimension {old.dim}, unlike this run"
+                )
+        before, now = read_state(folder.path, "simulated"), self._simulated
+        if (before is None) != (now is None):
+            kinds = ("simulated", "measured") if now is None else ("measured", "simulated")
+            raise InputError(
+                "{}: holds {} shots, which must not be mixed with {} ones".format(folder.path, *kinds)
+            )
+        if before is not None and now is not None and _fidelity(before, now) < 1 - 1e-6:
+            raise InputError(f"{folder.path}: was begun with another simulated state, or other noise")
+
+    def _accept(self, outcomes: Any) -> Shots:
+        if isinstance(outcomes, Shots):
+            known = self._parts[0].settings if self._parts else _pending(self._state)
+            Settings.concatenate([known[:1], outcomes.settings[:1]])
+            return outcomes
+        settings = self._asked or _pending(self._state)
+        try:
+            shots = Shots(outcomes, settings)
+        except InputError as error:
+            kept = (
+                f"; they are kept in {self._folder.save_rejected(settings, outcomes)}" if self._folder else ""
+            )
+            raise InputError(
+                f"the outcomes for {len(settings)} settings are not valid: {error}{kept}"
+            ) from error
+        # The device may fill the same buffer again.
+        return Shots(shots.outcomes.copy(), settings)
+
+    def _save(self, whole: bool) -> None:
+        if self._folder:
+            try:
+                if whole or not self._journal_ready:
+                    self._folder.save_shots(self._shots())
+                else:
+                    self._folder.append(self._parts[-1], self._total - self._parts[-1].total)
+            except OSError as error:
+                self._journal_ready = False
+                error.add_note(rescue(self._shots()))
+                raise
+        self._unsaved, self._journal_ready = False, True
+
+    def _catch_up(self, force: bool = False) -> None:
+        if self._closed or not (force or self._complete):
+            return
+        shots, last = self._shots(), self._state.report
+        known = f", F ≥ {last.estimate.low:.4f} at {last.shots:,}" if last and last.estimate else ""
+        with working():
+            state = loop.update(
+                self._state,
+                self._goal,
+                shots,
+                self._custom,
+                self._target,
+                lambda message: self._progress(f"{shots.total:,} shots{known}: {message}"),
+            )
+        state = self._with_truth(state)
+        if self._folder and state.report:
+            if self._state.trained < state.trained:
+                board.append(self._folder.path / EVENTS, state.report)
+            self._folder.save_checkpoint(state)
+        self._state = state
+        if self._folder and state.pending is None:
+            output.publish(self._folder, self.result())
+
+    def _with_truth(self, state: Checkpoint) -> Checkpoint:
+        if self._simulated is None or state.ansatz is None or state.report is None:
+            return state
+        real, (*earlier, step) = _fidelity(state.ansatz.model(), self._simulated), state.report.history
+        step = replace(step, r_real=math.sqrt((1 - real**2) / 2))
+        return replace(state, report=replace(state.report, real_fidelity=real, history=(*earlier, step)))
+
+
+class _Simulation(Tomography):
+    """A run that measures a known state."""
+
+    def __init__(self, state: BornMachine, sites: int, dim: int, **options: Any) -> None:
+        self._simulated = states.load_state(state, sites, dim)
+        super().__init__(sites, dim, **options)
+        self._sampler = self._simulated.sampler()
+
+    def __call__(self, settings: Settings) -> np.ndarray:
+        options = self._state.options
+        rng = np.random.default_rng([options.seed, self._total, 3])
+        return measure(self._sampler, settings, rng, options.readout)
+
+
+def run(
+    device: BornMachine | Device, sites: int | None = None, dim: int | None = None, **options: Any
+) -> Result:
+    """Measure, train and estimate until the wanted fidelity holds, or the cap on shots is reached.
+
+    Args:
+        device: A state to simulate, or a function from `Settings` to outcomes (settings, sites), one shot
+            for each row. It gets at most 1,024 rows a call, or its own `batch_size`, so that little is
+            lost if it fails. A simulated state suffers the readout error that `readout` corrects.
+        sites: The number of sites, unless the device has an attribute of that name.
+        dim: Likewise the local dimension, by default 2.
+        **options: The keywords of `Tomography`.
+    """
+    sites = getattr(device, "sites", None) if sites is None else sites
+    dim = getattr(device, "dim", 2) if dim is None else dim
+    if not callable(device):
+        raise InputError(f"the device must be a model or a function of settings, got {type(device).__name__}")
+    if sites is None:
+        raise InputError("give the number of sites that the device measures, as sites=")
+    job: Tomography
+    if isinstance(device, BornMachine):
+        job = device = _Simulation(device, sites, dim, **options)
+        most = None
+    else:
+        job, most = Tomography(sites, dim, **options), getattr(device, "batch_size", 1024)
+    with job:
+        while not job.done:
+            settings = job.ask(most)
+            job.tell(device(settings) if job._ranks.rank == 0 else None)
+    return job.result()
+
+
+def _pending(state: Checkpoint) -> Settings:
+    if state.pending is None:
+        raise InputError("the run has stopped, and asks for nothing more")
+    return state.pending
+
+
+def _fidelity(first: Any, second: BornMachine) -> float:
+    return min(1.0, float(first.fidelity(second).detach()))

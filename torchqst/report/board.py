@@ -1,0 +1,83 @@
+"""TensorBoard events.
+
+A `SummaryWriter` would start a new file at each resume and repeat steps. Here a run has one file, which is
+rebuilt from the checkpoint when the run opens and then grows by whole batches.
+"""
+
+import math
+import time
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+from torchqst.formats.storage import atomic
+from torchqst.tomography.findings import Report, Step
+
+# The layout's tags are regular expressions.
+_LAYOUT = {
+    "Real against estimated": {
+        "Distance R": ["Multiline", ["^R_real$", "^R_est$"]],
+        "Fidelity F": ["Multiline", ["^fidelity/"]],
+    }
+}
+
+
+def write(path: Path, options: Mapping[str, Any], report: Report | None) -> None:
+    """Start the file afresh, with the options, the layout and the steps so far."""
+    from tensorboard.compat.proto.event_pb2 import Event
+    from torch.utils.tensorboard import summary
+
+    values = {name: "none" if value is None else value for name, value in options.items()}
+    # The hyperparameter table holds floats, which would round a large seed.
+    values["seed"] = str(values["seed"])
+    experiment, start, _ = summary.hparams(values, dict.fromkeys(("shots", "fidelity/low", "nll"), 0))
+    head = [Event(summary=part) for part in (experiment, start, summary.custom_scalars(_LAYOUT))]
+    steps = [] if report is None else report.history or [_whole(report)]
+    with atomic(path) as stream:
+        _put(stream, [Event(file_version="brain.Event:2"), *head, *map(_event, steps)])
+
+
+def append(path: Path, report: Report) -> None:
+    """Add the last step. A record that a crash cuts short fails its checksum, and readers stop before it."""
+    with open(path, "ab") as stream:
+        _put(stream, [_event(report.history[-1])])
+
+
+def _whole(report: Report) -> Step:
+    return Step(report.shots, report.nll, max(report.bond_dimensions, default=1), None, report.estimate)
+
+
+def _event(step: Step) -> Any:
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
+    scalars = {
+        "R_real": step.r_real,
+        "R_succ": step.r_succ,
+        "C": step.c,
+        "R_est": step.r_est,
+        "fidelity/real": _fidelity(step.r_real),
+        "fidelity/paper": _fidelity(step.r_est),
+        "fidelity/estimate": step.estimate and step.estimate.fidelity,
+        "fidelity/low": step.estimate and step.estimate.low,
+        "nll": step.nll,
+        "largest_bond": step.largest_bond,
+        "shots": step.shots,
+    }
+    values = [
+        Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items() if value is not None
+    ]
+    return Event(step=step.shots, summary=Summary(value=values))
+
+
+def _fidelity(distance: float | None) -> float | None:
+    return None if distance is None else math.sqrt(max(0.0, 1 - 2 * distance**2))
+
+
+def _put(stream: IO[bytes], events: Iterable[Any]) -> None:
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    writer = RecordWriter(stream)
+    for event in events:
+        event.wall_time = time.time()
+        writer.write(event.SerializeToString())

@@ -1,0 +1,128 @@
+"""The pictures of a result."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+
+from torchqst.models.observables import Observables
+from torchqst.tomography.checkpoint import Result
+from torchqst.tomography.findings import Report
+from torchqst.tomography.observation import axis_operator
+
+_COLOURS = ("#0072b2", "#d55e00", "#009e73")
+# A mixed state's entropies cost the sixth power of its bond.
+_WIDEST_MIXED = 24
+
+
+def plot(result: Result) -> Figure:
+    """Convergence, bonds and entropy, local observables against the target, and a correlation map."""
+    figure = Figure((11, 7.5), layout="constrained")
+    for axes, draw in zip(figure.subplots(2, 2).flat, panels(result).values(), strict=True):
+        draw(axes)
+    return figure
+
+
+def panels(result: Result) -> dict[str, Callable[[Axes], None]]:
+    """Each picture by its title, as a function that draws it."""
+    report, state = result.report, Observables(*result.model.purification())
+    target = None if result.target is None else Observables(*result.target.purification())
+    drawings = {
+        "Convergence": partial(_convergence, report),
+        "Bonds and entropy": partial(_entanglement, report, state),
+        "Local observables": partial(_local, state, target),
+        "Correlations": partial(_correlations, state),
+    }
+
+    def titled(title: str, axes: Axes) -> None:
+        drawings[title](axes)
+        caveat = "" if report.verdict == "trusted" else f" (model not trusted: {report.verdict})"
+        axes.set_title(title + caveat, loc="left", fontsize=11)
+
+    return {title: partial(titled, title) for title in drawings}
+
+
+def _convergence(report: Report, axes: Axes) -> None:
+    estimates = {step.shots: step.estimate for step in report.history} | {report.shots: report.estimate}
+    known = {shots: estimate for shots, estimate in estimates.items() if estimate and report.estimate}
+    if known:
+        losses = np.array([[1 - e.fidelity, 1 - e.high, 1 - e.low] for e in known.values()]).T.clip(1e-12)
+        bars = np.abs(losses[1:] - losses[0])
+        axes.errorbar(
+            list(known), losses[0], bars, fmt="o", capsize=3, color=_COLOURS[0], label="90% interval"
+        )
+        ahead = np.array([1, 4])
+        axes.plot(
+            report.shots * ahead, losses[0, -1] / ahead, ":", color=_COLOURS[0], label="with more shots"
+        )
+    curves = (("r_est", "the paper's estimate", "s--"), ("r_real", "real (simulation)", "x-"))
+    for (field, label, style), colour in zip(curves, _COLOURS[1:], strict=True):
+        points = [(step.shots, r) for step in report.history if (r := getattr(step, field))]
+        if points and (report.estimate or field == "r_real"):
+            lost = [1 - math.sqrt(max(0.0, 1 - 2 * r * r)) for _, r in points]
+            axes.plot([shots for shots, _ in points], lost, style, color=colour, markersize=4, label=label)
+    if not axes.has_data():
+        axes.text(
+            0.5, 0.5, "No honest fidelity exists for this model.", ha="center", transform=axes.transAxes
+        )
+        axes.set(xticks=[], yticks=[])
+        return
+    axes.set(xscale="log", yscale="log", xlabel="shots", ylabel="1 − F")
+    low, high = axes.get_xlim()
+    ticks = [m * 10**k for k in range(13) for m in ((1, 2, 5) if high < 100 * low else (1,))]
+    axes.set_xticks([tick for tick in ticks if low <= tick <= high] or [report.shots])
+    axes.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+    axes.legend(frameon=False)
+
+
+def _entanglement(report: Report, state: Observables, axes: Axes) -> None:
+    widest = max(report.bond_dimensions, default=1)
+    axes.stairs(report.bond_dimensions, np.arange(state.sites) + 0.5, fill=True, color="#dde3ea")
+    axes.set(xlabel="sites before the bond", ylabel="bond dimension (shaded)", ylim=(0, 1.15 * widest))
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    if state.sites > 1 and (state.pure or widest <= _WIDEST_MIXED):
+        entropies, twin = state.entropies(1 if state.pure else 2), axes.twinx()
+        twin.plot(np.arange(1, state.sites), entropies, "o-", markersize=_dot(state), color=_COLOURS[0])
+        twin.set_ylim(0, 1.15 * max(1, entropies.max()))
+        twin.set_ylabel(f"{'von Neumann' if state.pure else 'Rényi-2'} entropy (bits)", color=_COLOURS[0])
+
+
+def _local(state: Observables, target: Observables | None, axes: Axes) -> None:
+    for letter, colour in zip("XYZ", _COLOURS, strict=True):
+        operator = axis_operator(letter, state.dim)
+        for source, style, label in ((state, "o", f"⟨{_name(letter, state)}⟩"), (target, "-", None)):
+            if source is not None:
+                values = [source.product({k: operator}).real for k in range(state.sites)]
+                axes.plot(values, style, markersize=_dot(state), linewidth=1, color=colour, label=label)
+    reach = 1.1 * max(1, (state.dim - 1) / 2)
+    axes.set(xlabel="site", ylim=(-reach, 1.25 * reach))
+    axes.set_ylabel("dots: model" + ("" if target is None else "; lines: target"))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(frameon=False, ncols=3, loc="upper center")
+
+
+def _correlations(state: Observables, axes: Axes) -> None:
+    """The map of whichever axis has the strongest correlations."""
+    maps = {letter: state.correlations(axis_operator(letter, state.dim)) for letter in "ZXY"}
+    for values in maps.values():
+        np.fill_diagonal(values, 0)
+    letter = max(maps, key=lambda letter: np.sum(maps[letter] ** 2))
+    reach, name = max(0.1, np.abs(maps[letter]).max()), _name(letter, state)
+    image = axes.imshow(maps[letter], cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
+    axes.figure.colorbar(image, ax=axes, label=f"⟨{name}ᵢ{name}ⱼ⟩ − ⟨{name}ᵢ⟩⟨{name}ⱼ⟩ for i ≠ j")
+    axes.set(xlabel="site j", ylabel="site i")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+
+
+def _name(letter: str, state: Observables) -> str:
+    return letter if state.dim == 2 else f"S{letter.lower()}"
+
+
+def _dot(state: Observables) -> float:
+    return 4 if state.sites <= 60 else 1

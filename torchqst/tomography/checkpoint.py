@@ -1,0 +1,101 @@
+"""All that a job knows besides its shots, and what it hands to the user."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.measurement.settings import Settings
+from torchqst.measurement.shots import Shots
+from torchqst.models import chain
+from torchqst.models.base import BornMachine
+from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.pure import MPSBornMachine
+from torchqst.tomography.findings import Report
+from torchqst.tomography.reconstruct import Options
+from torchqst.training.ansatz import Ansatz
+
+BASES = ("sphere", "pauli", "fixed", "fixed-rotated", "adaptive", "custom")
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a loop measures, and when it stops. Bases that the user's function draws are `custom`."""
+
+    fidelity: float
+    max_shots: int
+    bases: str
+    batch: int | None
+
+    def __post_init__(self) -> None:
+        check_fidelity(self.fidelity)
+        limits.check_range("the most shots", self.max_shots, 1, limits.MAX_RECORDS)
+        if self.batch is not None:
+            limits.check_range("the batch size", self.batch, 1, limits.MAX_RECORDS)
+        if self.bases not in BASES:
+            raise InputError(f"unknown bases {self.bases!r}; choose {', '.join(BASES[:-1])}")
+
+
+def check_fidelity(fidelity: float) -> None:
+    """Refuse a wanted fidelity that no number of shots can mean."""
+    if not 0 < fidelity < 1:
+        raise InputError(f"the wanted fidelity must lie above 0 and below 1, got {fidelity}")
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """A job between two steps. With the shots, it decides everything that follows.
+
+    Attributes:
+        goal: None for a fit of recorded shots.
+        pure: The best pure state so far, from which training goes on.
+        ansatz: The chosen model.
+        report: On that model.
+        pending: The settings of the batch that is being measured.
+        searched: The number of shots at the last search from scratch.
+        aiming: Whether settings are aimed at loose directions.
+    """
+
+    options: Options
+    goal: Goal | None = None
+    pure: chain.Chain | None = None
+    ansatz: Ansatz | None = None
+    report: Report | None = None
+    pending: Settings | None = None
+    searched: int = 0
+    aiming: bool = False
+
+    @property
+    def trained(self) -> int:
+        """The number of shots that the model has seen."""
+        return self.report.shots if self.report else 0
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """What `fit` and `run` return.
+
+    Attributes:
+        model: The reconstructed state, a torch module in double precision.
+        report: The verdict and the figures.
+        shots: The shots it was fitted to. None after a fit that shared them among ranks.
+        target: The state it was compared with, if any.
+        folder: Where the files were written, if anywhere.
+    """
+
+    model: MPSBornMachine | MixedBornMachine
+    report: Report
+    shots: Shots | None
+    target: BornMachine | None
+    folder: Path | None
+    _checkpoint: Checkpoint = field(compare=False)
+
+    @classmethod
+    def _of(cls, state: Checkpoint, shots: Shots | None, target: Any, folder: Path | None) -> "Result":
+        if state.ansatz is None or state.report is None:
+            raise InputError("there is no result yet: no batch of shots has been fitted")
+        return cls(state.ansatz.model(), state.report, shots, target, folder, state)
+
+    def __repr__(self) -> str:
+        return str(self.report)

@@ -1,0 +1,137 @@
+"""The report on a job."""
+
+import textwrap
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from torchqst.estimation.assessment import Verdict
+from torchqst.estimation.intervals import Estimate
+from torchqst.estimation.shadows import Check
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state of a run after one batch. Distances are R = √((1 − F²)/2); None means not known.
+
+    Attributes:
+        r_succ: From this model to the one before.
+        c: The paper's constant R_real²/R_succ, from virtual replicas.
+        r_est: The paper's estimate √(C·R_succ) of the distance to the measured state.
+        r_real: The true distance, in a simulation.
+    """
+
+    shots: int
+    nll: float
+    largest_bond: int
+    verdict: Verdict | None = None
+    estimate: Estimate | None = None
+    r_succ: float | None = None
+    c: float | None = None
+    r_est: float | None = None
+    r_real: float | None = None
+
+
+@dataclass(frozen=True)
+class Report:
+    """The findings of a fit or a run, as in `report.json`. `docs/formats.md` describes each field."""
+
+    sites: int
+    dim: int
+    shots: int
+    seconds: float
+    model: str
+    bond_dimensions: tuple[int, ...]
+    parameters: int
+    nll: float
+    purity: float
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    causes: tuple[str, ...] = ()
+    estimate: Estimate | None = None
+    target: Estimate | None = None
+    real_fidelity: float | None = None
+    paper_estimate: Estimate | None = None
+    purity_interval: tuple[float, float] | None = None
+    noise_model: str | None = None
+    white_noise: float = 0.0
+    kraus_dimensions: tuple[int, ...] | None = None
+    checks: tuple[Check, ...] = ()
+    notes: tuple[str, ...] = ()
+    stopped: str | None = None
+    history: tuple[Step, ...] = field(default=(), repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain values."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Report":
+        """The inverse of `to_dict`, also after a trip through JSON. Unknown keys are ignored."""
+        report: Report = _rebuild(cls, values)
+        return report
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The figures as (label, text), each qualified unless the verdict is `trusted`."""
+        caveat = "" if self.verdict == "trusted" else f" (of a model that is not trusted: {self.verdict})"
+        bond = max(self.bond_dimensions, default=1)
+        kind = f"mixed, {self.noise_model}" if self.noise_model else self.model
+        rows = [
+            ("Data", f"{self.shots:,} shots of {self.sites} sites, local dimension {self.dim}"),
+            ("Model", f"{kind}; largest bond {bond}, {self.parameters:,} parameters"),
+            ("Model vs measured state", str(self.estimate or "no figure: the model is not trusted")),
+        ]
+        if self.paper_estimate:
+            rows.append(("The paper's estimate", str(self.paper_estimate)))
+        if self.target:
+            rows.append(("Measured state vs target", f"{self.target}{caveat and f' ({self.target.method})'}"))
+        if self.model == "mixed":
+            interval = (
+                " (90%: {:.3f} to {:.3f})".format(*self.purity_interval) if self.purity_interval else caveat
+            )
+            rows.append(("Purity", f"{self.purity:.3f}{interval}"))
+            if self.white_noise >= 5e-4:
+                rows.append(("White noise", f"ε = {self.white_noise:.3f}{caveat}"))
+        purities = [check for check in self.checks if check.quantity == "purity"]
+        for check in self.checks:
+            if check.quantity != "purity" or check is purities[-1] or not check.agrees:
+                name = f"purity of the first {check.sites} sites" if check in purities else "F² to the target"
+                text = f"{name} {check.value:.3f} ± {check.error:.3f}; the model has {check.model:.3f}"
+                rows.append(("Without a model", text + ("" if check.agrees else ", which DISAGREES")))
+        if self.real_fidelity is not None:
+            rows.append(
+                (
+                    "Model vs simulated state",
+                    f"F = {self.real_fidelity:.5f}, F² = {self.real_fidelity**2:.5f}",
+                )
+            )
+        return [*rows, ("Time", f"{self.seconds:.1f} s")]
+
+    def __str__(self) -> str:
+        lines = [f"Verdict: {self.verdict}"]
+        lines += [
+            textwrap.fill(reason, 100, initial_indent="  - ", subsequent_indent="    ")
+            for reason in self.reasons
+        ]
+        return "\n".join([*lines, "", *(f"{label:<26}{text}" for label, text in self.rows())])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+_NESTED = {
+    "estimate": Estimate,
+    "target": Estimate,
+    "paper_estimate": Estimate,
+    "checks": Check,
+    "history": Step,
+}
+
+
+def _rebuild(kind: Any, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(_rebuild(kind, item) for item in value)
+    if kind is None or value is None:
+        return value
+    return kind(
+        **{f.name: _rebuild(_NESTED.get(f.name), value[f.name]) for f in fields(kind) if f.name in value}
+    )

@@ -1,0 +1,212 @@
+"""From recorded shots to a chosen model and the verdict on it."""
+
+import contextlib
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.estimation import shadows
+from torchqst.estimation.assessment import (
+    TOO_UNCERTAIN,
+    Assessment,
+    Finding,
+    assess,
+    entanglement_finding,
+    noise_finding,
+)
+from torchqst.estimation.design import Design, describe
+from torchqst.estimation.misfit import NOISE_EVIDENCE, find_missing, own_noise
+from torchqst.measurement.readout import check_readout
+from torchqst.measurement.settings import Settings
+from torchqst.measurement.shots import Shots
+from torchqst.models import chain
+from torchqst.training.ansatz import Ansatz
+from torchqst.training.descent import Fit
+from torchqst.training.mixing import fit_mixed, simplest_noise
+from torchqst.training.records import Compute, Records, merged
+from torchqst.training.schedule import Progress, Schedule, silent
+
+MODELS = ("auto", "pure", "mixed")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a user may say about a fit. `readout` is (sites, q, q)."""
+
+    model: str = "auto"
+    max_bond: int | None = None
+    readout: np.ndarray | None = None
+    seed: int = 0
+    replicas: int = 0
+    compute: Compute = field(default_factory=Compute)
+
+    def __post_init__(self) -> None:
+        if self.model not in MODELS:
+            raise InputError(f"unknown model {self.model!r}; choose {', '.join(MODELS)}")
+        if self.max_bond is not None:
+            limits.check_range("the largest bond", self.max_bond, 1, limits.MAX_BOND)
+        limits.check_range("the seed", self.seed, 0, 2**63)
+        if self.replicas:
+            limits.check_range("the number of replicas, unless 0,", self.replicas, 2, 10_000)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Shots made ready: the schedule that trains on them, and what needs them all in one place.
+
+    Attributes:
+        purities: Model-free purities of the first sites, with their errors.
+        shadow: The shots, if a classical shadow of all their sites can be useful.
+    """
+
+    schedule: Schedule
+    design: Design
+    purities: list[tuple[float, float]]
+    shadow: Shots | None
+
+    @classmethod
+    def of(cls, shots: Shots, options: Options, progress: Progress = silent) -> "Problem":
+        """Randomness depends only on the seed and the number of shots, so a resumed run repeats itself."""
+        readout = options.readout
+        if readout is not None:
+            readout = check_readout(readout, shots.sites, shots.settings.results)
+        shots = merged(shots)
+        records = Records(shots, readout, options.compute)
+        records.stride(min(4, options.max_bond or 4))
+        rng = np.random.default_rng([options.seed, shots.total])
+        design = describe(shots)
+        fair = design.isotropic and shots.total >= 500
+        return cls(
+            Schedule(records, rng, options.max_bond or limits.MAX_BOND, progress),
+            design,
+            shadows.block_purities(shots, design, readout, rng) if fair else [],
+            shots if fair and shots.sites <= shadows.MOST_SITES else None,
+        )
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """The chosen model.
+
+    Attributes:
+        pure: The best pure state, from which later fits go on.
+        alternatives: Richer noise models that the shots do not clearly reject.
+        why: A sentence on the choice between pure and mixed.
+    """
+
+    fit: Fit
+    assessment: Assessment
+    pure: chain.Chain
+    alternatives: list[Ansatz]
+    why: str
+
+
+def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = True) -> list[Fit]:
+    """Pure fits, best first: one that goes on from `start`, and one from scratch if `fresh`.
+
+    A wrong basin looks like noise, and designed settings have many basins, so both earn more tries.
+    """
+    schedule, records = problem.schedule, problem.schedule.records
+    fits = [] if start is None else [schedule.settle(Ansatz(schedule.relax(start)))]
+    if fresh or start is None:
+        fits.append(schedule.settle(Ansatz(schedule.explore())))
+        if (
+            not problem.design.random
+            or min(own_noise(fit.ansatz, records).evidence for fit in fits) > NOISE_EVIDENCE
+        ):
+            tries = 5 if len(records) * records.sites < 100_000 else 2
+            fits += [schedule.settle(Ansatz(schedule.explore())) for _ in range(tries)]
+
+    def only_noise_is_left(ansatz: Ansatz) -> bool:
+        noise = own_noise(ansatz, records)
+        if noise.evidence < 4 * NOISE_EVIDENCE:
+            return False
+        return not find_missing(ansatz.core, records, schedule.rng).stands_out(noise.share)
+
+    best = functools.reduce(schedule.better, fits)
+    return [schedule.improve(best, only_noise_is_left), *(fit for fit in fits if fit is not best)]
+
+
+def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
+    """Given the fits of `search`, choose between pure and mixed as `model` allows, and judge the result."""
+    schedule, design, records = problem.schedule, problem.design, problem.schedule.records
+    pure, *restarts = searched
+    core, noise = pure.ansatz.core, own_noise(pure.ansatz, records)
+    others, capped = [fit.ansatz for fit in restarts], _capped(pure, schedule, noise.share)
+
+    def stay_pure(misfit: Finding | None, why: str = "", noisy: Sequence[Ansatz] = ()) -> Reconstruction:
+        assessment = assess(pure.ansatz, schedule, design, [*others, *noisy], misfit)
+        return Reconstruction(pure, assessment, core, list(noisy), why)
+
+    found = None
+    if model != "mixed":
+        # A noise model would pass missing entanglement off as mixture.
+        if capped or pure.ansatz.parameters > TOO_UNCERTAIN * records.total:
+            return stay_pure(capped)
+        # Random settings show any noise to the quick tests. Designed ones may not, and small fits are cheap.
+        quick = design.random and records.sites > 4
+        if quick and noise.evidence < NOISE_EVIDENCE:
+            found = stay_pure(
+                None, "A pure model explains the shots: neither white nor local noise predicts them better."
+            )
+            if found.assessment.verdict != "misfit" or model == "pure":
+                return found
+        elif quick and model == "pure":
+            return stay_pure(
+                noise_finding(min(simplest_noise(schedule, core), key=lambda fit: fit.nll).ansatz)
+            )
+    # Where some observables were never measured, the simpler model is no safer a guess than the richer.
+    choosy = replace(schedule, lenient=design.blind_pair is not None)
+    fits = fit_mixed(choosy, core)
+    gain = choosy.gain(fits[0], pure)
+    margin = 6.0 if model == "pure" else 1.0 if choosy.lenient else 2.5
+    chosen = fits[0] if model == "mixed" or gain > margin else pure
+    alternatives = [fit.ansatz for fit in fits if fit.nll < chosen.nll and schedule.gain(fit, chosen) > -15]
+    if chosen is pure:
+        why = "No mixed model explains the shots better, for its parameters, than this pure one."
+        return found or stay_pure(None, why, alternatives)
+    if model == "pure":
+        return stay_pure(noise_finding(chosen.ansatz))
+    why = "A mixed model was asked for."
+    if model == "auto":
+        why = (
+            f"A mixed model was chosen: it explains the shots better than the best pure one, by "
+            f"{gain:,.0f} nats after the price of its parameters."
+        )
+    return Reconstruction(
+        chosen, assess(chosen.ansatz, schedule, design, (), capped), core, alternatives, why
+    )
+
+
+def _capped(pure: Fit, schedule: Schedule, noise_share: float) -> Finding | None:
+    """The finding that the largest bond allowed is too small, if it is."""
+    if max(chain.bonds(pure.ansatz.core), default=0) < schedule.max_bond:
+        return None
+    missing = find_missing(pure.ansatz.core, schedule.records, schedule.rng)
+    if missing.stands_out(noise_share) and missing.weight * schedule.records.total > pure.ansatz.parameters:
+        return entanglement_finding(missing, pure.ansatz, schedule.max_bond)
+    return None
+
+
+@contextlib.contextmanager
+def working() -> Iterator[None]:
+    """Load the compiled kernels, and hold BLAS to one thread until the job ends.
+
+    Its matrices here are tiny, and its idle threads spin on the cores that the kernels need.
+    """
+    with _prepared().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _prepared() -> ThreadpoolController:
+    rng = np.random.default_rng(0)
+    shots = Shots(rng.integers(2, size=(8, 3)), Settings.random("pauli", 8, 3, seed=rng))
+    schedule = Schedule(Records(shots), rng)
+    schedule.settle(Ansatz(schedule.relax(chain.random_chain([2, 2], 2, rng))))
+    return ThreadpoolController()

@@ -1,0 +1,71 @@
+"""The fit of recorded shots, with the paper's estimate after the fact."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from torchqst import limits
+from torchqst.estimation import virtual
+from torchqst.measurement.shots import Shots
+from torchqst.models.base import BornMachine
+from torchqst.tomography.checkpoint import Checkpoint
+from torchqst.tomography.findings import Report, Step
+from torchqst.tomography.reconstruct import Problem, choose, search
+from torchqst.tomography.summary import summarise
+from torchqst.training.ansatz import Ansatz
+from torchqst.training.records import Records
+from torchqst.training.schedule import Progress
+
+
+def fit_stages(
+    state: Checkpoint, shots: Shots, target: BornMachine | None, progress: Progress
+) -> Iterator[Checkpoint]:
+    """The job after the search for a pure state, and at its end."""
+    started, options, notes = perf_counter(), state.options, shots.notes
+    problem = Problem.of(shots, options, progress)
+    ordered = shots if options.replicas else None
+    # Under several ranks, the problem keeps only a share.
+    del shots
+    # Designed settings need their restarts again, as rivals.
+    searched = search(problem, state.pure, fresh=not problem.design.random)
+    state, seconds = replace(state, pure=searched[0].ansatz.core), perf_counter() - started
+    yield state
+    started = perf_counter()
+    found = choose(problem, searched, options.model)
+    report = summarise(problem, found, target)
+    if ordered is not None and report.verdict == "trusted":
+        report = _replayed(report, problem, found.fit.ansatz, ordered, options.replicas)
+    report = replace(report, seconds=seconds + perf_counter() - started, notes=notes)
+    yield replace(state, ansatz=found.fit.ansatz, report=report)
+
+
+def one_by_one(shots: Shots) -> np.ndarray:
+    """The record of each single shot, (shots,)."""
+    row = shots.settings.table[:1].nbytes + 20 * shots.sites * shots.dim
+    limits.check_memory(
+        f"virtual tomography of {shots.total:,} shots (0 replicas skip it)", shots.total * row
+    )
+    return np.arange(len(shots)).repeat(shots.counts)
+
+
+def _replayed(report: Report, problem: Problem, ansatz: Ansatz, shots: Shots, replicas: int) -> Report:
+    """The report with the last fifth of the shots replayed in four batches."""
+    schedule, order = problem.schedule, one_by_one(shots)
+    # Counts have lost the order of their shots, and a designed set lacks whole settings before its end.
+    if shots.counts.max() > 1 or not problem.design.random:
+        order = schedule.rng.permutation(order)
+    singles = Shots(shots.outcomes[order], shots.settings[shots.setting[order]])
+    sizes = [shots.total - k * max(1, shots.total // 20) for k in range(4, -1, -1)]
+    if sizes[0] < 1:
+        return report
+    fits = virtual.replay(ansatz, Records(singles, schedule.records.readout, schedule.records.compute), sizes)
+    copies = virtual.run_replicas(ansatz, schedule, singles.settings, sizes, replicas)
+    steps, bond = [], max(report.bond_dimensions, default=1)
+    for k, size in enumerate(sizes[1:]):
+        r_succ, c = virtual.distance(fits[k].ansatz, fits[k + 1].ansatz), copies.constant(k)
+        steps.append(Step(size, fits[k + 1].nll, bond, r_succ=r_succ, c=c, r_est=math.sqrt(c * r_succ)))
+    steps[-1] = replace(steps[-1], verdict=report.verdict, estimate=report.estimate)
+    return replace(report, history=tuple(steps), paper_estimate=copies.estimate(r_succ))
