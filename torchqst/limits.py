@@ -52,9 +52,9 @@ def free_memory() -> int:
     used = process.memory_info()
     caps = [psutil.virtual_memory().available]
     if hasattr(psutil, "RLIMIT_AS"):
-        soft, _ = process.rlimit(psutil.RLIMIT_AS)
-        if soft != psutil.RLIM_INFINITY:
-            caps.append(soft - used.vms)
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (soft := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                caps.append(soft - taken)
     container = Path("/sys/fs/cgroup/memory.max")
     if container.is_file() and (text := container.read_text().strip()).isdigit():
         caps.append(int(text) - used.rss)

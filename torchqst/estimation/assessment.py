@@ -59,6 +59,11 @@ class Assessment:
         return "misfit" if self.findings[0].cause in _MISFITS else "undetermined"
 
     @property
+    def explains(self) -> bool:
+        """Whether the model explains the shots, be it the only one or not."""
+        return not any(finding.cause in _MISFITS for finding in self.findings)
+
+    @property
     def estimate(self) -> Estimate | None:
         """The model against the measured state, or None where no honest figure exists."""
         if self.findings:
@@ -121,7 +126,9 @@ def assess(
             and (rival.distance >= far or (abs(rival.loss) < 0.5 and rival.distance > max(0.002, unusual)))
         ]
         if serious:
-            findings.append(_rival_finding(cause, max(rival.distance for rival in serious), design))
+            # Settings that are blind to something are the first thing to mend, and make a fit look noisy.
+            place = len(findings) if design.blind_pair is None else 0
+            findings.insert(place, _rival_finding(cause, max(rival.distance for rival in serious), design))
             break
     if not ansatz.pure and design.blind_pair is not None:
         reason = (

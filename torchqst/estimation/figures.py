@@ -100,7 +100,7 @@ def target_fidelity(
             return None
         method += ", widened to the other states found that explain the shots"
     shadow = next((check for check in checks if check.quantity == "fidelity_squared"), None)
-    if assessment.verdict == "misfit" or (shadow and not shadow.agrees):
+    if not assessment.explains or (shadow and not shadow.agrees):
         if shadow is None:
             method = "the overlap of a model that does not explain the shots, which bounds nothing"
             return Estimate.from_squares(square, 0, 1, method)

@@ -57,7 +57,7 @@ def canonical(chain: Sequence[np.ndarray], centre: int) -> Chain:
     out = list(chain)
     for steps in (centre, len(out) - 1 - centre):
         for k in range(steps):
-            q, r = np.linalg.qr(out[k].reshape(-1, out[k].shape[-1]))
+            q, r = _qr(out[k].reshape(-1, out[k].shape[-1]))
             out[k] = q.reshape(*out[k].shape[:-1], -1)
             out[k + 1] = _absorb(_unit(r), out[k + 1])
         out = mirrored(out)
@@ -132,6 +132,13 @@ def random_chain(wanted: Sequence[int], dim: int, rng: np.random.Generator) -> C
     """A normalised chain of complex Gaussian tensors with the wanted inner bonds, where feasible."""
     sizes = feasible(wanted, dim)
     return canonical([gaussian((sizes[k], dim, sizes[k + 1]), rng) for k in range(len(sizes) - 1)], 0)
+
+
+def _qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Thin QR straight from LAPACK, since NumPy's wrapper costs five times the work at small bonds."""
+    packed, tau, _, _ = scipy.linalg.lapack.zgeqrf(matrix)
+    q = scipy.linalg.lapack.zungqr(packed[:, : len(tau)], tau)[0]
+    return q, q.conj().T @ matrix
 
 
 def _absorb(matrix: np.ndarray, tensor: np.ndarray) -> np.ndarray:

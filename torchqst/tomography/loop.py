@@ -38,10 +38,7 @@ def update(
 ) -> Checkpoint:
     """Train on all shots so far, and either stop or choose the next batch. `target` only gets a figure."""
     started, options, last, total = perf_counter(), state.options, state.report, shots.total
-    problem = Problem.of(shots, options, progress)
-    # R_succ must measure the batch, and not how far two fits were left from convergence.
-    precision = min(1e-3, max(1e-5, 5e-3 * (1 - state.trained / total)))
-    problem = replace(problem, schedule=replace(problem.schedule, precision=precision))
+    problem = Problem.of(shots, options, progress).after(state.trained)
     # Early batches may have led into a wrong basin, so the search starts afresh now and then.
     fresh = total >= (2 if last and last.verdict == "trusted" else 1.2) * state.searched
     found = choose(problem, search(problem, state.pure, fresh), options.model)

@@ -88,6 +88,11 @@ class Problem:
             shots if fair and shots.sites <= shadows.MOST_SITES else None,
         )
 
+    def after(self, trained: int) -> "Problem":
+        """Converge well within what the shots past `trained` can gain, so that R_succ measures just that."""
+        precision = min(1e-3, max(1e-5, 5e-3 * (1 - trained / self.schedule.records.total)))
+        return replace(self, schedule=replace(self.schedule, precision=precision))
+
 
 @dataclass(frozen=True)
 class Reconstruction:

@@ -9,6 +9,7 @@ import torch
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.shots import Shots
+from torchqst.training.branching import MOST_SITES, BranchingEngine
 from torchqst.training.engine import Engine, TorchEngine
 from torchqst.training.features import pack
 from torchqst.training.fused import FusedEngine
@@ -91,12 +92,23 @@ class Records:
             features = pack(self.shots, operators=operators, readout=readout, double=self.double)
             fused = self.compute.fused and self.compute.device == "cpu" and not self.double
             self._offsets[operators] = self.gather(features.offsets)
-            self._engines[operators] = (
-                FusedEngine(features)
-                if fused
-                else TorchEngine(features, operators=operators, device=self.compute.device)
-            )
+            engine: Engine
+            if not fused:
+                engine = TorchEngine(features, operators=operators, device=self.compute.device)
+            elif operators and (labels := self._labels()) is not None:
+                engine = BranchingEngine(features, labels)
+            else:
+                engine = FusedEngine(features)
+            self._engines[operators] = engine
         return self._engines[operators]
+
+    def _labels(self) -> np.ndarray | None:
+        """What `BranchingEngine` needs, if the chain is short and its records have starts to share."""
+        shots, table = self.shots, self.shots.settings
+        if not 4 <= self.sites <= MOST_SITES or (table.kind != "bases" and 4 * len(table) > len(shots)):
+            return None
+        bases = table.table[shots.setting] if table.kind == "bases" else shots.setting[:, None]
+        return bases.astype(np.int64) * table.results + shots.outcomes
 
     def offsets(self, operators: bool) -> np.ndarray:
         """(records,) what to add to that engine's normalised logs to get log-probabilities."""

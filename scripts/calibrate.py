@@ -1,0 +1,7 @@
+"""Measure shot ratios, the coverage of intervals, verdicts and stops on simulated states."""
+
+from studies import calibration, hardware
+from studies.pool import main
+
+if __name__ == "__main__":
+    main(__doc__, (*calibration.STUDIES, hardware.aer, hardware.kills), "calibrate")

@@ -1,0 +1,1 @@
+"""The studies behind `calibrate.py`, `reproduce.py` and `benchmark.py`."""

@@ -1,0 +1,112 @@
+"""The speed of the kernels and of whole jobs."""
+
+import tracemalloc
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchqst as qst
+from studies.pool import Pool, Row, table
+from studies.timing import apart, fastest
+from studies.trials import fitted, looped
+from torchqst.models import chain
+from torchqst.tomography.reconstruct import working
+from torchqst.training.records import Compute, Records
+from torchqst.training.sweep import Sweeper
+
+
+def noise_shots(count: int, sites: int, bases: str = "sphere") -> qst.Shots:
+    """Timing does not depend on the outcomes."""
+    outcomes = np.random.default_rng(0).integers(2, size=(count, sites), dtype=np.uint8)
+    return qst.Shots(outcomes, qst.Settings.random(bases, count, sites, seed=0))
+
+
+def sweep_time(records: Records, bond: int) -> float:
+    sweeper = Sweeper(
+        records, chain.random_chain([bond] * (records.sites - 1), 2, np.random.default_rng(0)), bond
+    )
+    return fastest(partial(sweeper.sweep, lambda *_: bond, 0.1, 0.1))
+
+
+def one_bond(bond: int, count: int) -> Row:
+    shots, rng = noise_shots(count, 20), np.random.default_rng(0)
+    fused, plain = Records(shots), Records(shots, compute=Compute(fused=False))
+    engine, square = fused.engine(False), torch.ones(1024, 1024, dtype=torch.complex64)
+    env = engine.advance(engine.edge(), 0, chain.gaussian((1, 2, bond), rng))
+    theta, weights = chain.gaussian((1, 2 * bond, 2 * bond), rng), engine.weigh(fused.counts)
+    with working():
+        row = {"peak": 8 * 1024**3 / fastest(lambda: square @ square) / 1e9}
+        seconds = fastest(lambda: engine.bond_gradient(env, env, (1, 2), theta, weights, 0.01))
+        row |= {"gradient": 16 * theta.size * count / seconds / 1e9, "torch": sweep_time(plain, bond)}
+        row["fused"] = sweep_time(fused, bond)
+        torch.set_num_threads(2)
+        return row | {"two": sweep_time(fused, bond)}
+
+
+def kernels(pool: Pool) -> None:
+    """One thread, 20 sites and 100,000 shots. The gradient counts 16·(2D)² operations a shot."""
+
+    def row(bond: int) -> list[Any]:
+        got = apart(one_bond, 1, bond=bond, count=10_000 if pool.quick else 100_000)
+        rates = [f"{got['gradient']:.0f}", f"{got['peak']:.0f}", f"{got['gradient'] / got['peak']:.0%}"]
+        ratios = [f"{got['torch'] / got['fused']:.1f}", f"{got['fused'] / got['two']:.2f}"]
+        return [bond, *rates, f"{1e3 * got['fused']:.0f}", *ratios]
+
+    header = ["Bond", "Gradient, GFLOP/s", "Matrix-product peak", "Share", "Sweep, ms"]
+    table([*header, "Times faster than torch", "Gain from two threads"], map(row, (2, 4, 8, 16)))
+
+
+def one_size(count: int, sites: int) -> Row:
+    with working():
+        tracemalloc.start()
+        records = Records(noise_shots(count, sites, "pauli"))
+        Sweeper(records, chain.random_chain([4] * (sites - 1), 2, np.random.default_rng(0)), 4)
+        taken = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return {"seconds": sweep_time(records, 4), "bytes": taken}
+
+
+def scaling(pool: Pool) -> None:
+    """A sweep at bond 4 on one thread. Memory is the peak of the arrays: shots, their packing and caches."""
+    base = 5000 if pool.quick else 100_000
+    cases = [(base, 40), (10 * base, 40), (base, 400)]
+    got = [apart(one_size, 1, count=count, sites=sites) for count, sites in cases]
+    rows = [
+        [f"{count:,}", sites]
+        + [
+            f"{row[key] / unit:,.0f} ({row[key] / got[0][key]:.1f}×)"
+            for key, unit in (("seconds", 1e-3), ("bytes", 1e6))
+        ]
+        for (count, sites), row in zip(cases, got, strict=True)
+    ]
+    table(["Pauli shots", "Sites", "Sweep, ms", "Memory, MB"], rows)
+
+
+def loop(pool: Pool) -> None:
+    """The whole loop to F = 0.995 on W, with 24 replicas after each batch."""
+    case = {"seed": pool.first_seed, "name": "w", "sites": 8 if pool.quick else 30, "fidelity": 0.995}
+    _jobs({f"`run` on W, {case['sites']} sites": (looped, case)})
+
+
+def large(pool: Pool) -> None:
+    """The largest fits, with default options. Memory includes the simulation."""
+    shrink = 10 if pool.quick else 1
+    cluster = {"name": "cluster", "sites": 1000 // shrink, "shots": 400_000 // shrink, "bases": "pauli"}
+    wide = {"name": "random8" if pool.quick else "random16", "sites": 20, "shots": 1_000_000 // shrink}
+    cases = {f"`fit` of {case['name']}, {case['sites']:,} sites": case for case in (cluster, wide)}
+    _jobs({label: (fitted, case | {"seed": pool.first_seed}) for label, case in cases.items()})
+
+
+def _jobs(cases: dict[str, Any]) -> None:
+    def row(label: str) -> list[Any]:
+        got = apart(cases[label][0], **cases[label][1])
+        verdict = "trusted" if got["trusted"] else got["cause"]
+        figures = [f"{got['seconds']:.1f}", f"{got['memory']:.1f}", f"{got['real']:.4f}"]
+        return [label, f"{got['shots']:,}", *figures, verdict, "yes" if got["covered"] else "no"]
+
+    table(["Job", "Shots", "Seconds", "Peak GB", "True F", "Verdict", "Interval covers"], map(row, cases))
+
+
+JOBS = (scaling, loop, large)

@@ -1,0 +1,40 @@
+"""Time and peak memory."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from studies.pool import Row
+
+
+def fastest(work: Callable[[], Any], seconds: float = 0.7) -> float:
+    """The best time of at least three, after one to warm up. Other load only ever adds time."""
+    work()
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < seconds:
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has had resident, on Linux."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
+def apart(trial: Callable[..., Row], threads: int | None = None, **case: Any) -> Row:
+    """A trial in a new process, with that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
+        return worker.submit(_measured, trial, threads, case).result()
+
+
+def _measured(trial: Callable[..., Row], threads: int | None, case: dict[str, Any]) -> Row:
+    if threads:
+        torch.set_num_threads(threads)
+    return trial(**case) | {"memory": peak_memory() / 1e9}

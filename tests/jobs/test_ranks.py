@@ -1,0 +1,67 @@
+"""Two ranks over gloo on loopback."""
+
+import json
+import socket
+import sys
+
+import pytest
+from jobs.test_loop import start, wait_for
+
+import torchqst as qst
+
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface has another name")
+
+
+@pytest.fixture
+def ranks():
+    """Start a command as `torchrun` would, but with a store that listens on loopback alone."""
+    from torch.distributed import TCPStore
+
+    started, stores = [], []
+
+    def launch(arguments):
+        listener = socket.create_server(("127.0.0.1", 0))
+        port = listener.getsockname()[1]
+        options = {"wait_for_workers": False, "master_listen_fd": listener.detach()}
+        stores.append(TCPStore("127.0.0.1", port, is_master=True, **options))
+        shared = LOOPBACK | {
+            "MASTER_PORT": str(port),
+            "WORLD_SIZE": "2",
+            "TORCHELASTIC_USE_AGENT_STORE": "True",
+        }
+        started.extend(start(arguments, RANK=str(rank), **shared) for rank in range(2))
+        return started[-2:]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def finish(processes):
+    (first, errors), (second, _) = (process.communicate(timeout=300) for process in processes)
+    assert ([process.returncode for process in processes], second) == ([0, 0], ""), errors
+    return json.loads(first)
+
+
+def test_two_ranks_give_the_result_of_one(cli, ranks):
+    cli("simulate --state random --sites 8 --shots 6000 --noise 0.1 --out shots.npz")
+    line = "fit shots.npz --target random --replicas 4 --out"
+    two, one = finish(ranks(f"{line} two --json")), cli(line, "one")
+    assert (two["verdict"], two["bond_dimensions"]) == (one["verdict"], one["bond_dimensions"])
+    for key in ("estimate", "target", "paper_estimate"):
+        assert two[key] == pytest.approx(one[key], abs=1e-4)
+    assert qst.load_model("two/model.npz").fidelity(qst.load_model("one/model.npz")).item() > 1 - 1e-6
+
+
+def test_a_lost_rank_is_an_error_and_the_run_resumes(cli, ranks):
+    line = "run --state cluster --sites 8 --fidelity 0.99 --replicas 4 --batch 500 --out"
+    first, second = ranks(f"{line} two")
+    wait_for("two/shots.npz", first)
+    second.kill()
+    message = first.communicate(timeout=300)[1]
+    assert (first.returncode, "lost another rank" in message, "Traceback" in message) == (1, True, False)
+    two, one = finish(ranks(f"{line} two --resume --json")), cli(line, "one")
+    assert two["shots"] == one["shots"]
+    assert two["real_fidelity"] == pytest.approx(one["real_fidelity"], abs=1e-4)

@@ -1,0 +1,72 @@
+"""The one-way imports, and the examples of the manual."""
+
+import ast
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from formats.known import SHARED, needs_shared
+
+from torchqst.cli.arguments import parser
+from torchqst.cli.main import main
+
+ROOT = Path(__file__).parents[2]
+ROOMS = "cli jobs report formats tomography estimation training measurement models limits errors"
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.mark.parametrize("room", ROOMS.split())
+def test_imports_go_one_way(room):
+    allowed = {*ROOMS[ROOMS.index(room) :].split(), "__version__"}
+    files = [*(ROOT / "torchqst" / room).glob("*.py")] or [ROOT / f"torchqst/{room}.py"]
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), file
+                for alias in node.names:
+                    name = f"{node.module}.{alias.name}" if isinstance(node, ast.ImportFrom) else alias.name
+                    package, *rest = name.split(".")
+                    assert package != "torchqst" or (rest[0] if rest else "cli") in allowed, (file, name)
+
+
+def test_every_room_is_in_the_order():
+    found = {path.stem for path in (ROOT / "torchqst").iterdir() if path.name[0] != "_"}
+    assert found - {"py"} == set(ROOMS.split())
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, id=p.name, marks=[needs_shared] * (p.name == "ions.md")) for p in PAGES]
+)
+def test_the_examples_run(page):
+    """`python` and `console` blocks run in order. Commands in `sh` blocks need the reader's own files."""
+    for library in {"libraries.md": ("qiskit", "pennylane", "quimb", "tenpy")}.get(page.name, ()):
+        pytest.importorskip(library)
+    if page.name == "ions.md":
+        Path("ions10").symlink_to(SHARED / "data/ions10")
+    names = {}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in re.findall(r"^(?:\$ )?torchqst (.*)", code, re.M):
+            if language == "console":
+                assert main(shlex.split(line, comments=True)) == 0, line
+            elif language == "sh":
+                assert parser().parse_args(shlex.split(line, comments=True)).command
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+def test_reproduce_draws_a_figure_and_resumes():
+    command = [sys.executable, ROOT / "scripts/reproduce.py", "per_site", "--quick", "--processes", "1"]
+    first = subprocess.run(command, capture_output=True, check=True).stdout
+    trials = Path("runs/reproduce/trials.jsonl").read_text()
+    assert subprocess.run(command, capture_output=True, check=True).stdout == first
+    assert Path("runs/reproduce/trials.jsonl").read_text() == trials
+    assert Path("runs/reproduce/per-site.png").stat().st_size > 1000

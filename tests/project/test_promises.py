@@ -1,0 +1,98 @@
+"""What programs and stored files rely on. Names and flags may be added here, and never removed."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchqst as qst
+from torchqst.cli.arguments import parser
+
+STORED = Path(__file__).parents[1] / "stored"
+VERSIONS = sorted(path.name for path in STORED.glob("v*"))
+
+
+def surface():
+    """One line for each public name, method and command."""
+
+    def call(name, function):
+        signature = inspect.signature(function)
+        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name[0] != "_"]
+        return f"{name}{inspect.Signature(bare)}"
+
+    for name in qst.__all__:
+        value = getattr(qst, name)
+        if dataclasses.is_dataclass(value):
+            yield f"{name}: {' '.join(f.name for f in dataclasses.fields(value) if f.name[0] != '_')}"
+        else:
+            yield name if value is qst.InputError else call(name, value)
+        for kind in getattr(value, "__mro__", ()):
+            for member in vars(kind) if kind.__module__.startswith("torchqst") else ():
+                if member[0] != "_" and inspect.isroutine(method := getattr(value, member)):
+                    yield call(f"{name}.{member}", method)
+                elif member[0] != "_" and isinstance(method, property):
+                    yield f"{name}.{member}"
+    (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
+    for name, command in commands.choices.items():
+        for action in command._actions:
+            choices = " ".join(map(str, action.choices or ()))
+            yield f"torchqst {name} {(action.option_strings or [action.metavar])[-1]} {choices}".strip()
+
+
+def test_the_public_surface_is_pinned():
+    assert sorted(set(surface())) == (STORED / "surface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("job", ["run", "fit"])
+def test_stored_folders_open_whole(cli, version, job):
+    shutil.copytree(STORED / version / job, job)
+    written, result = json.loads(Path(job, "report.json").read_text()), qst.load_result(job)
+    assert qst.Report.from_dict(written) == result.report
+    batch = qst.read_shots(f"{job}/shots.npz")[:]
+    for model in (qst.load_model(f"{job}/model.npz"), result.model):
+        assert -(batch.weights * model(batch)).sum().item() / written["shots"] == pytest.approx(
+            written["nll"]
+        )
+    assert cli(f"observe {job} --pauli Z0")["pauli"]["Z0"]["error"] > 0
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_stored_run_resumes(cli, version):
+    shutil.copytree(STORED / version / "run", "run")
+    before, pending = qst.read_shots("run/shots.npz"), qst.read_settings("run/checkpoint.npz")
+    assert cli("run --resume --out run")["stopped"] == "reached"
+    after = qst.read_shots("run/shots.npz")
+    assert np.array_equal(after.outcomes[: len(before)], before.outcomes)
+    assert np.array_equal(after.settings.table[len(before) :][: len(pending)], pending.table)
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [("model", "export run/model.npz --to dense --out a"), ("checkpoint", "run --resume --out run")],
+)
+def test_a_newer_version_says_so(cli, name, line):
+    shutil.copytree(STORED / "v1/run", "run")
+    np.savez(f"run/{name}.npz", **dict(np.load(f"run/{name}.npz")) | {"format_version": 99})
+    assert "newer than this torchqst" in cli(line, status=2)
+
+
+@given(st.sampled_from(["model", "checkpoint", "shots"]), st.data())
+def test_a_damaged_file_opens_unchanged_or_is_refused(tmp_path_factory, name, data):
+    folder = shutil.copytree(STORED / "v1/fit", tmp_path_factory.mktemp("damaged") / "fit")
+    raw = bytearray((folder / f"{name}.npz").read_bytes())
+    raw[data.draw(st.integers(0, len(raw) - 1))] ^= data.draw(st.integers(1, 255))
+    (folder / f"{name}.npz").write_bytes(raw[: data.draw(st.sampled_from([len(raw), len(raw) // 2]))])
+    try:
+        model, result = qst.load_model(folder / "model.npz"), qst.load_result(folder)
+    except qst.InputError as error:
+        assert str(folder) in str(error)
+    else:
+        assert model.fidelity(result.model).item() == pytest.approx(1)
