@@ -26,6 +26,7 @@ def main(description: str | None, studies: Sequence[Callable[["Pool"], None]], o
     parser.add_argument("--out", type=Path, default=Path("runs", out), help="trials found here are not rerun")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--most-seeds", type=int, default=1000, help="run at most this many seeds of a case")
     args = parser.parse_args()
     if unknown := set(args.studies) - set(names):
         parser.error(f"unknown studies: {', '.join(sorted(unknown))}")
@@ -39,6 +40,7 @@ class Pool:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.out, self.quick, self.first_seed = args.out, args.quick, args.first_seed
+        self._most = 2 if self.quick else args.most_seeds
         self.out.mkdir(parents=True, exist_ok=True)
         self._path, self._done = self.out / "trials.jsonl", {}
         for line in self._path.read_text().splitlines() if self._path.exists() else ():
@@ -53,8 +55,8 @@ class Pool:
         self._workers.shutdown(cancel_futures=True)
 
     def seeds(self, count: int) -> range:
-        """`count` seeds, or two in quick mode."""
-        return range(self.first_seed, self.first_seed + (2 if self.quick else count))
+        """`count` seeds, unless fewer were asked for."""
+        return range(self.first_seed, self.first_seed + min(count, self._most))
 
     def repeat(self, trial: Callable[..., Row], count: int, **case: Any) -> dict[str, Any]:
         """`trial(seed=..., **case)` over seeds, as one column of values for each key that it returns."""

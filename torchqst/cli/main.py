@@ -29,7 +29,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", 2)
     except MemoryError as error:
         return _fail(f"error: this job needs more memory than it can have. {error}", 2)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemError) as error:
+        # Ctrl-C inside a compiled call arrives as the cause of a SystemError.
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        if not isinstance(cause, KeyboardInterrupt):
+            raise
         return _fail(f"interrupted.{again}", 130)
     except BrokenPipeError:
         return 1

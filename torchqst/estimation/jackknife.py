@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from torchqst.estimation.design import Design
-from torchqst.training.chart import Chart, Point, log_overlap
+from torchqst.training.chart import Chart
 from torchqst.training.descent import Pair, minimise
 from torchqst.training.schedule import Progress
 
@@ -77,7 +77,7 @@ def scatter(chart: Chart, points: np.ndarray) -> tuple[float, float]:
     if chart.origin.pure and not chart.operators:
         products = points @ points.T
     else:
-        products = _log_closeness(chart, [chart.point(x) for x in points]) / 2
+        products = chart.log_closeness([chart.point(x) for x in points]) / 2
     centring = np.eye(folds) - 1 / folds
     gram = centring @ products @ centring
     mean, n = (folds - 1) / folds * max(np.trace(gram), 0.0), folds - 1
@@ -96,17 +96,3 @@ def draws(points: np.ndarray) -> np.ndarray:
 def half_width(refits: np.ndarray) -> float:
     """Half the width of a 90% interval on a number whose values in the refits are (folds,)."""
     return float(math.sqrt((len(refits) - 1) * refits.var()) * special.stdtrit(len(refits) - 1, 0.95))
-
-
-def _log_closeness(chart: Chart, points: list[Point]) -> np.ndarray:
-    """ln(2·Tr ρσ / (Tr ρ² + Tr σ²)) for every pair."""
-    logs = np.empty((len(points), len(points)))
-    for i, a in enumerate(points):
-        for j, b in enumerate(points[: i + 1]):
-            cores = (
-                log_overlap(a.tensors, b.tensors)[0] * (1 if chart.operators else 2) - a.log_norm - b.log_norm
-            )
-            kept = (1 - a.noise) * (1 - b.noise)
-            white = math.log(max(1 - kept, 1e-300)) - chart.records.sites * math.log(chart.records.dim)
-            logs[i, j] = logs[j, i] = np.logaddexp(math.log(max(kept, 1e-300)) + cores, white)
-    return logs + math.log(2) - np.logaddexp.outer(logs.diagonal(), logs.diagonal())

@@ -80,7 +80,9 @@ def walk_valley(chart: Chart, far: float, rng: np.random.Generator, progress: Pr
         )
         value, gradient = nll(x)
         reached = max(chart.separation(x, home)[0], 1e-18)
-        states.append(Rival(chart.ansatz(x), reached, (value - base) * total))
+        # White noise can hide a change of the rest, or make up for it, and then the state has hardly moved.
+        apart = min(reached, -chart.log_closeness([home, chart.point(x)])[0, 1]) if home.noise else reached
+        states.append(Rival(chart.ansatz(x), apart, (value - base) * total))
         stiffness = max(value - base - float(slope @ x), 0.0) / reached
         if len(states) == 1 and stiffness < 0.2:
             # The true change of gradient also holds stiff directions, which would spoil the guess.

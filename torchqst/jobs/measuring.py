@@ -90,6 +90,7 @@ class Tomography:
         self._unsaved = self._closed = False
         # A part can be appended alone only while the folder is known to have all before it.
         self._journal_ready = False
+        self._rescued = 0, ""
         self._folder = output.open_folder(out, "run", resume, overwrite) if self._ranks.rank == 0 else None
         try:
             self._start(resume, overwrite)
@@ -248,15 +249,17 @@ class Tomography:
         return Shots(shots.outcomes.copy(), settings)
 
     def _save(self, whole: bool) -> None:
+        appendable, self._journal_ready = self._journal_ready, False
         if self._folder:
             try:
-                if whole or not self._journal_ready:
+                if whole or not appendable:
                     self._folder.save_shots(self._shots())
                 else:
                     self._folder.append(self._parts[-1], self._total - self._parts[-1].total)
             except OSError as error:
-                self._journal_ready = False
-                error.add_note(rescue(self._shots()))
+                if self._rescued[0] != self._total:
+                    self._rescued = self._total, rescue(self._shots())
+                error.add_note(self._rescued[1])
                 raise
         self._unsaved, self._journal_ready = False, True
 

@@ -173,6 +173,21 @@ class Chart:
         )
         return float(value), here.pull_back(gradient, 0.0)
 
+    def log_closeness(self, points: list[Point]) -> np.ndarray:
+        """ln(2·Tr ρσ / (Tr ρ² + Tr σ²)) for every pair, white noise included."""
+        logs = np.empty((len(points), len(points)))
+        for i, a in enumerate(points):
+            for j, b in enumerate(points[: i + 1]):
+                cores = (
+                    log_overlap(a.tensors, b.tensors)[0] * (1 if self.operators else 2)
+                    - a.log_norm
+                    - b.log_norm
+                )
+                kept = (1 - a.noise) * (1 - b.noise)
+                white = math.log(max(1 - kept, 1e-300)) + self._log_white
+                logs[i, j] = logs[j, i] = np.logaddexp(math.log(max(kept, 1e-300)) + cores, white)
+        return logs + math.log(2) - np.logaddexp.outer(logs.diagonal(), logs.diagonal())
+
     def _levels(self, point: Point) -> tuple[float, float]:
         """What turns the engine's logs into ln p, and white noise as a floor in the engine's scale."""
         shift = math.log(1 - point.noise + 1e-12) - point.log_norm
