@@ -6,12 +6,11 @@ from typing import Any
 
 from torchqst.errors import InputError
 from torchqst.formats import native, states
-from torchqst.formats.folder import EVENTS, Folder, read_checkpoint
+from torchqst.formats.folder import Folder, read_checkpoint
 from torchqst.formats.reader import read_shots
 from torchqst.formats.storage import PathLike
 from torchqst.jobs import output
 from torchqst.measurement.shots import Shots
-from torchqst.report import board
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.tomography.reconstruct import Options, working
 from torchqst.tomography.recorded import fit_stages
@@ -80,7 +79,6 @@ def fit(
                         folder.save_checkpoint(state)
         result = Result._of(state, kept, target, folder.path if folder else None)
         if folder:
-            board.write(folder.path / EVENTS, output.described(state), result.report)
             output.publish(folder, result)
     return result
 

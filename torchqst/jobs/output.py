@@ -7,10 +7,10 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.formats import checkpoints, native, storage
-from torchqst.formats.folder import Folder, latest
+from torchqst.formats.folder import EVENTS, Folder, latest
 from torchqst.formats.storage import PathLike
 from torchqst.measurement.shots import Shots
-from torchqst.report import plain
+from torchqst.report import board, plain
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.training.ranks import Ranks
 
@@ -71,6 +71,7 @@ def publish(folder: Folder, result: Result) -> None:
     # Matplotlib takes most of a second to import, which a job without a folder should not pay.
     from torchqst.report import page
 
+    board.write(folder.path / EVENTS, described(result._checkpoint), result.report)
     native.save_model(result.model, folder.path / "model.npz")
     texts = {"report.html": page.render(result), "report.json": plain.dumps(plain.of_report(result.report))}
     for name, text in texts.items():

@@ -1,7 +1,7 @@
 """TensorBoard events.
 
 A `SummaryWriter` would start a new file at each resume and repeat steps. Here a run has one file, which is
-rebuilt from the checkpoint when the run opens and then grows by whole batches.
+rebuilt from the checkpoint when the run opens or ends, and in between grows by whole batches.
 """
 
 import math

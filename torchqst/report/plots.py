@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from torchqst.models.observables import Observables
 from torchqst.tomography.checkpoint import Result
@@ -76,6 +76,8 @@ def _convergence(report: Report, axes: Axes) -> None:
     ticks = [m * 10**k for k in range(13) for m in ((1, 2, 5) if high < 100 * low else (1,))]
     axes.set_xticks([tick for tick in ticks if low <= tick <= high] or [report.shots])
     axes.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.divide(*axes.get_ylim()) > 0.01 else (1,)))
+    axes.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     axes.legend(frameon=False)
 
 

@@ -55,6 +55,9 @@ def update(
             copies = virtual.run_replicas(ansatz, problem.schedule, settings, sizes, options.replicas)
             step = replace(step, c=copies.constant(), r_est=math.sqrt(copies.constant() * r_succ))
             report = replace(report, paper_estimate=copies.estimate(r_succ))
+    if stopped and report.verdict != "trusted":
+        # The later shots have overturned what earlier batches seemed to show.
+        history = tuple(replace(earlier, estimate=None, c=None, r_est=None) for earlier in history)
     aiming = state.aiming or bool({"loose", "mirror", "rival"} & set(report.causes))
     pending = None
     if not stopped:

@@ -32,6 +32,9 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
             f"The estimate assumes a pure state. Noise that lowers F² by up to {assessment.unseen_noise:.2g} "
             "would not show in these shots."
         )
+    if not ansatz.pure:
+        given = "" if records.readout is None else ", beyond the readout error that was given,"
+        reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
     on_target = None
     if target is not None:
         if problem.shadow is not None:
