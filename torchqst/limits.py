@@ -1,6 +1,8 @@
 """Sizes past which input is refused, before any memory is taken for it."""
 
+import numbers
 from pathlib import Path
+from typing import Any, cast
 
 import psutil
 
@@ -23,6 +25,14 @@ def check_range(what: str, value: float, low: float, high: float) -> None:
         raise InputError(f"{what} must be between {low:,} and {high:,}, got {value:,}")
 
 
+def whole(what: str, value: Any, low: int, high: int) -> int:
+    """A whole number of any type, such as `1e4`, as an int within [low, high]."""
+    if not isinstance(value, numbers.Real) or value % 1:
+        raise InputError(f"{what} must be a whole number, got {value!r:.40}")
+    check_range(what, number := int(cast(float, value)), low, high)
+    return number
+
+
 def check_dense(what: str, dim: int, exponent: int) -> None:
     """Refuse a dense array of dim**exponent complex entries that is past the limit."""
     if exponent > 64 or dim**exponent > MAX_DENSE_ENTRIES:
@@ -38,12 +48,11 @@ def check_memory(what: str, needed: float, budget: float | None = None) -> None:
     # Asking the system costs more than small arrays do.
     if budget is None and needed < 2**24:
         return
-    available = free_memory() if budget is None else budget
-    if needed > available:
-        raise InputError(
-            f"{what} needs {format_bytes(needed)} of memory, but {format_bytes(available)} is "
-            f"{'free' if budget is None else 'the budget'}"
-        )
+    for available, name in ((budget, "the budget"), (free_memory(), "free")):
+        if available is not None and needed > available:
+            raise InputError(
+                f"{what} needs {format_bytes(needed)} of memory, but {format_bytes(available)} is {name}"
+            )
 
 
 def free_memory() -> int:

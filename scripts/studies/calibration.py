@@ -127,7 +127,7 @@ def noise(pool: Pool) -> None:
     }
 
     def row(label: str) -> list[Any]:
-        got = pool.repeat(fitted, 24, compare=True, **cases[label])
+        got = pool.repeat(fitted, 10 if cases[label]["sites"] == 30 else 24, compare=True, **cases[label])
         errors = np.abs(got["target_error"])
         counts = [count(got[key]) for key in ("trusted", "covered", "target_covered", "purity_covered")]
         white = f"{got['white_noise'].min():.3f} to {got['white_noise'].max():.3f}"

@@ -62,9 +62,22 @@ def test_nothing_is_overwritten_unasked(cli):
     assert "exists already" in cli("simulate --state w --shots 5 --out fit/shots.npz", status=2)
     first = cli("fit fit/shots.npz --model pure --out fit")
     assert "earlier results" in cli("fit fit/shots.npz --out fit", status=2)
-    assert cli("fit fit/shots.npz --model pure --out fit --resume") == first
+    assert cli("fit fit/shots.npz --out fit --resume") == first
+    assert "another target" in cli("fit fit/shots.npz --out fit --resume --target w", status=2)
     again = cli("fit fit/shots.npz --model pure --out fit --overwrite")
     assert again | {"seconds": 0} == first | {"seconds": 0}
+
+
+def test_overwriting_keeps_shots_and_other_files(cli):
+    for seed, name in enumerate(["fit/shots.npz", "fit/measured-2026-12-21.npz", "own/target.npz"]):
+        cli(f"simulate --state w --sites 3 --shots 500 --seed {seed} --out {name}")
+    before = Path("fit/shots.npz").read_bytes()
+    assert "target.npz" in cli("fit fit/shots.npz --out own --target w", status=2)
+    assert "is an input" in cli("fit fit/shots.npz own/target.npz --out fit --overwrite", status=2)
+    cli("fit fit/measured-2026-12-21.npz --out fit --overwrite --model pure")
+    assert Path("fit/replaced-1.npz").read_bytes() == before
+    assert cli("convert fit/measured-2026-12-21.npz own/target.npz --out both.npz")["shots"] == 1000
+    assert "count twice" in cli("fit both.npz own/target.npz", status=2)
 
 
 def test_the_page_is_self_contained_and_labels_stay_text(cli):

@@ -104,6 +104,18 @@ def test_a_few_shots_claim_nothing(shots):
 def test_a_product_state_is_fixed_by_its_own_basis():
     result = qst.fit(qst.Shots([[0, 1] * 5], qst.Settings.from_bases(["Z" * 10]), counts=[1000]))
     assert result.report.estimate.low <= abs(dense.vector(result.model.arrays())[int("01" * 5, 2)])
+    # A tilt of 1/√V would not have shown.
+    assert qst.observe(result, pauli="X0")["pauli"]["X0"]["error"] > 1000**-0.5
+
+
+def test_a_povm_is_fitted_and_planned(rng):
+    arrays, rows = dense.tensors(rng, 2), dense.unitaries(rng, 1, 2, dim=6)[..., :2]
+    outcomes = dense.draw(rng, dense.density(arrays), rows.repeat(3000, 0))
+    result = qst.fit(qst.Shots(outcomes, qst.Settings.from_unitaries(rows), setting=[0] * 3000), model="pure")
+    overlap = abs(np.vdot(dense.vector(arrays), dense.vector(result.model.arrays())))
+    # One random POVM is less even than fresh bases for each shot; allow twice the noise.
+    assert 1 - overlap**2 < 2 * dense.shot_noise(3, 3000)
+    assert np.array_equal(qst.plan(result, 0.9999).settings.table[-1], rows[0])
 
 
 def test_a_classical_mixture(rng):

@@ -134,7 +134,7 @@ def test_ask_and_tell_from_different_programs():
                 break
             settings = job.ask()
         with qst.Tomography(3, out="run", resume=True, **QUICK) as job:
-            job.tell(device(settings))
+            job.tell(qst.Shots(device(settings), settings))
     assert np.array_equal(job.result().shots.outcomes, np.concatenate(device.given))
     assert job.result().report.estimate.low >= 0.99
 
@@ -159,6 +159,40 @@ def test_invalid_outcomes_are_kept_and_can_be_told_again():
         assert np.array_equal(np.load("run/rejected-1.npz")["returned"], 1 - 2 * good)
         job.tell(good)
         assert job.result().report.shots == 100
+
+
+def test_outcomes_are_never_paired_with_other_settings_or_counted_twice():
+    with qst.Tomography(3, out="run", **QUICK) as job:
+        asked, own = job.ask(), qst.Settings.random("sphere", 400, 3, seed=9)
+        buffer = Laboratory()(own).astype(np.uint8)
+        job.tell(qst.Shots(buffer, own))
+        with pytest.raises(qst.InputError, match="told before"):
+            job.tell(qst.Shots(buffer, own))
+        first, buffer[:] = buffer.copy(), 0
+        job.tell(second := Laboratory()(asked))
+        with pytest.raises(qst.InputError, match="no `ask` is open"):
+            job.tell(second)
+    shots = qst.read_shots("run/shots.npz")
+    assert np.array_equal(shots.outcomes, np.concatenate([first, second]))
+    assert np.array_equal(shots.settings.table, np.concatenate([own.table, asked.table]))
+
+
+def test_a_changed_goal_is_judged_before_anything_is_measured():
+    options = QUICK | {"out": "run", "resume": True, "replicas": 2}
+    with pytest.raises(RuntimeError):
+        qst.run(Laboratory(8), **options | {"fidelity": 0.9999, "max_shots": 1e5})
+    before = qst.load_result("run").report
+    after = qst.run(Laboratory(0), **options | {"fidelity": np.float32(0.9)}).report
+    assert (before.stopped, after.stopped, after.shots) == (None, "reached", before.shots)
+    assert after.paper_estimate == before.paper_estimate is not None
+
+
+def test_a_run_goes_on_from_a_fit():
+    table = qst.Settings.random("sphere", 200, 3, seed=9)
+    first = qst.fit(qst.Shots(Laboratory()(table), table), out="fit")
+    second = qst.run(Laboratory(), out="fit", resume=True, fidelity=0.99)
+    assert second.report.stopped == "reached"
+    assert np.array_equal(second.shots.outcomes[:200], first.shots.outcomes)
 
 
 def test_a_full_disk_loses_nothing(monkeypatch, tmp_path):
@@ -187,6 +221,7 @@ def test_a_folder_belongs_to_one_run():
         (Laboratory(), {}, "earlier results"),
         (Laboratory(), {"resume": True, "seed": 1}, "seed = 0, not 1"),
         (Laboratory(), {"resume": True, "sites": 4}, "has 3 sites"),
+        (Laboratory(), {"resume": True, "target": "w"}, "another target"),
         (qst.named_state("w", 3), {"resume": True}, "must not be mixed"),
     ]:
         with pytest.raises(qst.InputError, match=message):

@@ -7,6 +7,7 @@ import json
 import shutil
 from pathlib import Path
 
+import dense
 import numpy as np
 import pytest
 from hypothesis import given
@@ -56,9 +57,13 @@ def test_stored_folders_open_whole(cli, version, job):
     shutil.copytree(STORED / version / job, job)
     written, result = json.loads(Path(job, "report.json").read_text()), qst.load_result(job)
     assert qst.Report.from_dict(written) == result.report
-    batch = qst.read_shots(f"{job}/shots.npz")[:]
+    shots = qst.read_shots(f"{job}/shots.npz")
+    readout = dense.kron(np.load(f"{job}/checkpoint.npz").get("readout", [np.eye(2)] * shots.sites))
+    index = np.ravel_multi_index(shots.outcomes.T, [2] * shots.sites)
     for model in (qst.load_model(f"{job}/model.npz"), result.model):
-        assert -(batch.weights * model(batch)).sum().item() / written["shots"] == pytest.approx(
+        rho = dense.density(model.arrays(), written["white_noise"])
+        chances = np.array([readout @ dense.probabilities(rho, rows) for rows in shots.settings.unitaries()])
+        assert -shots.counts @ np.log(chances[shots.setting, index]) / shots.total == pytest.approx(
             written["nll"]
         )
     assert cli(f"observe {job} --pauli Z0")["pauli"]["Z0"]["error"] > 0

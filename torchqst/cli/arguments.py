@@ -106,7 +106,10 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
     )
     add("--torch-device", metavar="NAME", help="where the sums over shots run (default: cpu)")
     add(
-        "--memory", type=_size, metavar="SIZE", help="for caches, such as 4GB (default: half of what is free)"
+        "--memory",
+        type=_size,
+        metavar="SIZE",
+        help="for caches, such as 4GB (default: a quarter of what is free)",
     )
 
 

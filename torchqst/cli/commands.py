@@ -23,7 +23,12 @@ _NOISE = ("noise", "depolarising", "dephasing", "damping")
 
 
 def fit(args: Namespace) -> Printed:
-    options: dict[str, Any] = _given(args, *_FIT, *_JOB) | {"out": args.out or True}
+    options, _ = _options(args, "fit", _FIT)
+    own = os.path.realpath(Path(args.out, "shots.npz")) if args.out else None
+    if len(args.shots) > 1 and own in map(os.path.realpath, args.shots):
+        raise InputError(
+            f"{args.out}: its shots.npz is an input, and would be replaced; choose another --out"
+        )
     # A list that gives its shots away, so that a rank can drop all but its share.
     held = [reading.read(args)]
     if args.target:
@@ -32,20 +37,12 @@ def fit(args: Namespace) -> Printed:
 
 
 def run(args: Namespace) -> Printed:
-    options = _given(args, *_FIT, *_JOB, "fidelity", "max_shots", "bases", "batch") | {
-        "out": args.out or True
-    }
-    place = (Path(args.out) if args.out else folder.latest("run")) if args.resume else None
-    state = None
-    if place and (stored := folder.read_checkpoint(place)):
-        if stored.goal and stored.goal.bases == "custom":
-            raise InputError(f"{place}: has its own distribution of settings; resume it from Python")
-        recalled = {"readout": stored.options.readout, "target": folder.read_state(place, "target")}
-        options = described(stored) | recalled | options
-        args.seed = options["seed"]
-        if not _given(args, "state", "sites", "bond", *_NOISE):
-            state = folder.read_state(place, "simulated")
-    state = _simulated(args) if state is None else state
+    options, place = _options(args, "run", (*_FIT, "fidelity", "max_shots", "bases", "batch"))
+    if options.get("bases") == "custom":
+        raise InputError(f"{place}: has its own distribution of settings; resume it from Python")
+    state = folder.read_state(place, "simulated") if place else None
+    if state is None or _given(args, "state", "bond", *_NOISE) or args.sites not in (None, state.sites):
+        state = _simulated(args, state)
     if args.target:
         options["target"] = _load(args.target, state.sites, state.dim, args)
     return _result(qst.run(state, **options))
@@ -57,8 +54,8 @@ def simulate(args: Namespace) -> Printed:
     if table is None and args.shots is None:
         raise InputError("give --shots, or --settings for one shot in each")
     state = _simulated(args, table)
-    readout = states.load_readout(args.readout, state.sites, table.results if table else state.dim)
-    bases = table or args.bases or "sphere"
+    readout = states.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
+    bases = (args.bases or "sphere") if table is None else table
     return _written(qst.simulate(state, args.shots, bases, readout=readout, seed=args.seed or 0), args)
 
 
@@ -108,6 +105,18 @@ def _given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
+def _options(args: Namespace, name: str, names: tuple[str, ...]) -> tuple[dict[str, Any], Path | None]:
+    """A job's keywords, with those that a resumed one recalls, and the folder that it recalls them from."""
+    options: dict[str, Any] = {"out": args.out or True, **_given(args, *names, *_JOB)}
+    place = (Path(args.out) if args.out else folder.latest(name)) if args.resume else None
+    if place is None or (stored := folder.read_checkpoint(place)) is None:
+        return options, None
+    recalled = {key: value for key, value in described(stored).items() if key in names}
+    recalled |= {"readout": stored.options.readout, "target": folder.read_state(place, "target")}
+    args.seed = (recalled | options)["seed"]
+    return recalled | options, place
+
+
 def _path(text: str) -> str:
     """A file or folder, even if it has the name of a state."""
     return os.path.join(".", text) if text.lower() in NAMES else text
@@ -117,17 +126,18 @@ def _load(name: str, sites: int | None, dim: int | None, args: Namespace) -> Bor
     return states.load_state(name, sites, dim, **_given(args, "bond", "seed"))
 
 
-def _simulated(args: Namespace, table: "qst.Settings | None" = None) -> BornMachine:
+def _simulated(args: Namespace, like: "qst.Settings | BornMachine | None") -> BornMachine:
+    """The state that the flags describe, by default with the size of `like`."""
     name, sites = "w" if args.state is None else args.state, args.sites
     if sites is None:
-        sites = table.sites if table else 8 if name.lower() in NAMES else None
-    state = _load(name, sites, table.dim if table else None, args)
+        sites = like.sites if like is not None else 8 if name.lower() in NAMES else None
+    state = _load(name, sites, None if like is None else like.dim, args)
     rates = {"white" if kind == "noise" else kind: rate for kind, rate in _given(args, *_NOISE).items()}
     return qst.add_noise(state, **rates) if any(rates.values()) else state
 
 
 def _check_free(args: Namespace) -> None:
-    if os.path.isdir(args.out) or not args.out:
+    if os.path.isdir(args.out) or not os.path.basename(args.out):
         raise InputError(f"{args.out}: is a folder; --out needs the name of a file")
     if os.path.exists(args.out) and os.path.getsize(args.out) and not args.overwrite:
         raise InputError(f"{args.out}: exists already. Choose another name, or replace it with --overwrite")

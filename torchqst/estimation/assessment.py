@@ -103,7 +103,8 @@ def assess(
     ratios = np.concatenate([chart.noise_ratios(np.zeros(chart.size)), refits.ratios], 1)
     weights = np.append(records.counts, refits.weights) / 2
     white, local = (find_noise(row, weights, distances[1]) for row in ratios)
-    unseen = max(0.0, white.upper - distances[1], (1 - records.dim**-2) * (local.upper - distances[1]))
+    beyond = [noise.upper - min(noise.share, distances[1]) for noise in (white, local)]
+    unseen = max(beyond[0], (1 - records.dim**-2) * beyond[1])
 
     findings = []
     noisiest = max(white, local, key=lambda noise: noise.evidence)

@@ -102,8 +102,7 @@ def target_fidelity(
     shadow = next((check for check in checks if check.quantity == "fidelity_squared"), None)
     if not assessment.explains or (shadow and not shadow.agrees):
         if shadow is None:
-            method = "the overlap of a model that does not explain the shots, which bounds nothing"
-            return Estimate.from_squares(square, 0, 1, method)
+            return None
         low, high = (
             min(low, shadow.value - 1.645 * shadow.error),
             max(high, shadow.value + 1.645 * shadow.error),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from torchqst.estimation.intervals import Estimate
 from torchqst.measurement.devices import measure
@@ -38,8 +39,9 @@ class Replicas:
     def estimate(self, r_succ: float) -> Estimate:
         """The fidelity that R_est = √(C·R_succ) gives after the last batch, with the replicas' spread."""
         each = self.real[:, -1] ** 2 / self.successive[:, -1].clip(1e-12)
-        spread = 1.645 * each.std()
-        square, low, high = (1 - 2 * r_succ * (each.mean() + side * spread) for side in (0, 1, -1))
+        # A squared distance is skewed, and its logarithm nearly normal.
+        spread = special.stdtrit(len(each) - 1, 0.95) * np.log(each.clip(1e-30)).std(ddof=1)
+        square, low, high = (1 - 2 * r_succ * each.mean() * math.exp(side * spread) for side in (0, 1, -1))
         return Estimate.from_squares(
             square, low, high, f"R_est from {len(each)} virtual replicas; shot noise only"
         )

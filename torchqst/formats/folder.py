@@ -2,6 +2,7 @@
 
 import itertools
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ RUNS = Path("runs")
 EVENTS = "events.out.tfevents.0.torchqst"
 # In the order of removal: what is left at any moment still belongs together.
 _RESULTS = ("report.html", "report.json", "model.npz", EVENTS, "checkpoint.npz")
-_STATES = ("simulated.npz", "target.npz")
+_PARTS = f"measured-{'[0-9]' * 13}.npz"
 
 
 class Folder:
@@ -43,7 +44,7 @@ class Folder:
     @classmethod
     def new(cls, name: str) -> "Folder":
         """`runs/<name>-<n>`, numbered past all others of that name."""
-        for number in itertools.count(_last_number(name) + 1):
+        for number in itertools.count(_last_number(RUNS, name) + 1):
             try:
                 (RUNS / f"{name}-{number}").mkdir(parents=True)
                 break
@@ -54,19 +55,52 @@ class Folder:
     def close(self) -> None:
         self._lock.release()
 
-    def claim(self, overwrite: bool, shots: Shots | None = None) -> None:
-        """Make room for a new job. Earlier results go only if asked; a copy of `shots` may stay."""
+    def claim(
+        self, overwrite: bool, states: Mapping[str, BornMachine | None], shots: Shots | None = None
+    ) -> None:
+        """Make room for a new job, and write its states and shots. What it would write anyway may stay.
+
+        Earlier results go only if asked. Earlier shots are then renamed, and never deleted.
+        """
+        own, parts = self.path / "shots.npz", sorted(self.path.glob(_PARTS))
+        same = shots is not None and not parts and self.holds(shots)
+        # Simulated shots that stay must stay marked as such.
+        states = dict(states) if same else {"simulated": None, **states}
         found = [self.path / name for name in _RESULTS if (self.path / name).exists()]
-        found += sorted(self.path.glob("measured-*.npz"), reverse=True)
-        if (self.path / "shots.npz").exists() and not (shots is not None and self.holds(shots)):
-            found.append(self.path / "shots.npz")
-        if found and not overwrite:
+        found += [
+            self.path / f"{name}.npz" for name, state in states.items() if self._in_the_way(name, state)
+        ]
+        earlier = [own] * (own.exists() and not same) + parts
+        if (found or earlier) and not overwrite:
+            names = ", ".join(path.name for path in (found + earlier)[:6])
             raise InputError(
-                f"{self.path}: holds earlier results ({', '.join(path.name for path in found[:6])}). "
+                f"{self.path}: holds earlier results ({names}). "
                 "Choose another folder, go on from them with --resume, or replace them with --overwrite"
             )
-        for path in found + [self.path / name for name in _STATES if found]:
-            path.unlink(missing_ok=True)
+        if parts and (measured := read_measured(self.path)):
+            self.save_shots(measured)
+        for path in found:
+            if path.name in _RESULTS:
+                path.unlink()
+        if earlier:
+            own.rename(self._next("replaced"))
+        for name, state in states.items():
+            if state is None:
+                (self.path / f"{name}.npz").unlink(missing_ok=True)
+            elif not self.has_state(name, state):
+                native.save_model(state, self.path / f"{name}.npz")
+        if shots is not None and not same:
+            self.save_shots(shots)
+
+    def has_state(self, name: str, state: Any) -> bool:
+        """Whether the folder's `simulated` or `target` state is this one, or is absent for None."""
+        try:
+            theirs = read_state(self.path, name)
+            if theirs is None or state is None:
+                return theirs is state
+            return bool(state.fidelity(theirs) > 1 - 1e-7)
+        except InputError:
+            return False
 
     def holds(self, shots: Shots) -> bool:
         """Whether `shots.npz` has exactly these shots."""
@@ -86,13 +120,13 @@ class Folder:
     def save_shots(self, shots: Shots) -> None:
         """Write all shots, and drop the parts that they include."""
         native.write_shots(shots, self.path / "shots.npz")
-        for part in self.path.glob("measured-*.npz"):
+        for part in self.path.glob(_PARTS):
             part.unlink()
 
     def save_checkpoint(self, state: Checkpoint) -> None:
         storage.write_archive(self.path / "checkpoint.npz", checkpoints.checkpoint_arrays(state))
 
-    def save_rejected(self, settings: Settings, outcomes: Any) -> Path:
+    def save_rejected(self, settings: Settings | None, outcomes: Any) -> Path:
         """Keep what a device returned although it is not valid, as numbers if it can be and else as text."""
         try:
             raw = np.asarray(outcomes)
@@ -101,9 +135,15 @@ class Folder:
         if raw.dtype.hasobject:
             with np.printoptions(threshold=2**62):
                 raw = np.array(repr(outcomes))
-        path = self.path / f"rejected-{len(list(self.path.glob('rejected-*.npz'))) + 1}.npz"
-        storage.write_archive(path, native.shot_arrays(settings) | {"returned": raw})
+        path = self._next("rejected")
+        storage.write_archive(path, (native.shot_arrays(settings) if settings else {}) | {"returned": raw})
         return path
+
+    def _in_the_way(self, name: str, state: BornMachine | None) -> bool:
+        return (self.path / f"{name}.npz").exists() and not self.has_state(name, state)
+
+    def _next(self, name: str) -> Path:
+        return self.path / f"{name}-{_last_number(self.path, name) + 1}.npz"
 
 
 def rescue(shots: Shots) -> str:
@@ -118,7 +158,7 @@ def rescue(shots: Shots) -> str:
 
 def latest(name: str) -> Path | None:
     """The newest folder that `Folder.new` made under this name."""
-    number = _last_number(name)
+    number = _last_number(RUNS, name)
     return RUNS / f"{name}-{number}" if number else None
 
 
@@ -134,7 +174,7 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
 def read_measured(folder: Path) -> Shots | None:
     """All shots in a folder, those of an unfinished batch included."""
     parts = [native.load_shots(folder / "shots.npz")] if (folder / "shots.npz").exists() else []
-    for path in sorted(folder.glob("measured-[0-9]*.npz")):
+    for path in sorted(folder.glob(_PARTS)):
         before, have = int(path.stem.partition("-")[2]), sum(part.total for part in parts)
         if before > have:
             raise InputError(f"{path}: follows shot {before:,}, but the folder has only the first {have:,}")
@@ -164,6 +204,6 @@ def load_result(folder: PathLike) -> Result:
     return Result._of(state, shots, read_state(path, "target"), path)
 
 
-def _last_number(name: str) -> int:
-    ends = (path.name.rpartition("-") for path in RUNS.glob("*-*"))
+def _last_number(folder: Path, name: str) -> int:
+    ends = (path.stem.rpartition("-") for path in folder.glob("*-*"))
     return max((int(number) for stem, _, number in ends if stem == name and number.isdecimal()), default=0)

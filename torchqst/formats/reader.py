@@ -1,6 +1,7 @@
 """One way in for shots of every format."""
 
 import dataclasses
+import itertools
 import operator
 import os
 import re
@@ -20,7 +21,7 @@ from torchqst.formats.recognition import recognise
 from torchqst.formats.recording import Recording, checksum, interpret
 from torchqst.formats.storage import PathLike, naming
 from torchqst.measurement.settings import Settings
-from torchqst.measurement.shots import Shots
+from torchqst.measurement.shots import Shots, repeats
 
 Named = list[tuple[str, Recording]]
 
@@ -77,6 +78,12 @@ def read_shots(
         if sizes[0] != sizes[1]:
             first, last = ("{} sites of dimension {} with {} outcomes each".format(*size) for size in sizes)
             raise InputError(f"{name}: has {last}, but {recordings[0][0]} has {first}")
+    # Every pair is compared, which a long list of single results would not repay.
+    for i, j in itertools.permutations(range(len(parts)) if len(parts) <= 50 else (), 2):
+        if recordings[i][0] != recordings[j][0] and repeats(parts[i], parts[j]):
+            raise InputError(
+                f"{recordings[i][0]}: its shots are in {recordings[j][0]} too, and would count twice"
+            )
     shots = Shots.concatenate(parts)
     shots.notes = (*earlier, *shots.notes)
     return shots

@@ -5,12 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.formats import native, states
+from torchqst.formats import states
 from torchqst.formats.folder import Folder, read_checkpoint
 from torchqst.formats.reader import read_shots
 from torchqst.formats.storage import PathLike
 from torchqst.jobs import output
 from torchqst.measurement.shots import Shots
+from torchqst.models.base import BornMachine
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.tomography.reconstruct import Options, working
 from torchqst.tomography.recorded import fit_stages
@@ -52,7 +53,7 @@ def fit(
         overwrite: Replace what `out` holds.
         progress: Called with a few words at each small step.
         torch_device: Where the sums over shots run.
-        memory: The bytes that cached environments may take. By default half of what is free.
+        memory: The bytes that cached environments may take. By default a quarter of what is free.
         group: A gloo process group, all of whose ranks make this call with the same shots.
     """
     shots, ranks = read_shots(shots), Ranks(group)
@@ -65,12 +66,10 @@ def fit(
         stored = None
         if folder:
             stack.callback(folder.close)
-            stored = _prepare(folder, state, shots, resume, overwrite)
+            stored = _prepare(folder, state, shots, target, resume, overwrite)
         state = replace(output.spread_checkpoint(ranks, stored) or state, options=state.options)
         kept = shots if ranks.size == 1 else None
         if state.report is None:
-            if folder and target is not None:
-                native.save_model(target, folder.path / "target.npz")
             stages = fit_stages(state, shots, target, progress or silent)
             del shots
             with working():
@@ -84,16 +83,17 @@ def fit(
 
 
 def _prepare(
-    folder: Folder, state: Checkpoint, shots: Shots, resume: bool, overwrite: bool
+    folder: Folder, state: Checkpoint, shots: Shots, target: BornMachine | None, resume: bool, overwrite: bool
 ) -> Checkpoint | None:
     """Put the shots into the folder, or return the checkpoint of an earlier fit of them."""
     stored = read_checkpoint(folder.path) if resume else None
     if stored is None:
-        folder.claim(overwrite, shots)
-        if not (folder.path / "shots.npz").exists():
-            folder.save_shots(shots)
+        folder.claim(overwrite, {"target": target}, shots)
+        folder.save_checkpoint(state)
         return None
     if stored.goal or not folder.holds(shots):
         raise InputError(f"{folder.path}: holds {'a run' if stored.goal else 'a fit of other shots'}")
-    output.check_same_options(folder, stored, state)
+    output.check_same_job(folder, stored, state, target)
+    if stored.report and stored.options.replicas != state.options.replicas:
+        return replace(stored, report=None)
     return stored

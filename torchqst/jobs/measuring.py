@@ -1,5 +1,6 @@
 """`Tomography` and `run`: measure until a fidelity is reached, and lose no shot on the way."""
 
+import copy
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from torchqst.formats.storage import PathLike
 from torchqst.jobs import output
 from torchqst.measurement.devices import Device, measure
 from torchqst.measurement.settings import Distribution, Settings
-from torchqst.measurement.shots import Shots
+from torchqst.measurement.shots import Shots, repeats
 from torchqst.models.base import BornMachine
 from torchqst.report import board
 from torchqst.tomography import loop
@@ -44,7 +45,7 @@ class Tomography:
         batch: A constant number of shots between fits. By default batches grow.
         replicas: Virtual replicas for the paper's estimate. With 0 it is left out.
         out: The run's folder, True for a new one under `runs/`, or False to write nothing.
-        resume: Go on from what the folder holds. Only `fidelity` and `max_shots` may differ from before.
+        resume: Go on from what the folder holds. Only `fidelity`, `max_shots` and `replicas` may differ.
 
     The other arguments are those of `fit`. Under a `group`, every rank makes every call, and the
     outcomes of rank 0 count.
@@ -113,7 +114,7 @@ class Tomography:
     def ask(self, most: int | None = None) -> Settings:
         """The settings to measure next, one shot each: the rest of this batch, or at `most` so many."""
         if most is not None:
-            limits.check_range("most", most, 1, math.inf)
+            most = limits.whole("most", most, 1, limits.MAX_RECORDS)
         if self.done:
             raise InputError("the run has stopped, and asks for nothing more")
         self._asked = _pending(self._state)[self._total - self._state.trained :][:most]
@@ -128,11 +129,9 @@ class Tomography:
         if self._closed:
             raise InputError("this Tomography is closed; open its folder again with resume=True")
         own = isinstance(outcomes, Shots)
-        if not own and self._asked is None:
-            self.ask()
         part = output.spread_shots(self._ranks, self._accept(outcomes) if self._ranks.rank == 0 else None)
         if part is not None:
-            self._unsaved, self._asked = True, None
+            self._unsaved, self._asked = True, self._asked if own else None
             self._parts.append(part)
         force = bool(self._ranks.total(np.array([int(own)]))[0])
         self._save(whole=force or self._complete)
@@ -186,67 +185,63 @@ class Tomography:
             stored, shots = read_checkpoint(folder.path), read_measured(folder.path)
         if folder and (stored or shots):
             self._check_same_run(folder, stored, shots)
+            if not stored and self._target is not None:
+                native.save_model(self._target, folder.path / "target.npz")
         elif folder:
-            folder.claim(overwrite)
-            (folder.path / "simulated.npz").unlink(missing_ok=True)
-            if self._simulated is not None:
-                native.save_model(self._simulated, folder.path / "simulated.npz")
-        if folder and self._target is not None:
-            native.save_model(self._target, folder.path / "target.npz")
+            folder.claim(overwrite, {"simulated": self._simulated, "target": self._target})
         if folder and self._simulated is not None:
             # A resumed run must sample from the very same numbers.
             self._simulated = read_state(folder.path, "simulated")
         stored, shots = output.spread_checkpoint(self._ranks, stored), output.spread_shots(self._ranks, shots)
         self._parts = [shots] if shots else []
-        state = replace(stored or fresh, options=fresh.options, pending=None) if shots or stored else fresh
-        if stored and stored.pending is not None:
-            left = max(1, self._goal.max_shots - stored.trained)
-            state = replace(state, goal=self._goal, pending=stored.pending[:left])
+        state = fresh
+        if stored or shots:
+            state = loop.resumed(stored or Checkpoint(fresh.options), fresh.options, self._goal)
         self._state = state
         if folder:
+            folder.save_checkpoint(state)
             board.write(folder.path / EVENTS, output.described(replace(state, goal=self._goal)), state.report)
-            if not stored and not shots:
-                folder.save_checkpoint(state)
             if state.pending is None and not self._complete:
                 output.publish(folder, self.result())
 
     def _check_same_run(self, folder: Folder, stored: Checkpoint | None, shots: Shots | None) -> None:
         if stored:
-            output.check_same_options(folder, stored, self._state)
+            output.check_same_job(folder, stored, self._state, self._target)
             if (shots.total if shots else 0) < max(stored.trained, stored.pending is None):
                 raise InputError(f"{folder.path}: shots.npz is missing, or lacks shots that were fitted")
         new = _pending(self._state)
         for old in (shots.settings if shots else None, stored.pending if stored else None):
             if old is not None and (old.sites, old.dim, old.results) != (new.sites, new.dim, new.results):
-                raise InputError(
-                    f"{folder.path}: has {old.sites} sites of dimension {old.dim}, unlike this run"
-                )
-        before, now = read_state(folder.path, "simulated"), self._simulated
-        if (before is None) != (now is None):
-            kinds = ("simulated", "measured") if now is None else ("measured", "simulated")
-            raise InputError(
-                "{}: holds {} shots, which must not be mixed with {} ones".format(folder.path, *kinds)
-            )
-        if before is not None and now is not None and _fidelity(before, now) < 1 - 1e-6:
+                size = f"{old.sites} sites of dimension {old.dim} with {old.results} outcomes each"
+                raise InputError(f"{folder.path}: has {size}, unlike this run")
+        if (folder.path / "simulated.npz").exists() != (self._simulated is not None):
+            raise InputError(f"{folder.path}: measured and simulated shots must not be mixed")
+        if not folder.has_state("simulated", self._simulated):
             raise InputError(f"{folder.path}: was begun with another simulated state, or other noise")
 
     def _accept(self, outcomes: Any) -> Shots:
-        if isinstance(outcomes, Shots):
-            known = self._parts[0].settings if self._parts else _pending(self._state)
-            Settings.concatenate([known[:1], outcomes.settings[:1]])
-            return outcomes
-        settings = self._asked or _pending(self._state)
+        """A checked copy, since the caller may fill the same buffers again."""
+        settings = self._asked
         try:
-            shots = Shots(outcomes, settings)
+            if isinstance(outcomes, Shots):
+                return self._checked(copy.deepcopy(outcomes))
+            if settings is None:
+                raise InputError(
+                    "no `ask` is open, so their settings are not known; tell Shots(outcomes, settings)"
+                )
+            return Shots(Shots(outcomes, settings).outcomes.copy(), settings)
         except InputError as error:
-            kept = (
-                f"; they are kept in {self._folder.save_rejected(settings, outcomes)}" if self._folder else ""
-            )
-            raise InputError(
-                f"the outcomes for {len(settings)} settings are not valid: {error}{kept}"
-            ) from error
-        # The device may fill the same buffer again.
-        return Shots(shots.outcomes.copy(), settings)
+            kept = ""
+            if self._folder and not isinstance(outcomes, Shots):
+                kept = f". They are kept in {self._folder.save_rejected(settings, outcomes)}"
+            raise InputError(f"the outcomes cannot be used: {error}{kept}") from error
+
+    def _checked(self, shots: Shots) -> Shots:
+        known = self._parts[0].settings if self._parts else _pending(self._state)
+        Settings.concatenate([known[:1], shots.settings[:1]])
+        if any(repeats(shots, part) for part in self._parts):
+            raise InputError("these very shots were told before")
+        return shots
 
     def _save(self, whole: bool) -> None:
         appendable, self._journal_ready = self._journal_ready, False
@@ -289,7 +284,8 @@ class Tomography:
     def _with_truth(self, state: Checkpoint) -> Checkpoint:
         if self._simulated is None or state.ansatz is None or state.report is None:
             return state
-        real, (*earlier, step) = _fidelity(state.ansatz.model(), self._simulated), state.report.history
+        real = min(1.0, state.ansatz.model().fidelity(self._simulated).item())
+        *earlier, step = state.report.history
         step = replace(step, r_real=math.sqrt((1 - real**2) / 2))
         return replace(state, report=replace(state.report, real_fidelity=real, history=(*earlier, step)))
 
@@ -344,7 +340,3 @@ def _pending(state: Checkpoint) -> Settings:
     if state.pending is None:
         raise InputError("the run has stopped, and asks for nothing more")
     return state.pending
-
-
-def _fidelity(first: Any, second: BornMachine) -> float:
-    return min(1.0, float(first.fidelity(second).detach()))

@@ -10,6 +10,7 @@ from torchqst.formats import checkpoints, native, storage
 from torchqst.formats.folder import EVENTS, Folder, latest
 from torchqst.formats.storage import PathLike
 from torchqst.measurement.shots import Shots
+from torchqst.models.base import BornMachine
 from torchqst.report import board, plain
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.training.ranks import Ranks
@@ -35,10 +36,10 @@ def described(state: Checkpoint) -> dict[str, Any]:
     return options | (asdict(state.goal) if state.goal else {})
 
 
-def check_same_options(folder: Folder, stored: Checkpoint, new: Checkpoint) -> None:
-    """Refuse to resume a job as another one. Only when to stop may change."""
+def check_same_job(folder: Folder, stored: Checkpoint, new: Checkpoint, target: BornMachine | None) -> None:
+    """Refuse to resume a job as another one. Only when to stop, and the replicas, may change."""
     before, now = described(stored), described(new)
-    for name in sorted((before.keys() & now.keys()) - {"fidelity", "max_shots"}):
+    for name in sorted((before.keys() & now.keys()) - {"fidelity", "max_shots", "replicas"}):
         if before[name] != now[name]:
             raise InputError(f"{folder.path}: was begun with {name} = {before[name]}, not {now[name]}")
     first, second = stored.options.readout, new.options.readout
@@ -48,6 +49,10 @@ def check_same_options(folder: Folder, stored: Checkpoint, new: Checkpoint) -> N
         same = first.shape == second.shape and np.allclose(first, second, rtol=0, atol=1e-12)
     if not same:
         raise InputError(f"{folder.path}: was begun with another readout error")
+    if not folder.has_state("target", target):
+        raise InputError(
+            f"{folder.path}: was begun with another target, or none; fit its shots.npz for a new one"
+        )
 
 
 def spread_checkpoint(ranks: Ranks, state: Checkpoint | None) -> Checkpoint | None:

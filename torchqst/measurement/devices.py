@@ -56,8 +56,10 @@ def simulate(
     rng = np.random.default_rng(seed)
     if shots is None and not isinstance(bases, Settings):
         raise InputError("give the number of shots")
+    if isinstance(bases, Settings) and not len(bases):
+        raise InputError("there are no settings: the table is empty")
     count = len(bases) if shots is None and isinstance(bases, Settings) else shots or 0
-    limits.check_range("the number of shots", count, 1, limits.MAX_RECORDS)
+    count = limits.whole("the number of shots", count, 1, limits.MAX_RECORDS)
     if isinstance(bases, Settings):
         limits.check_memory(f"{count:,} shots", count * (bases.table[:1].nbytes + bases.sites + 24))
         table, setting = bases, np.arange(count) % len(bases)

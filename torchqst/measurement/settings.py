@@ -42,7 +42,9 @@ class Settings:
     def from_bases(cls, bases: Sequence[str] | np.ndarray, dim: int = 2) -> "Settings":
         """From strings such as `XYZZ`, site 0 first, in either case."""
         text = np.ascontiguousarray(bases)
-        if text.ndim != 1 or text.dtype.kind not in "US" or not len(text) or isinstance(bases, str):
+        if text.shape == (0,) and text.dtype.kind in "US":
+            raise InputError("there are no settings: bases is empty")
+        if text.ndim != 1 or text.dtype.kind not in "US" or isinstance(bases, str):
             raise InputError(f"bases must be a list of strings such as 'XYZZ', got {_describe(text)}")
         lengths = np.strings.str_len(text)
         if (wrong := np.flatnonzero(lengths != lengths[0])).size:
@@ -114,8 +116,8 @@ class Settings:
                 (with its two globally rotated copies), or a function (count, sites, rng) that returns
                 `Settings`, angles or unitaries.
         """
-        limits.check_range("the number of settings", count, 1, limits.MAX_RECORDS)
-        limits.check_range("the number of sites", sites, 1, limits.MAX_SITES)
+        count = limits.whole("the number of settings", count, 1, limits.MAX_RECORDS)
+        sites = limits.whole("the number of sites", sites, 1, limits.MAX_SITES)
         limits.check_memory(
             f"{count:,} settings on {sites} sites", count * sites * (40 if bases == "sphere" else 3)
         )

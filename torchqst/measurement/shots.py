@@ -1,5 +1,6 @@
 """Recorded shots as a map-style dataset."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -122,6 +123,23 @@ class Shots(Dataset[Batch]):
 
     def __repr__(self) -> str:
         return f"Shots({self.total:,} shots in {len(self):,} records, sites={self.sites}, dim={self.dim})"
+
+
+def repeats(part: Shots, whole: Shots) -> bool:
+    """Whether `whole` has the records of `part` in a row, and these vary too much for that to be chance."""
+    mine = part.outcomes.tobytes()
+    if len(part) > len(whole) or part.settings.kind != whole.settings.kind:
+        return False
+    start = whole.outcomes.tobytes().find(mine)
+    if (
+        start < 0
+        or start % part.sites
+        or len(zlib.compress(mine[:10_000] + part.counts[:999].tobytes())) < 100
+    ):
+        return False
+    rows = slice(start // part.sites, start // part.sites + len(part))
+    tables = part.settings.table[part.setting], whole.settings.table[whole.setting[rows]]
+    return np.array_equal(part.counts, whole.counts[rows]) and np.array_equal(*tables)
 
 
 class _Fetched(Sequence[Batch]):

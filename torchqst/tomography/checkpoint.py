@@ -1,6 +1,7 @@
 """All that a job knows besides its shots, and what it hands to the user."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +31,11 @@ class Goal:
 
     def __post_init__(self) -> None:
         check_fidelity(self.fidelity)
-        limits.check_range("the most shots", self.max_shots, 1, limits.MAX_RECORDS)
+        store = partial(object.__setattr__, self)
+        store("fidelity", float(self.fidelity))
+        store("max_shots", limits.whole("the most shots", self.max_shots, 1, limits.MAX_RECORDS))
         if self.batch is not None:
-            limits.check_range("the batch size", self.batch, 1, limits.MAX_RECORDS)
+            store("batch", limits.whole("the batch size", self.batch, 1, limits.MAX_RECORDS))
         if self.bases not in BASES:
             raise InputError(f"unknown bases {self.bases!r}; choose {', '.join(BASES[:-1])}")
 

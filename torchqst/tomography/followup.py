@@ -57,7 +57,10 @@ def make_plan(result: Result, fidelity: float, bases: str | None, seed: int) -> 
     rng = np.random.default_rng([seed, shots.total, 2])
     settings = planning.next_settings(assessment, bases, count, fidelity, rng)
     reasons = [f"About {count:,} more shots should give F ≥ {fidelity:g} with 95% confidence."]
-    if aimed := min(count // 2, planning.aimed_shots(assessment, fidelity)):
+    if shots.settings.results != shots.dim:
+        settings = shots.settings[rng.choice(shots.setting, count, p=shots.counts / shots.total)]
+        reasons.append("The settings repeat the POVMs measured so far, since other kinds cannot join those.")
+    elif aimed := min(count // 2, planning.aimed_shots(assessment, fidelity)):
         reasons.append(f"{aimed:,} of the settings are aimed at what the shots so far leave loose.")
     if report.verdict == "undetermined":
         reasons.append("The state is not yet fixed, so this count is a first guess. Plan again afterwards.")
@@ -77,7 +80,11 @@ def resampled(result: Result) -> Iterator[Ansatz]:
     work = len(chart.records) * float(chart.bonds @ chart.bonds + 10 * shots.sites) + 1e5 * shots.sites
     folds = int(np.clip(4e9 / work, 16, 200))
     points = jackknife.jackknife(chart, problem.design, folds, (), rng, silent).points
-    return map(chart.ansatz, jackknife.draws(points))
+    draws, usual = jackknife.draws(points), max(ansatz.parameters, 1) / shots.total
+    # Outcomes that never vary give no scatter, yet resolve no more than other shots do.
+    if ansatz.pure and np.square(draws).sum(1).mean() < 0.3 * usual:
+        draws += rng.standard_normal(draws.shape) / math.sqrt(2 * shots.total)
+    return map(chart.ansatz, draws)
 
 
 def _reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:

@@ -28,6 +28,18 @@ def begin(sites: int, dim: int, options: Options, goal: Goal, custom: Distributi
     return Checkpoint(options, goal, pending=pending, aiming=goal.bases == "adaptive")
 
 
+def resumed(stored: Checkpoint, options: Options, goal: Goal) -> Checkpoint:
+    """A stored job under today's goal. It lacks that goal where an `update` must come first."""
+    report = stored.report
+    if stored.pending is None:
+        return replace(stored, options=options)
+    if report and stored.goal != goal and _stop(goal, report, ()):
+        return replace(stored, options=options, goal=None, pending=None)
+    return replace(
+        stored, options=options, goal=goal, pending=stored.pending[: goal.max_shots - stored.trained]
+    )
+
+
 def update(
     state: Checkpoint,
     goal: Goal,
@@ -46,11 +58,17 @@ def update(
     history = tuple(step for step in (last.history if last else ()) if step.shots < total)
     step = Step(total, report.nll, max(report.bond_dimensions, default=1), report.verdict, report.estimate)
     stopped = _stop(goal, report, (*history, step))
-    if state.ansatz is not None and state.trained < total:
+    if last and last.history and last.shots == total and report.verdict == "trusted":
+        # Only the goal has changed.
+        step = replace(last.history[-1], verdict=report.verdict, estimate=report.estimate)
+        report = replace(report, paper_estimate=last.paper_estimate)
+    elif state.ansatz is not None and state.trained < total:
         r_succ = virtual.distance(state.ansatz, ansatz)
         step = replace(step, r_succ=r_succ)
         # Mixed replicas cost several times the fit, so they wait for the end.
-        if options.replicas and report.verdict == "trusted" and (ansatz.pure or stopped):
+        wanted = options.replicas and report.verdict == "trusted" and (ansatz.pure or stopped)
+        # Counts can stand for more shots than can be simulated one by one.
+        if wanted and total <= max(10**6, 10 * len(shots)):
             settings, sizes = shots.settings[shots.setting[one_by_one(shots)]], (state.trained, total)
             copies = virtual.run_replicas(ansatz, problem.schedule, settings, sizes, options.replicas)
             step = replace(step, c=copies.constant(), r_est=math.sqrt(copies.constant() * r_succ))

@@ -40,6 +40,10 @@ def questions(
         out["correlation", letter] = _method("correlations", axis_operator(letter, model.dim))
     for kind, lists in (("reduced", reduced), ("purity", purity)):
         for sites in lists:
+            if not isinstance(sites, Iterable):
+                raise InputError(
+                    f"{kind} takes a list of lists of sites, such as [[0, 2]]; got {sites!r} in it"
+                )
             label = sites if isinstance(sites, str) else ",".join(map(str, sites))
             out[kind, label] = _method(kind, _site_list(label, model.sites))
     if entropy:

@@ -48,11 +48,13 @@ class Options:
     def __post_init__(self) -> None:
         if self.model not in MODELS:
             raise InputError(f"unknown model {self.model!r}; choose {', '.join(MODELS)}")
+        store = functools.partial(object.__setattr__, self)
         if self.max_bond is not None:
-            limits.check_range("the largest bond", self.max_bond, 1, limits.MAX_BOND)
-        limits.check_range("the seed", self.seed, 0, 2**63)
-        if self.replicas:
-            limits.check_range("the number of replicas, unless 0,", self.replicas, 2, 10_000)
+            store("max_bond", limits.whole("the largest bond", self.max_bond, 1, limits.MAX_BOND))
+        store("seed", limits.whole("the seed", self.seed, 0, 2**63))
+        store("replicas", limits.whole("the number of replicas", self.replicas, 0, 10_000))
+        if self.replicas == 1:
+            raise InputError("one replica has no spread; ask for none, or for at least 2")
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,9 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
             checks += figures.shadow_check(ansatz, problem.shadow, problem.design, records.readout, target)
         on_target = figures.target_fidelity(assessment, target, found.alternatives, checks, rng)
         if on_target is None:
-            reasons.append("These shots do not fix the fidelity to the target either.")
+            unfixed = "These shots do not fix the fidelity to the target either."
+            unfit = "A model that does not explain the shots says nothing sure about the target."
+            reasons.append(unfixed if assessment.explains else unfit)
         elif any(check.quantity != "purity" and not check.agrees for check in checks):
             reasons.append(
                 "The classical shadow disagrees with the model on the target; the interval holds both."

@@ -24,7 +24,7 @@ class Compute:
         device: A torch device. Anything but the CPU takes the torch path.
         fused: Whether the CPU uses the fused kernels.
         double: Double precision, which takes the torch path.
-        memory: Bytes that cached environments may take. By default half of what is free.
+        memory: Bytes that cached environments may take. By default a quarter of what is free, up to 4 GB.
         ranks: The processes that share the shots.
     """
 
@@ -138,11 +138,12 @@ class Records:
         one, memory = len(self.shots) * bond * (16 if self.double else 8), self.compute.memory
         if memory is None and one * self.sites < 2**26:
             return 1
-        budget = limits.free_memory() / 2 if memory is None else memory
-        if one * (self.sites + 2) <= budget:
+        free = limits.free_memory()
+        # Recomputing adds only a third to a sweep, so the default budget is modest.
+        if one * (self.sites + 2) <= min(memory or min(free / 4, 4e9), free):
             return 1
         what = f"a sweep over {len(self.shots):,} records of {self.sites} sites at bond {bond}"
-        limits.check_memory(what, one * min(self.sites + 2, 2 * math.isqrt(self.sites) + 4), budget)
+        limits.check_memory(what, one * min(self.sites + 2, 2 * math.isqrt(self.sites) + 4), memory)
         return math.isqrt(self.sites)
 
 
