@@ -1,6 +1,7 @@
 """The speed of the kernels and of whole jobs."""
 
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -23,35 +24,41 @@ def noise_shots(count: int, sites: int, bases: str = "sphere") -> qst.Shots:
     return qst.Shots(outcomes, qst.Settings.random(bases, count, sites, seed=0))
 
 
-def sweep_time(records: Records, bond: int) -> float:
-    sweeper = Sweeper(
-        records, chain.random_chain([bond] * (records.sites - 1), 2, np.random.default_rng(0)), bond
-    )
-    return fastest(partial(sweeper.sweep, lambda *_: bond, 0.1, 0.1))
+def sweeping(records: Records, bond: int) -> Callable[[], Any]:
+    start = chain.random_chain([bond] * (records.sites - 1), 2, np.random.default_rng(0))
+    return partial(Sweeper(records, start, bond).sweep, lambda *_: bond, 0.1, 0.1)
 
 
 def one_bond(bond: int, count: int) -> Row:
     shots, rng = noise_shots(count, 20), np.random.default_rng(0)
     fused, plain = Records(shots), Records(shots, compute=Compute(fused=False))
-    engine, square = fused.engine(False), torch.ones(1024, 1024, dtype=torch.complex64)
+    engine, square = fused.engine(False), torch.ones(512, 512, dtype=torch.complex64)
     env = engine.advance(engine.edge(), 0, chain.gaussian((1, 2, bond), rng))
     theta, weights = chain.gaussian((1, 2 * bond, 2 * bond), rng), engine.weigh(fused.counts)
+    large = sweeping(Records(noise_shots(5 * count, 20)), bond)
+    jobs = {
+        "product": (1, lambda: square @ square),
+        "gradient": (1, lambda: engine.bond_gradient(env, env, (1, 2), theta, weights, 0.01)),
+        "fused": (1, sweeping(fused, bond)),
+        "torch": (1, sweeping(plain, bond)),
+        "one": (1, large),
+        "two": (2, large),
+    }
     with working():
-        row = {"peak": 8 * 1024**3 / fastest(lambda: square @ square) / 1e9}
-        seconds = fastest(lambda: engine.bond_gradient(env, env, (1, 2), theta, weights, 0.01))
-        row |= {"gradient": 16 * theta.size * count / seconds / 1e9, "torch": sweep_time(plain, bond)}
-        row["fused"] = sweep_time(fused, bond)
-        torch.set_num_threads(2)
-        return row | {"two": sweep_time(fused, bond)}
+        row = fastest(jobs)
+    return row | {
+        "peak": 8 * 512**3 / row["product"] / 1e9,
+        "rate": 16 * theta.size * count / row["gradient"] / 1e9,
+    }
 
 
 def kernels(pool: Pool) -> None:
-    """One thread, 20 sites and 100,000 shots. The gradient counts 16·(2D)² operations a shot."""
+    """20 sites and 100,000 shots on one thread, and 500,000 on two. A gradient is 16·(2D)² a shot."""
 
     def row(bond: int) -> list[Any]:
-        got = apart(one_bond, 1, bond=bond, count=10_000 if pool.quick else 100_000)
-        rates = [f"{got['gradient']:.0f}", f"{got['peak']:.0f}", f"{got['gradient'] / got['peak']:.0%}"]
-        ratios = [f"{got['torch'] / got['fused']:.1f}", f"{got['fused'] / got['two']:.2f}"]
+        got = apart(one_bond, bond=bond, count=10_000 if pool.quick else 100_000)
+        rates = [f"{got['rate']:.0f}", f"{got['peak']:.0f}", f"{got['rate'] / got['peak']:.0%}"]
+        ratios = [f"{got['torch'] / got['fused']:.1f}", f"{got['one'] / got['two']:.2f}"]
         return [bond, *rates, f"{1e3 * got['fused']:.0f}", *ratios]
 
     header = ["Bond", "Gradient, GFLOP/s", "Matrix-product peak", "Share", "Sweep, ms"]
@@ -62,10 +69,10 @@ def one_size(count: int, sites: int) -> Row:
     with working():
         tracemalloc.start()
         records = Records(noise_shots(count, sites, "pauli"))
-        Sweeper(records, chain.random_chain([4] * (sites - 1), 2, np.random.default_rng(0)), 4)
+        sweep = sweeping(records, 4)
         taken = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return {"seconds": sweep_time(records, 4), "bytes": taken}
+        return fastest({"seconds": (1, sweep)}) | {"bytes": taken}
 
 
 def scaling(pool: Pool) -> None:

@@ -12,15 +12,17 @@ import torch
 from studies.pool import Row
 
 
-def fastest(work: Callable[[], Any], seconds: float = 0.7) -> float:
-    """The best time of at least three, after one to warm up. Other load only ever adds time."""
-    work()
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < seconds:
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+def fastest(jobs: dict[str, tuple[int, Callable[[], Any]]]) -> Row:
+    """The best time of each (threads, work). They take turns, so that other load hits them alike."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for turn in range(1, 6):
+        for name, (threads, work) in jobs.items():
+            torch.set_num_threads(threads)
+            while len(times[name]) < turn or sum(times[name]) < 0.2 * turn:
+                started = time.perf_counter()
+                work()
+                times[name].append(time.perf_counter() - started)
+    return {name: min(values) for name, values in times.items()}
 
 
 def peak_memory() -> int:

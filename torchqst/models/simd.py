@@ -181,6 +181,33 @@ def add_products(typing: Any, pointer: Any, row: Any, x: Any, y: Any) -> Any:
 
 
 @intrinsic
+def add_complex_products(typing: Any, pointer: Any, row: Any, u: Any, w: Any, y: Any) -> Any:
+    """Add (u + i·w) times the complex value in the first two rows of `y` onto rows `row` and `row` + 1.
+
+    Four short sums, one register at a time, keep the multipliers busy where two long ones would not.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        narrow, count = ir.VectorType(_FLOAT, PARTIAL), WIDTH // PARTIAL
+        slots = [_slot(builder, args[0], builder.add(args[1], args[1].type(k)), narrow) for k in range(2)]
+        sums = {(0, k): builder.load(slot, align=4, typ=narrow) for k, slot in enumerate(slots)}
+        for part in range(count):
+            pick = ir.Constant(
+                ir.VectorType(_INT, PARTIAL), list(range(part * PARTIAL, (part + 1) * PARTIAL))
+            )
+            for k in range(2):
+                place = _slot(builder, args[4], args[1].type(k * count + part), narrow)
+                other = builder.load(place, align=4, typ=narrow)
+                for j, value in enumerate(args[2:4]):
+                    term = builder.fmul(builder.shuffle_vector(value, value, pick), other, flags=_FLAGS)
+                    sums[j, k] = builder.fadd(sums[j, k], term, flags=_FLAGS) if (j, k) in sums else term
+        builder.store(builder.fsub(sums[0, 0], sums[1, 1]), slots[0], align=4)
+        builder.store(builder.fadd(sums[0, 1], sums[1, 0]), slots[1], align=4)
+
+    return types.void(_POINTER, types.intp, _LANES, _LANES, _POINTER), build
+
+
+@intrinsic
 def root(typing: Any, x: Any) -> Any:
     """The square root of each lane."""
 

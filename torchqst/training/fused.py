@@ -1,5 +1,8 @@
 """The default CPU engine: buffers and threads around the fused kernels."""
 
+import math
+import weakref
+from collections import deque
 from functools import lru_cache
 from typing import Any
 
@@ -20,6 +23,19 @@ class FusedEngine:
         self.blocks = -(-self.records // WIDTH)
         # A power of two shares out evenly, and 24 blocks outweigh the cost of closing a chunk.
         self.chunks = min(64, 2 ** max(0, (self.blocks // 24).bit_length() - 1))
+        self._spare: deque[np.ndarray] = deque(maxlen=3)
+
+    def _environment(self, bond: int) -> np.ndarray:
+        """A buffer that comes back when its last user drops it. Fresh pages cost as much as filling them."""
+        shape = (self.blocks, 2 * bond, WIDTH)
+        if math.prod(shape) < 2**21:
+            return aligned(*shape)
+        buffer = self._spare.pop() if self._spare else None
+        if buffer is None or buffer.shape != shape:
+            buffer = aligned(*shape)
+        view = buffer[:]
+        weakref.finalize(view, self._spare.append, buffer)
+        return view
 
     def weigh(self, weights: np.ndarray) -> np.ndarray:
         padded = np.zeros((self.blocks, WIDTH), np.float32)
@@ -33,7 +49,7 @@ class FusedEngine:
 
     def advance(self, env: np.ndarray, site: int, tensor: np.ndarray) -> np.ndarray:
         near, dim, far = tensor.shape
-        out, floats = aligned(self.blocks, 2 * far, WIDTH), _floats(tensor)
+        out, floats = self._environment(far), _floats(tensor)
 
         def task(first: int, last: int) -> None:
             scratch = aligned(2 * dim * (near + 1) * WIDTH)

@@ -13,6 +13,7 @@ import numpy as np
 from torchqst.models.simd import (
     PARTIAL,
     WIDTH,
+    add_complex_products,
     add_products,
     address,
     binary_scale,
@@ -99,14 +100,8 @@ def _accumulate(sums: Any, x: Any, m: int, y: Any, n: int, parts: int) -> None:
                 add_products(sums, i * n + j, u, load(y, j))
         else:
             u, w = load(x, 2 * i), load(x, 2 * i + 1)
-            minus = lanes(0) - w
             for j in range(n):
-                slot, re = 2 * (i * n + j), load(y, 2 * j)
-                add_products(sums, slot, u, re)
-                add_products(sums, slot + 1, w, re)
-                im = load(y, 2 * j + 1)
-                add_products(sums, slot, minus, im)
-                add_products(sums, slot + 1, u, im)
+                add_complex_products(sums, 2 * (i * n + j), u, w, shifted(y, 2 * j * WIDTH))
 
 
 @inlined
