@@ -33,7 +33,7 @@ def fit(args: Namespace) -> Printed:
     held = [reading.read(args)]
     if args.target:
         options["target"] = _load(args.target, held[0].sites, held[0].dim, args)
-    return _result(qst.fit(held.pop(), **options))
+    return _result(qst.fit(held.pop, **options))
 
 
 def run(args: Namespace) -> Printed:

@@ -211,7 +211,8 @@ def _rival_finding(cause: str, distance: float, design: Design) -> Finding:
         )
         reason = (
             f"The shots leave a phase, or another direction of the state, unfixed: a state with {overlap} "
-            f"explains them as well. {why} `torchqst plan` writes settings that measure it."
+            f"explains them as well, and states further off may too. {why} `torchqst plan` writes settings "
+            "that measure it."
         )
     else:
         reason = (

@@ -40,7 +40,8 @@ def fit(
     """Reconstruct the state behind recorded shots, and judge how well they fix it.
 
     Args:
-        shots: `Shots`, or anything that `read_shots` reads without options.
+        shots: `Shots`, or anything that `read_shots` reads without options. Under a `group`, give a
+            function that returns them, so that each rank can free all but its share.
         model: `pure`, `mixed`, or `auto` for the simplest that explains the shots.
         target: A state to report the fidelity to: a model, a name, a file, a dense array, or a state of
             Qiskit, quimb or TeNPy. It has no effect on the model or the verdict.
@@ -56,7 +57,7 @@ def fit(
         memory: The bytes that cached environments may take. By default a quarter of what is free.
         group: A gloo process group, all of whose ranks make this call with the same shots.
     """
-    shots, ranks = read_shots(shots), Ranks(group)
+    shots, ranks = read_shots(shots() if callable(shots) else shots), Ranks(group)
     matrices = states.load_readout(readout, shots.sites, shots.settings.results)
     compute = Compute(str(torch_device), memory=memory, ranks=ranks)
     state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute))

@@ -66,7 +66,9 @@ def _ladder(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     for rows in (0, *sorted({1, records.sites})):
         schedule.progress("fitting noise")
         if rows and rung.jumps is not None:
-            jumps = rung.jumps if rung.jumps.size > 1 else rung.jumps * np.eye(n).reshape(1, -1)
+            jumps = rung.jumps
+            if jumps.size == 1:
+                jumps = np.abs(jumps).clip((0.05 / records.sites) ** 0.5) * np.eye(n).reshape(1, -1)
             # A jump of size 0 has no gradient, so each rung starts a little away from the last.
             rung = replace(
                 rung, jumps=jumps + 0.03 / records.sites**0.5 * schedule.rng.standard_normal((rows, n * n))
