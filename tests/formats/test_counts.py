@@ -143,9 +143,10 @@ def test_braket_results_must_measure_the_same_qubits():
 def test_several_files_add_up_and_arrays_keep_their_order(tmp_path):
     write_shots(read_shots(save(tmp_path, CSV)), tmp_path / "old.npz")
     paths = [tmp_path / "old.npz", save(tmp_path, QISKIT, "new.json")]
-    shots = read_shots(paths, qubit0="right")
+    with pytest.warns(UserWarning, match="count twice"):
+        shots = read_shots(paths, qubit0="right")
     assert tally(shots) == {b: {o: 2 * n for o, n in counts.items()} for b, counts in COUNTS.items()}
-    assert ["old.npz" in note for note in shots.notes] == [True, False]
+    assert ["old.npz" in note for note in shots.notes[1:]] == [True, False]
     with pytest.warns(UserWarning, match="shots.dat.*against the usual order"):
         read_shots([paths[1], tmp_path / "shots.dat"], qubit0="right")
     with pytest.raises(InputError, match="given twice"):

@@ -77,7 +77,7 @@ def test_overwriting_keeps_shots_and_other_files(cli):
     cli("fit fit/measured-2026-12-21.npz --out fit --overwrite --model pure")
     assert Path("fit/replaced-1.npz").read_bytes() == before
     assert cli("convert fit/measured-2026-12-21.npz own/target.npz --out both.npz")["shots"] == 1000
-    assert "count twice" in cli("fit both.npz own/target.npz", status=2)
+    assert "count twice" in cli("convert both.npz own/target.npz --out again.npz")["notes"][0]
 
 
 def test_the_page_is_self_contained_and_labels_stay_text(cli):

@@ -81,9 +81,12 @@ def read_shots(
     # Every pair is compared, which a long list of single results would not repay.
     for i, j in itertools.permutations(range(len(parts)) if len(parts) <= 50 else (), 2):
         if recordings[i][0] != recordings[j][0] and repeats(parts[i], parts[j]):
-            raise InputError(
-                f"{recordings[i][0]}: its shots are in {recordings[j][0]} too, and would count twice"
+            earlier.append(
+                f"{recordings[i][0]}: WARNING: the same shots are in {recordings[j][0]}. They now count "
+                "twice, which makes every interval too narrow; leave one of the two out."
             )
+            warnings.warn(earlier[-1], stacklevel=2)
+            break
     shots = Shots.concatenate(parts)
     shots.notes = (*earlier, *shots.notes)
     return shots
