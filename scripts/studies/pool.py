@@ -61,8 +61,8 @@ class Pool:
     def repeat(self, trial: Callable[..., Row], count: int, **case: Any) -> dict[str, Any]:
         """`trial(seed=..., **case)` over seeds, as one column of values for each key that it returns."""
         keys = {json.dumps([trial.__name__, seed, case], sort_keys=True): seed for seed in self.seeds(count)}
-        todo = {key: seed for key, seed in keys.items() if key not in self._done}
-        running = {self._workers.submit(trial, seed=seed, **case): key for key, seed in todo.items()}
+        missing = {key: seed for key, seed in keys.items() if key not in self._done}
+        running = {self._workers.submit(trial, seed=seed, **case): key for key, seed in missing.items()}
         for future in tqdm(as_completed(running), trial.__name__, len(running), leave=False, disable=None):
             line = json.dumps([running[future], future.result()], default=np.generic.item)
             self._done[running[future]] = json.loads(line)[1]
