@@ -134,7 +134,7 @@ def _series(axes: Any, label: str, got: dict[Any, Any], theirs: dict[Any, int]) 
                 label,
                 x,
                 count(np.isfinite(one["shots"])),
-                f"{mean:,.0f} ± {spread:,.0f}",
+                f"{mean:,.0f} ± {spread:,.0f}" if np.isfinite(mean) else "",
                 f"{limit:,.0f}",
                 *against,
             ]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import dense
@@ -232,11 +233,13 @@ def test_a_folder_belongs_to_one_run():
 def start(arguments, **environment):
     command = [sys.executable, "-m", "torchqst", *arguments.split()]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, env=os.environ | environment, text=True, **pipes)
+    # A shell that starts the tests in the background has them ignore Ctrl-C, and children inherit that.
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen(command, env=os.environ | environment, text=True, preexec_fn=heed, **pipes)
 
 
-def wait_for(path, process):
-    while not Path(path).exists():
+def wait_for_a_batch(path, process):
+    while not (stored := folder.read_checkpoint(Path(path))) or not stored.trained:
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.01)
 
@@ -245,8 +248,7 @@ def wait_for(path, process):
 def test_a_killed_run_ends_as_the_unbroken_one(cli, sign):
     line = "run --state cluster --sites 10 --fidelity 0.99 --replicas 4 --batch 500 --out"
     with start(f"{line} broken") as process:
-        wait_for("broken/shots.npz", process)
-        time.sleep(0.5)
+        wait_for_a_batch("broken", process)
         process.send_signal(sign)
         assert "Traceback" not in process.communicate()[1]
     assert process.returncode == (130 if sign == signal.SIGINT else -sign)

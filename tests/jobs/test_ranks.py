@@ -5,7 +5,7 @@ import socket
 import sys
 
 import pytest
-from jobs.test_loop import start, wait_for
+from jobs.test_loop import start, wait_for_a_batch
 
 import torchqst as qst
 
@@ -50,15 +50,20 @@ def test_two_ranks_give_the_result_of_one(cli, ranks):
     line = "fit shots.npz --target random --replicas 4 --out"
     two, one = finish(ranks(f"{line} two --json")), cli(line, "one")
     assert (two["verdict"], two["bond_dimensions"]) == (one["verdict"], one["bond_dimensions"])
-    for key in ("estimate", "target", "paper_estimate"):
+    for key in ("estimate", "paper_estimate"):
         assert two[key] == pytest.approx(one[key], abs=1e-4)
+    assert two["target"]["fidelity"] == pytest.approx(one["target"]["fidelity"], abs=1e-4)
+    # Its ends come from richer noise models. Rounding can stop those a step apart, and a last step is worth
+    # up to 0.1 nat: 0.45 standard errors, of the 3.3 that the interval spans.
+    width = one["target"]["high"] - one["target"]["low"]
+    assert two["target"] == pytest.approx(one["target"], abs=width * 0.45 / 3.3)
     assert qst.load_model("two/model.npz").fidelity(qst.load_model("one/model.npz")).item() > 1 - 1e-6
 
 
 def test_a_lost_rank_is_an_error_and_the_run_resumes(cli, ranks):
     line = "run --state cluster --sites 8 --fidelity 0.99 --replicas 4 --batch 500 --out"
     first, second = ranks(f"{line} two")
-    wait_for("two/shots.npz", first)
+    wait_for_a_batch("two", first)
     second.kill()
     message = first.communicate(timeout=300)[1]
     assert (first.returncode, "lost another rank" in message, "Traceback" in message) == (1, True, False)
