@@ -7,24 +7,18 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchqst.errors import InputError as InputError
-    from torchqst.formats.folder import load_result as load_result
-    from torchqst.formats.foreign import from_foreign as from_foreign
-    from torchqst.formats.foreign import to_qiskit as to_qiskit
-    from torchqst.formats.foreign import to_quimb as to_quimb
-    from torchqst.formats.foreign import to_tenpy as to_tenpy
-    from torchqst.formats.native import load_model as load_model
-    from torchqst.formats.native import save_model as save_model
-    from torchqst.formats.native import write_shots as write_shots
-    from torchqst.formats.pennylane_device import PennyLaneDevice as PennyLaneDevice
-    from torchqst.formats.qiskit_device import QiskitDevice as QiskitDevice
-    from torchqst.formats.qiskit_device import measurement_circuits as measurement_circuits
-    from torchqst.formats.reader import read_settings as read_settings
-    from torchqst.formats.reader import read_shots as read_shots
-    from torchqst.jobs.asking import observe as observe
-    from torchqst.jobs.asking import plan as plan
+    from torchqst.interop.pennylane_device import PennyLaneDevice as PennyLaneDevice
+    from torchqst.interop.qiskit_device import QiskitDevice as QiskitDevice
+    from torchqst.interop.qiskit_device import measurement_circuits as measurement_circuits
+    from torchqst.interop.states import from_foreign as from_foreign
+    from torchqst.interop.states import to_qiskit as to_qiskit
+    from torchqst.interop.states import to_quimb as to_quimb
+    from torchqst.interop.states import to_tenpy as to_tenpy
     from torchqst.jobs.fitting import fit as fit
     from torchqst.jobs.measuring import Tomography as Tomography
     from torchqst.jobs.measuring import run as run
+    from torchqst.jobs.questions import observe as observe
+    from torchqst.jobs.questions import plan as plan
     from torchqst.measurement.devices import ShotStream as ShotStream
     from torchqst.measurement.devices import simulate as simulate
     from torchqst.measurement.readout import estimate_readout as estimate_readout
@@ -36,7 +30,13 @@ if TYPE_CHECKING:
     from torchqst.models.pure import MPSBornMachine as MPSBornMachine
     from torchqst.models.rotations import LocalUnitary as LocalUnitary
     from torchqst.models.states import named_state as named_state
+    from torchqst.readers.reader import read_settings as read_settings
+    from torchqst.readers.reader import read_shots as read_shots
     from torchqst.report.plots import plot as plot
+    from torchqst.storage.files import load_model as load_model
+    from torchqst.storage.files import save_model as save_model
+    from torchqst.storage.files import write_shots as write_shots
+    from torchqst.storage.folder import load_result as load_result
     from torchqst.tomography.checkpoint import Result as Result
     from torchqst.tomography.findings import Report as Report
     from torchqst.training.optimizer import TwoSiteSweep as TwoSiteSweep
@@ -44,13 +44,13 @@ if TYPE_CHECKING:
 # Names load on first use, so that `torchqst --help` does not wait for torch.
 _MODULES = {
     "errors": "InputError",
-    "formats.folder": "load_result",
-    "formats.foreign": "from_foreign to_qiskit to_quimb to_tenpy",
-    "formats.native": "load_model save_model write_shots",
-    "formats.pennylane_device": "PennyLaneDevice",
-    "formats.qiskit_device": "QiskitDevice measurement_circuits",
-    "formats.reader": "read_settings read_shots",
-    "jobs.asking": "observe plan",
+    "storage.folder": "load_result",
+    "interop.states": "from_foreign to_qiskit to_quimb to_tenpy",
+    "storage.files": "load_model save_model write_shots",
+    "interop.pennylane_device": "PennyLaneDevice",
+    "interop.qiskit_device": "QiskitDevice measurement_circuits",
+    "readers.reader": "read_settings read_shots",
+    "jobs.questions": "observe plan",
     "jobs.fitting": "fit",
     "jobs.measuring": "Tomography run",
     "measurement.devices": "ShotStream simulate",

@@ -11,7 +11,7 @@ import numpy as np
 
 import torchqst as qst
 from studies.pool import Pool, Row, count, table
-from torchqst.formats.folder import read_measured
+from torchqst.storage.folder import read_measured
 
 
 def aer_loop(seed: int, sites: int, fidelity: float) -> Row:

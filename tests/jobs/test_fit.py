@@ -6,9 +6,9 @@ import dense
 import numpy as np
 import pytest
 import torch
-from formats.known import BASES, ROWS
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from known import BASES, ROWS
 from studies.trials import fitted
 
 import torchqst as qst

@@ -17,7 +17,7 @@ from studies.trials import looped
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchqst as qst
-from torchqst.formats import folder, native
+from torchqst.storage import files, folder
 
 STATE = dense.tensors(np.random.default_rng(5), 3)
 QUICK = {"fidelity": 0.99, "replicas": 0, "model": "pure"}
@@ -197,7 +197,7 @@ def test_a_run_goes_on_from_a_fit():
 
 
 def test_a_full_disk_loses_nothing(monkeypatch, tmp_path):
-    device, write = Laboratory(), native.write_shots
+    device, write = Laboratory(), files.write_shots
 
     def full(shots, path):
         if Path(path).parent.name == "run" and len(device.given) >= 4:
@@ -205,7 +205,7 @@ def test_a_full_disk_loses_nothing(monkeypatch, tmp_path):
         write(shots, path)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space") as caught:
-        patch.setattr(native, "write_shots", full)
+        patch.setattr(files, "write_shots", full)
         patch.setattr("tempfile.tempdir", str(tmp_path))
         qst.run(device, out="run", **QUICK)
     (rescued,) = tmp_path.glob("torchqst-*/shots.npz")

@@ -3,7 +3,7 @@
 import dense
 import numpy as np
 import pytest
-from formats.known import SHARED, needs_shared
+from known import SHARED, needs_shared
 
 import torchqst as qst
 

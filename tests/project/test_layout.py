@@ -8,13 +8,14 @@ import sys
 from pathlib import Path
 
 import pytest
-from formats.known import SHARED, needs_shared
+from known import SHARED, needs_shared
 
 from torchqst.cli.arguments import parser
 from torchqst.cli.main import main
 
 ROOT = Path(__file__).parents[2]
-ROOMS = "cli jobs report formats tomography estimation training measurement models limits errors"
+ROOMS = "formats cli jobs report storage interop tomography estimation readers training measurement models"
+ROOMS += " extras limits errors"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

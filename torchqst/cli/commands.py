@@ -10,11 +10,12 @@ import numpy as np
 import torchqst as qst
 from torchqst.cli import reading
 from torchqst.errors import InputError
-from torchqst.formats import folder, states, storage
+from torchqst.jobs import inputs
 from torchqst.jobs.output import described
 from torchqst.models.base import BornMachine
 from torchqst.models.states import NAMES
 from torchqst.report.plain import of_report
+from torchqst.storage import files, folder
 
 Printed = tuple[dict[str, Any], str]
 _FIT = ("model", "max_bond", "readout", "replicas", "seed", "torch_device", "memory")
@@ -54,7 +55,7 @@ def simulate(args: Namespace) -> Printed:
     if table is None and args.shots is None:
         raise InputError("give --shots, or --settings for one shot in each")
     state = _simulated(args, table)
-    readout = states.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
+    readout = inputs.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
     bases = (args.bases or "sphere") if table is None else table
     return _written(qst.simulate(state, args.shots, bases, readout=readout, seed=args.seed or 0), args)
 
@@ -90,12 +91,12 @@ def observe(args: Namespace) -> Printed:
 
 def export(args: Namespace) -> Printed:
     _check_free(args)
-    model: Any = states.load_state(_path(args.model))
+    model: Any = inputs.load_state(_path(args.model))
     if args.to == "dominant":
         qst.save_model(model.dominant_state() if isinstance(model, qst.MixedBornMachine) else model, args.out)
         return {"out": args.out}, f"Wrote the dominant pure state to {args.out}"
     dense = model.to_dense().numpy(force=True)
-    with storage.atomic(args.out) as stream:
+    with files.atomic(args.out) as stream:
         np.save(stream, dense)
     text = f"Wrote an array of shape {dense.shape} to {args.out}; site 0 is the most significant index"
     return {"out": args.out, "shape": dense.shape}, text
@@ -123,7 +124,7 @@ def _path(text: str) -> str:
 
 
 def _load(name: str, sites: int | None, dim: int | None, args: Namespace) -> BornMachine:
-    return states.load_state(name, sites, dim, **_given(args, "bond", "seed"))
+    return inputs.load_state(name, sites, dim, **_given(args, "bond", "seed"))
 
 
 def _simulated(args: Namespace, like: "qst.Settings | BornMachine | None") -> BornMachine:

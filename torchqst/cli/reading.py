@@ -4,7 +4,7 @@ import argparse
 import warnings
 from typing import TYPE_CHECKING
 
-from torchqst.formats.options import ENDS, FORMATS, STORED_VALUES
+from torchqst.readers.options import ENDS, FORMATS, STORED_VALUES
 
 if TYPE_CHECKING:
     from torchqst.measurement.shots import Shots
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read(args: argparse.Namespace) -> "Shots":
     """The shots that the arguments name."""
-    from torchqst.formats.reader import read_shots
+    from torchqst.readers.reader import read_shots
 
     # Every warning is among the notes too, which the command prints.
     with warnings.catch_warnings(action="ignore", category=UserWarning):

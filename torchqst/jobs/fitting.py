@@ -5,13 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.formats import states
-from torchqst.formats.folder import Folder, read_checkpoint
-from torchqst.formats.reader import read_shots
-from torchqst.formats.storage import PathLike
-from torchqst.jobs import output
+from torchqst.jobs import inputs, output
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
+from torchqst.readers.reader import read_shots
+from torchqst.readers.safe_io import PathLike
+from torchqst.storage.folder import Folder, read_checkpoint
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.tomography.reconstruct import Options, working
 from torchqst.tomography.recorded import fit_stages
@@ -58,10 +57,10 @@ def fit(
         group: A gloo process group, all of whose ranks make this call with the same shots.
     """
     shots, ranks = read_shots(shots() if callable(shots) else shots), Ranks(group)
-    matrices = states.load_readout(readout, shots.sites, shots.settings.results)
+    matrices = inputs.load_readout(readout, shots.sites, shots.settings.results)
     compute = Compute(str(torch_device), memory=memory, ranks=ranks)
     state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute))
-    target = None if target is None else states.load_state(target, shots.sites, shots.dim, seed=seed)
+    target = None if target is None else inputs.load_state(target, shots.sites, shots.dim, seed=seed)
     with contextlib.ExitStack() as stack:
         folder = output.open_folder(out, "fit", resume, overwrite) if ranks.rank == 0 else None
         stored = None

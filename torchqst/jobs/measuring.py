@@ -10,15 +10,15 @@ import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.formats import native, states
-from torchqst.formats.folder import EVENTS, Folder, read_checkpoint, read_measured, read_state, rescue
-from torchqst.formats.storage import PathLike
-from torchqst.jobs import output
+from torchqst.jobs import inputs, output
 from torchqst.measurement.devices import Device, measure
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, repeats
 from torchqst.models.base import BornMachine
+from torchqst.readers.safe_io import PathLike
 from torchqst.report import board
+from torchqst.storage import files
+from torchqst.storage.folder import EVENTS, Folder, read_checkpoint, read_measured, read_state, rescue
 from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Checkpoint, Goal, Result
 from torchqst.tomography.reconstruct import Options, working
@@ -83,9 +83,9 @@ class Tomography:
         compute = Compute(str(torch_device), memory=memory, ranks=self._ranks)
         options = Options(model, max_bond, None, seed, replicas, compute)
         fresh = loop.begin(sites, dim, options, self._goal, self._custom)
-        options = replace(options, readout=states.load_readout(readout, sites, _pending(fresh).results))
+        options = replace(options, readout=inputs.load_readout(readout, sites, _pending(fresh).results))
         self._state = replace(fresh, options=options)
-        self._target = None if target is None else states.load_state(target, sites, dim, seed=seed)
+        self._target = None if target is None else inputs.load_state(target, sites, dim, seed=seed)
         self._parts: list[Shots] = []
         self._asked: Settings | None = None
         self._unsaved = self._closed = False
@@ -186,7 +186,7 @@ class Tomography:
         if folder and (stored or shots):
             self._check_same_run(folder, stored, shots)
             if not stored and self._target is not None:
-                native.save_model(self._target, folder.path / "target.npz")
+                files.save_model(self._target, folder.path / "target.npz")
         elif folder:
             folder.claim(overwrite, {"simulated": self._simulated, "target": self._target})
         if folder and self._simulated is not None:
@@ -294,7 +294,7 @@ class _Simulation(Tomography):
     """A run that measures a known state."""
 
     def __init__(self, state: BornMachine, sites: int, dim: int, **options: Any) -> None:
-        self._simulated = states.load_state(state, sites, dim)
+        self._simulated = inputs.load_state(state, sites, dim)
         super().__init__(sites, dim, **options)
         self._sampler = self._simulated.sampler()
 

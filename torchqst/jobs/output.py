@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.formats import checkpoints, native, storage
-from torchqst.formats.folder import EVENTS, Folder, latest
-from torchqst.formats.storage import PathLike
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
+from torchqst.readers import native
+from torchqst.readers.safe_io import PathLike
 from torchqst.report import board, plain
+from torchqst.storage import checkpoints, files
+from torchqst.storage.folder import EVENTS, Folder, latest
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.training.ranks import Ranks
 
@@ -67,7 +68,7 @@ def spread_shots(ranks: Ranks, shots: Shots | None) -> Shots | None:
     """Rank 0's shots on every rank."""
     if ranks.size == 1:
         return shots
-    arrays = ranks.spread(native.shot_arrays(shots) if shots else {})
+    arrays = ranks.spread(files.shot_arrays(shots) if shots else {})
     return native.shots_from_arrays(arrays) if arrays else None
 
 
@@ -77,8 +78,8 @@ def publish(folder: Folder, result: Result) -> None:
     from torchqst.report import page
 
     board.write(folder.path / EVENTS, described(result._checkpoint), result.report)
-    native.save_model(result.model, folder.path / "model.npz")
+    files.save_model(result.model, folder.path / "model.npz")
     texts = {"report.html": page.render(result), "report.json": plain.dumps(plain.of_report(result.report))}
     for name, text in texts.items():
-        with storage.atomic(folder.path / name) as stream:
+        with files.atomic(folder.path / name) as stream:
             stream.write(text.encode(errors="backslashreplace"))

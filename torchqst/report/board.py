@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-from torchqst.formats.storage import atomic
+from torchqst.storage.files import atomic
 from torchqst.tomography.findings import Report, Step
 
 # The layout's tags are regular expressions.

@@ -1,1 +1,0 @@
-"""The project's own files, and one module per outside format or library."""

@@ -1,0 +1,1 @@
+"""Live devices, circuits and states of other libraries."""

@@ -1,0 +1,141 @@
+"""States to and from quimb, TeNPy and Qiskit. Site k is always their site or qubit k."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.extras import comes_from, require
+from torchqst.interop.circuits import simulate_circuit
+from torchqst.models import chain
+from torchqst.models.base import BornMachine
+from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.pure import MPSBornMachine
+
+
+def to_quimb(model: BornMachine) -> Any:
+    """A pure model as a normalised quimb `MatrixProductState`."""
+    arrays = _pure_arrays(model, "quimb")
+    # With a third axis on its ends, quimb would take the chain for a ring.
+    arrays[0] = arrays[0][0]
+    arrays[-1] = arrays[-1][..., 0]
+    return require("quimb.tensor", "quimb").MatrixProductState(arrays, shape="lpr")
+
+
+def to_tenpy(model: BornMachine) -> Any:
+    """A pure model as a finite, canonical TeNPy `MPS` of spins without conserved charges."""
+    arrays, networks = _pure_arrays(model, "TeNPy"), require("tenpy.networks", "tenpy")
+    if model.dim == 2:
+        site = networks.site.SpinHalfSite(conserve=None)
+    else:
+        site = networks.site.SpinSite((model.dim - 1) / 2, conserve=None)
+    order = np.argsort(_tenpy_order(site))
+    state = networks.mps.MPS.from_Bflat(
+        [site] * model.sites,
+        [array[:, order].transpose(1, 0, 2) for array in arrays],
+        permute=False,
+        form=None if model.sites > 1 else "B",
+        unit_cell_width=model.sites,
+    )
+    if model.sites > 1:
+        state.canonical_form()
+    return state
+
+
+def to_qiskit(model: BornMachine) -> Any:
+    """A `Statevector` for a pure model or a `DensityMatrix` for a mixed one, refused past 2**26 entries."""
+    info = require("qiskit.quantum_info", "qiskit")
+    if isinstance(model, MixedBornMachine):
+        kind, dense = info.DensityMatrix, MixedBornMachine.from_tensors(model.arrays(), model.white_noise)
+        return kind(dense.to_dense().numpy(force=True), (model.dim,) * model.sites).reverse_qargs()
+    vector = MPSBornMachine.from_tensors(_pure_arrays(model, "Qiskit")).to_dense().numpy(force=True)
+    return info.Statevector(vector, (model.dim,) * model.sites).reverse_qargs()
+
+
+def from_foreign(state: Any) -> MPSBornMachine | MixedBornMachine:
+    """A model of a quimb or TeNPy MPS, or of a Qiskit circuit, `Statevector` or `DensityMatrix`."""
+    if comes_from(state, "quimb", "MatrixProductState"):
+        arrays = _quimb_arrays(state)
+    elif comes_from(state, "tenpy", "MPS"):
+        arrays = _tenpy_arrays(state)
+    elif comes_from(state, "qiskit", "QuantumCircuit"):
+        arrays = simulate_circuit(state)
+    elif comes_from(state, "qiskit", "Statevector") or comes_from(state, "qiskit", "DensityMatrix"):
+        dims = state.dims()
+        if len(set(dims)) != 1:
+            raise InputError(f"all sites must have one dimension, got {dims}")
+        dense = state.reverse_qargs().data
+        if dense.ndim == 1:
+            return MPSBornMachine.from_dense(dense, dims[0])
+        arrays = purify(dense, dims[0], len(dims))
+    else:
+        raise InputError(
+            "expected a quimb MatrixProductState, a TeNPy MPS, or a Qiskit QuantumCircuit, Statevector or "
+            f"DensityMatrix, got {type(state).__name__}"
+        )
+    return (MixedBornMachine if arrays[0].ndim == 4 else MPSBornMachine).from_tensors(arrays)
+
+
+def _pure_arrays(model: BornMachine, library: str) -> chain.Chain:
+    if isinstance(model, MixedBornMachine):
+        raise InputError(f"a mixed model has no MPS for {library}; export its dominant_state() instead")
+    if not isinstance(model, MPSBornMachine):
+        raise InputError(f"expected a model, such as the .model of a result, got {type(model).__name__}")
+    return chain.canonical(model.arrays(), 0)
+
+
+def _quimb_arrays(state: Any) -> chain.Chain:
+    tensors = [state[state.site_tag(site)] for site in range(state.L)]
+    if state.num_tensors != state.L:
+        raise InputError("the quimb state must have one tensor on each site; contract its gates first")
+    # Shared indices decide, since quimb's own axis order changes as it works.
+    bonds = [[index for index in a.inds if index in b.inds] for a, b in itertools.pairwise(tensors)]
+    arrays = []
+    for site, (tensor, left, right) in enumerate(zip(tensors, [[], *bonds], [*bonds, []], strict=True)):
+        axes = [*left, state.site_ind(site), *right]
+        extra = [index for index in tensor.inds if index not in axes]
+        if any(tensor.ind_size(index) > 1 for index in extra):
+            raise InputError(f"the quimb state must be an open chain, but site {site} has a further index")
+        data = tensor.transpose(*axes, *extra).data
+        array = data.numpy(force=True) if hasattr(data, "numpy") else np.asarray(data)
+        arrays.append(array.reshape(math.prod(array.shape[: len(left)]), array.shape[len(left)], -1))
+    return arrays
+
+
+def _tenpy_order(site: Any) -> np.ndarray:
+    """TeNPy's index for each of ours: spins from the highest projection down, others as first defined."""
+    if "Sz" in site.opnames and len(set(levels := site.Sz.to_ndarray().diagonal().real)) == site.dim:
+        return np.argsort(-levels)
+    return np.argsort(site.perm)
+
+
+def _tenpy_arrays(state: Any) -> chain.Chain:
+    if state.bc != "finite":
+        raise InputError(f"the TeNPy state must have bc='finite', got {state.bc!r}")
+    # Without a canonical form the stored tensors are the state, and the singular values mean nothing.
+    canonical = all(form is not None for form in state.form)
+    arrays = []
+    for k, site in enumerate(state.sites):
+        tensor = state.get_B(k, "B" if canonical else None)
+        axes = ["vL", "p", "q", "vR"] if tensor.has_label("q") else ["vL", "p", "vR"]
+        arrays.append(tensor.transpose(axes).to_ndarray()[:, _tenpy_order(site)])
+    return arrays
+
+
+def purify(matrix: np.ndarray, dim: int, sites: int) -> chain.Chain:
+    """A density matrix as (left, physical, kraus, right) arrays, or as a pure chain if its rank is 1."""
+    limits.check_memory("purifying the density matrix", 8 * matrix.nbytes)
+    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.conj().T, atol=1e-6):
+        raise InputError("a density matrix must be finite and Hermitian")
+    weights, vectors = np.linalg.eigh(matrix)
+    if weights[-1] <= 0 or weights[0] < -1e-6 * weights[-1]:
+        raise InputError(f"a density matrix must be positive, but this has the eigenvalue {weights[0]:.3g}")
+    kept = weights > 1e-12 * weights[-1]
+    arrays = chain.from_vector(vectors[:, kept] * np.sqrt(weights[kept]), dim, sites)
+    if kept.sum() == 1:
+        return arrays
+    # The whole mixture is left over on the last site, as its Kraus axis.
+    return [*(array[:, :, None] for array in arrays[:-1]), arrays[-1].reshape(-1, dim, int(kept.sum()), 1)]

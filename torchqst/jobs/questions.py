@@ -1,0 +1,84 @@
+"""`plan` and `observe`: questions to a result, or to the folder it was written to."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchqst.jobs.inputs import load_state
+from torchqst.readers.safe_io import PathLike
+from torchqst.storage.folder import load_result
+from torchqst.tomography import followup, observation
+from torchqst.tomography.checkpoint import Result
+from torchqst.tomography.reconstruct import working
+
+
+def plan(
+    result: Result | PathLike, fidelity: float, *, bases: str | None = None, seed: int = 0
+) -> followup.Plan:
+    """How many more shots a fidelity needs, and in which settings.
+
+    Args:
+        result: What `fit` or `run` returned, or its folder.
+        fidelity: The F that the lower end of the interval should reach.
+        bases: `sphere` or `pauli`. By default `pauli` if the shots so far are labelled so.
+    """
+    result = result if isinstance(result, Result) else load_result(result)
+    with working():
+        return followup.make_plan(result, fidelity, bases, seed)
+
+
+def observe(
+    source: Any,
+    *,
+    pauli: str | Iterable[str] = (),
+    operators: Mapping[str, Mapping[int, Any]] | None = None,
+    correlation: str | Iterable[str] = (),
+    reduced: str | Iterable[str | Sequence[int]] = (),
+    purity: str | Iterable[str | Sequence[int]] = (),
+    entropy: bool = False,
+) -> dict[str, Any]:
+    """Observables, each as `{"value": ..., "error": ...}` under its kind and label.
+
+    `error` is one standard error from shot noise. It is None unless `source` is a trusted result with
+    its shots, and the output's `verdict` and `note` say which is the case.
+
+    Args:
+        source: A result, its folder or `model.npz` there, or any model or model file.
+        pauli: Strings and sums such as `X0 Z3` or `Z0 Z1 - 0.5*X2`.
+        operators: Named products of local operators, each as {site: (q, q) matrix}.
+        correlation: Letters; each gives the (sites, sites) matrix of ⟨O_i O_j⟩ − ⟨O_i⟩⟨O_j⟩. O is the
+            Pauli matrix of a qubit, or the spin component of a larger site.
+        reduced: Lists of k sites, such as `[0, 2]` or `"3-5"`; each gives a (q**k, q**k) density matrix.
+        purity: Lists of any number of sites; each gives Tr ρ², and `renyi2` in bits beside it.
+        entropy: Adds `renyi2` (sites − 1,), in bits, of the sites before each bond. For a pure model also
+            the von Neumann `entropy` (sites − 1,) and the `schmidt` values (sites − 1, bond).
+    """
+    result = source if isinstance(source, Result) else _result_behind(source)
+    model = result.model if result else load_state(source)
+    lists: list[Any] = [[v] if isinstance(v, str) else v for v in (pauli, correlation, reduced, purity)]
+    wanted = observation.questions(model, lists[0], operators or {}, lists[1], lists[2], lists[3], entropy)
+    verdict = result.report.verdict if result else None
+    if result and result.shots and verdict == "trusted":
+        with working():
+            out = observation.answers(wanted, model, followup.resampled(result))
+        note = "Errors are one standard error from shot noise, within the chosen model."
+    else:
+        out = observation.answers(wanted, model, ())
+        note = "These are the model's values. Its shots are not at hand, so they have no error bars."
+        if verdict not in (None, "trusted"):
+            note = f"The model is not trusted ({verdict}): the measured state's values may be far from these."
+    return {"verdict": verdict, "note": note, **out}
+
+
+def _result_behind(source: Any) -> Result | None:
+    """The result in a folder, or the one beside a model file if that is its model."""
+    if not isinstance(source, str | os.PathLike):
+        return None
+    if os.path.isdir(source):
+        return load_result(source)
+    if not os.path.exists(Path(source).parent / "checkpoint.npz") or Path(source).name != "model.npz":
+        return None
+    model, result = load_state(source), load_result(Path(source).parent)
+    same = (model.sites, model.dim) == (result.model.sites, result.model.dim)
+    return result if same and result.model.fidelity(model) > 1 - 1e-9 else None

@@ -1,0 +1,139 @@
+"""Results that come one setting at a time, and how they are joined."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchqst import limits
+from torchqst.errors import InputError
+from torchqst.readers import notation
+from torchqst.readers.conventions import RawShots
+from torchqst.readers.notation import Outcomes, as_text
+from torchqst.readers.options import Options, option
+
+_QUBIT0 = {"qiskit": "right", "qiskit-experiments": "right", "braket": "left", "cirq": "left"}
+
+
+@dataclass
+class CircuitResult:
+    """The shots of one setting.
+
+    Attributes:
+        stored: Their outcomes, left to right as the source prints them.
+        counts: (records,) how often each occurred.
+        label: The basis, if the source names it.
+        row: The row of a settings file that the circuit was made from, and that row's `checksum`.
+        qubits: What the source calls its columns, where it says so.
+    """
+
+    place: str
+    stored: Outcomes
+    counts: np.ndarray
+    format: str = "counts"
+    label: str | None = None
+    row: tuple[int, int] | None = None
+    qubits: str | None = None
+
+    @classmethod
+    def from_counts(cls, counts: Mapping[Any, Any], place: str, format: str = "counts") -> "CircuitResult":
+        """From a mapping of outcomes to counts. An integer key holds one bit for each site."""
+        keys = [hex(key) if isinstance(key, int | np.integer) else as_text(key) for key in counts]
+        circuit = cls.from_strings(keys, place, format)
+        circuit.counts = notation.parse_counts(
+            list(counts.values()), lambda i: f"{place}, outcome {keys[i]!r:.60}"
+        )
+        return circuit
+
+    @classmethod
+    def from_strings(cls, outcomes: Sequence[str], place: str, format: str = "counts") -> "CircuitResult":
+        """From one string for each shot."""
+        empty = Outcomes(np.zeros((0, 0), np.int8))
+        stored = notation.parse_outcomes(outcomes, lambda _: place) if len(outcomes) else empty
+        return cls(place, stored, np.ones(len(outcomes), np.int64), format)
+
+    @classmethod
+    def from_array(cls, outcomes: np.ndarray, place: str, format: str = "counts") -> "CircuitResult":
+        """From numbers (shots, width)."""
+        stored = notation.stored_numbers(outcomes, f"{place}: the outcomes")
+        return cls(
+            place, stored._replace(listed=format == "counts"), np.ones(len(outcomes), np.int64), format
+        )
+
+    def fix_width(self, width: Any) -> None:
+        """Give integer outcomes the width that the source states."""
+        if self.stored.open_width and width is not None:
+            (width,) = notation.whole_numbers([width], limits.MAX_SITES, f"{self.place}: the number of bits")
+            if width < self.stored.values.shape[1]:
+                raise InputError(f"{self.place}: an outcome does not fit in the stated {width} bits")
+            self.stored = Outcomes(notation.widen(self.stored.values, width))
+
+
+def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> RawShots:
+    """The shots of all the circuits. Empty ones are skipped with a warning."""
+    full = [circuit for circuit in circuits if circuit.counts.any()]
+    if not full:
+        raise InputError("there are no shots: every setting is empty" if circuits else "holds no shots")
+    alerts = []
+    if empty := [circuit.place for circuit in circuits if not circuit.counts.any()]:
+        alerts.append(f"Skipped {len(empty)} empty setting(s), with no shots: {', '.join(empty):.200}.")
+    for what in ("format", "qubits"):
+        if odd := next((e for e in full if getattr(e, what) != getattr(full[0], what)), None):
+            raise InputError(
+                f"{odd.place} and {full[0].place} differ in their {what}: "
+                f"{getattr(odd, what)} against {getattr(full[0], what)}"
+            )
+    if full[0].qubits:
+        notes.append(f"The bits of an outcome are {full[0].qubits:.200}, in that order.")
+    owner = np.repeat(np.arange(len(full)), [len(circuit.counts) for circuit in full])
+    stored, format = _stack(full), full[0].format
+    if format == "counts" and options.format in ("qiskit", "braket", "cirq"):
+        format = options.format
+    raw = RawShots(
+        format,
+        stored,
+        None,
+        owner,
+        np.concatenate([circuit.counts for circuit in full]),
+        lambda i: full[owner[i]].place,
+        qubit0=_QUBIT0.get(format),
+        outcome0=stored.outcome0(),
+        notes=notes,
+        alerts=alerts,
+    )
+    if format == "qiskit-experiments":
+        raw.codes, raw.table_order = "ZXY", "paired"
+    labels, rows = [e.label for e in full if e.label], [e.row for e in full if e.row]
+    if len(rows) == len(full):
+        raw.setting, raw.checksums = np.array([row for row, _ in rows])[owner], dict(rows)
+    elif len(labels) == len(full):
+        raw.settings = notation.parse_labels(labels, lambda i: full[i].place)
+    elif labels and options.settings is None:
+        raise InputError(
+            f"{next(c.place for c in full if not c.label)}: has no basis label, as the others "
+            f"have; label it, or give the list of settings with {option('settings')}"
+        )
+    else:
+        # An empty result still takes up its row of the settings file.
+        raw.setting = np.flatnonzero([circuit.counts.any() for circuit in circuits])[owner]
+        raw.slots = len(circuits)
+    return raw
+
+
+def _stack(circuits: list[CircuitResult]) -> Outcomes:
+    widths = [circuit.stored.values.shape[1] for circuit in circuits]
+    width = max(widths)
+    for circuit, own in zip(circuits, widths, strict=True):
+        if own != width and not circuit.stored.open_width:
+            raise InputError(
+                f"{circuit.place}: the outcomes have {own} bits, but those of "
+                f"{circuits[widths.index(width)].place} have {width}"
+            )
+    notation.check_size(sum(len(circuit.counts) for circuit in circuits), width)
+    return Outcomes(
+        np.concatenate([notation.widen(circuit.stored.values, width) for circuit in circuits]),
+        signed=any(circuit.stored.signed for circuit in circuits),
+        listed=all(circuit.stored.listed for circuit in circuits),
+        open_width=all(circuit.stored.open_width for circuit in circuits),
+    )

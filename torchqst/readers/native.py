@@ -1,0 +1,54 @@
+"""Reading the project's own shot and settings files."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchqst.errors import InputError
+from torchqst.measurement.settings import Settings, as_array
+from torchqst.measurement.shots import Shots
+from torchqst.readers.safe_io import PathLike, check_version, naming, read_archive
+
+FORMAT_VERSION = 1
+TABLES = ("unitaries", "angles", "bases")
+SHOT_KEYS = (*TABLES, "dim", "outcomes", "counts", "setting", "format_version")
+
+
+def settings_from_arrays(arrays: Mapping[str, Any]) -> Settings:
+    """The table of settings among the arrays of a shot file."""
+    check_version(arrays.get("format_version", 1), FORMAT_VERSION)
+    present = [key for key in TABLES if key in arrays]
+    if len(present) != 1:
+        raise InputError(
+            f"needs exactly one table of settings ({', '.join(TABLES)}), found {', '.join(present) or 'none'}"
+        )
+    dim = as_array(arrays.get("dim", 2), "dim")
+    if dim.size != 1 or dim.dtype.kind not in "iuf" or not float(dim.item()).is_integer():
+        raise InputError(f"dim must be one integer, got {dim!r:.40}")
+    if "bases" in arrays:
+        return Settings.from_bases(arrays["bases"], int(dim.item()))
+    if "angles" in arrays:
+        return Settings.from_angles(arrays["angles"], int(dim.item()))
+    settings = Settings.from_unitaries(arrays["unitaries"])
+    if "dim" in arrays and dim.item() != settings.dim:
+        raise InputError(f"dim is {dim.item()}, but the unitaries act on dimension {settings.dim}")
+    return settings
+
+
+def shots_from_arrays(arrays: Mapping[str, Any]) -> Shots:
+    """Shots from the arrays of a shot file."""
+    settings = settings_from_arrays(arrays)
+    if "outcomes" not in arrays:
+        raise InputError("has no `outcomes`: it lists settings to measure, and holds no shots")
+    return Shots(arrays["outcomes"], settings, setting=arrays.get("setting"), counts=arrays.get("counts"))
+
+
+def load_shots(path: PathLike) -> Shots:
+    """Read a shot file."""
+    with naming(path):
+        return shots_from_arrays(read_archive(path, SHOT_KEYS))
+
+
+def load_settings(path: PathLike) -> Settings:
+    """Read the table of settings in a settings or shot file."""
+    with naming(path):
+        return settings_from_arrays(read_archive(path, (*TABLES, "dim", "format_version")))

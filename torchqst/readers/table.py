@@ -1,0 +1,356 @@
+"""Tables with a setting, an outcome and perhaps a count in each row: CSV, TSV, rows and data frames."""
+
+import csv
+import io
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.measurement.settings import Settings
+from torchqst.readers import notation
+from torchqst.readers.columns import Layout, find_layout
+from torchqst.readers.conventions import RawShots
+from torchqst.readers.notation import Labels, Place, as_text, distinct, plain
+from torchqst.readers.options import Options
+from torchqst.readers.text import is_comment, numbered_lines
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_DEFAULT_NAMES = ("basis", "outcome", "count")
+_LINES_SEARCHED = 200
+_END = "\uffff"
+Columns = Sequence[Sequence[str]]
+
+
+def read_text(text: str, options: Options) -> RawShots | None:
+    """The table in a text, or None if it has none."""
+    head = list(itertools.islice(numbered_lines(text), _LINES_SEARCHED))
+    # Spaces come last, so that a title such as "basis and outcome of run 3" is not taken for the header.
+    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
+        for position, (number, line) in enumerate(head):
+            for delimiter in delimiters:
+                if delimiter in line and find_layout(_split(line, delimiter)).complete:
+                    notes = [f"Skipped {position} line(s) above the header."] if position else []
+                    return _read_rows(text, delimiter, number, None, options, notes)
+    data = [line for _, line in head if not is_comment(line)]
+    for delimiter in _DELIMITERS if data else ():
+        if names := _names_without_header([_split(line, delimiter) for line in data], options):
+            notes = [f"There is no header; the columns were taken as {', '.join(names)}."]
+            return _read_rows(text, delimiter, head[0][0], names, options, notes)
+    return None
+
+
+def missing_columns(text: str) -> str | None:
+    """For a text that begins like a table, what its header lacks."""
+    for number, line in itertools.islice(numbered_lines(text), _LINES_SEARCHED):
+        layout = find_layout(max((_split(line, delimiter) for delimiter in _DELIMITERS[:-1]), key=len))
+        if layout.roles:
+            return (
+                f"line {number}: found the columns {', '.join(map(repr, layout.names)):.200}; expected basis "
+                "(or theta_0, phi_0, ...), outcome and optionally count"
+            )
+    return None
+
+
+def read_memory(data: Any, options: Options) -> RawShots | None:
+    """The table in a data frame, a mapping of columns or a list of rows, or None if it is none of them."""
+    if hasattr(data, "columns") and hasattr(data, "to_dict"):
+        names, columns = list(data.columns), [list(column) for _, column in data.items()]
+    elif isinstance(data, Mapping) and all(_is_list(column) for column in data.values()):
+        names, columns = list(data), list(data.values())
+    elif _is_list(data) and len(data) and all(isinstance(row, Mapping) for row in data):
+        names = list(dict.fromkeys(name for row in data for name in row))
+        columns = [[row.get(name) for row in data] for name in names]
+    elif _is_list(data) and len(data) and all(_is_list(row) and len(row) for row in data):
+        if not all(_is_cell(cell) for cell in data[0]):
+            return None
+        names = [as_text(cell) for cell in data[0]]
+        if find_layout(names).complete:
+            data = data[1:]
+        elif len(names) in (2, 3) and _is_label(names[0], options):
+            names = list(_DEFAULT_NAMES[: len(names)])
+        else:
+            return None
+        if (odd := next((i for i, row in enumerate(data) if len(row) != len(names)), None)) is not None:
+            raise InputError(f"row {odd} has {len(data[odd])} values; expected {', '.join(names)}")
+        columns = [[row[i] for row in data] for i in range(len(names))]
+    else:
+        return None
+    layout = find_layout([as_text(name) for name in names])
+    if not layout.complete or not all(
+        _is_cell(cell) for i in layout.roles.get("outcome", layout.histogram) for cell in columns[i][:1]
+    ):
+        return None
+    if len({len(column) for column in columns}) > 1:
+        lengths = ", ".join(f"{name} {len(column)}" for name, column in zip(names, columns, strict=True))
+        raise InputError(f"the columns differ in length: {lengths:.200}")
+    texts = [[cell if type(cell) is str else as_text(cell) for cell in column] for column in columns]
+    return _raw_shots(layout, texts, "row {}".format, options, [])
+
+
+def _is_label(text: str, options: Options) -> bool:
+    # Any letters pass, so that a wrong one gets its own message later.
+    return notation.clean_label(text).isalpha() or bool(notation.find_label(text, options.letters))
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _is_cell(value: Any) -> bool:
+    """Whether a value is one outcome, label or count, and not a collection of shots."""
+    if _is_list(value):
+        return all(isinstance(item, int | float | np.number) or _is_letter(item) for item in value)
+    return value is None or isinstance(value, str | bytes | int | float | np.generic)
+
+
+def _is_letter(value: Any) -> bool:
+    return isinstance(value, str) and len(value) == 1 and value.isalpha()
+
+
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row, with the number of its first line."""
+    text = text.replace(_END, "\ufffd")
+    if delimiter == " ":
+        text = re.sub(r"^ +| +$", "", text.replace("\t", " "), flags=re.MULTILINE)
+    # A quote that is never closed would swallow the rows after it, and this last one with them.
+    reader = csv.reader(io.StringIO(f"{text}\n{_END}"), delimiter=delimiter, skipinitialspace=True)
+    number = 1
+    try:
+        for row in reader:
+            if row == [_END]:
+                return
+            if reader.line_num > number and any(_swallows(cell, delimiter, len(row)) for cell in row):
+                break
+            yield number, row
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"line {number}: a quote is not closed, or a field is too long ({error})") from error
+    raise InputError(f"line {number}: a quote is not closed")
+
+
+def _swallows(cell: str, delimiter: str, size: int) -> bool:
+    """Whether the later lines of a quoted cell look like rows of their own."""
+    lines = cell.split("\n")[1:]
+    return any(line == _END or line.count(delimiter) == size - 1 > 0 for line in lines)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(_rows(line.lstrip("# "), delimiter), (0, []))[1]
+    except InputError:
+        return []
+
+
+def _names_without_header(rows: list[list[str]], options: Options) -> Sequence[str] | None:
+    first = rows[0]
+    label = notation.find_label(first[0], options.letters) if len(first) in (2, 3) else None
+    if label is None or not re.fullmatch(r"[01+\- ]+", first[1]):
+        return None
+    # Under XY, "0,1" could also be one outcome in two columns, and "10,11" a count and an outcome.
+    if len(first) == 3 and all(re.fullmatch(r"[01+\- ]*", "".join(row[2:])) for row in rows):
+        whole = all(len(row) == 3 and len(row[1].strip()) >= len(label) for row in rows)
+        if not whole or all(len(row[2].strip()) == len(label) for row in rows):
+            return None
+    return _DEFAULT_NAMES[: len(first)]
+
+
+def _read_rows(
+    text: str, delimiter: str, start: int, names: Sequence[str] | None, options: Options, notes: list[str]
+) -> RawShots:
+    """The table that starts on line `start`, with a header unless `names` are given."""
+    body = text.split("\n", start - 1)[-1]
+    rows = _rows("\n" * (start - 1) + (body if names else body.lstrip("# ")), delimiter)
+    header = list(names) if names else next(row for _, row in rows if row)
+    layout, size = find_layout(header), len(header)
+    if not layout.complete:
+        raise InputError(f"line {start}: the header has a quote that is not closed")
+    # One flat list spares the garbage collector a million small ones.
+    flat: list[str] = []
+    lines, skipped = [], []
+    for number, row in rows:
+        if not "".join(row).strip():
+            continue
+        if row == header or (row[0][:1] == "#" and _is_comment_row(row, layout)):
+            skipped.append(number)
+            continue
+        if len(row) != size:
+            if "".join(row[size:]).strip():
+                raise InputError(f"line {number}: has {len(row)} fields, but the table has {size} columns")
+            row = (row + [""] * size)[:size]
+        flat += row
+        lines.append(number)
+    if skipped:
+        notes.append(f"Skipped {len(skipped)} comment(s) or repeated header(s), from line {skipped[0]}.")
+    if lines and "count" in layout.roles and _is_total(flat, size, layout.roles["count"][0]):
+        notes.append(f"Skipped the total on line {lines.pop()}, which is the sum of the counts.")
+        del flat[-size:]
+    columns = [flat[i::size] for i in range(size)]
+    return _raw_shots(layout, columns, lambda i: f"line {lines[i]}", options, notes)
+
+
+def _is_comment_row(row: list[str], layout: Layout) -> bool:
+    # In a column that is not read, "#3" is only the number of a row.
+    return is_comment(",".join(row)) and (len(row) != len(layout.names) or 0 not in layout.unread())
+
+
+def _is_total(flat: list[str], size: int, column: int) -> bool:
+    if not any(re.fullmatch(r"(grand )?totals?:?|sum:?", plain(cell).lower()) for cell in flat[-size:]):
+        return False
+    try:
+        counts = notation.parse_counts(flat[column::size], str)
+    except InputError:
+        return False
+    return counts[:-1].sum() == counts[-1]
+
+
+def _raw_shots(
+    layout: Layout, columns: Columns, place: Place, options: Options, notes: list[str]
+) -> RawShots:
+    if not columns[0]:
+        raise InputError("there are no shots: the table has a header and no rows")
+    settings, setting = _settings(layout, columns, place, options, notes)
+    tallies: Sequence[str] | None = None
+    if layout.histogram:
+        each, row_place = len(layout.histogram), place
+        outcomes = [layout.names[i] for i in layout.histogram] * len(setting)
+        tallies = [cell for row in zip(*(columns[i] for i in layout.histogram), strict=True) for cell in row]
+        setting, place = setting.repeat(each), lambda i: row_place(i // each)
+    else:
+        outcomes = list(_joined(layout, columns, "outcome", place))
+        if (column := _count_column(layout, columns, setting, outcomes)) is not None:
+            layout.roles["count"], tallies = [column], columns[column]
+    texts, index, first = distinct(outcomes, place)
+    stored = notation.parse_outcomes(texts, first, spreadsheet="outcome" not in layout.numbered)
+    notation.check_size(len(index), stored.values.shape[1])
+    counts = None
+    if tallies is not None:
+        texts, which, first = distinct(tallies, place)
+        counts = notation.parse_counts(texts, first)[which]
+    if tallies is None:
+        notes.append("There is no count column, so each row is one shot.")
+    elif not layout.histogram and plain(name := layout.names[layout.roles["count"][0]]).lower() != "count":
+        notes.append(f"The counts are the column {name!r}.")
+    if unread := [repr(layout.names[i]) for i in layout.unread() if any(columns[i])]:
+        notes.append(f"Columns not read: {', '.join(unread):.200}.")
+    return RawShots(
+        "csv",
+        stored._replace(values=stored.values[index]),
+        settings,
+        setting,
+        counts,
+        place,
+        outcome0=stored.outcome0(),
+        table_order="numbered" if layout.numbered - {"outcome"} else "label",
+        numbered_outcomes="outcome" in layout.numbered,
+        notes=notes,
+    )
+
+
+def _joined(layout: Layout, columns: Columns, role: str, place: Place) -> Sequence[str]:
+    """One text for each row, from the column or the numbered columns of a role."""
+    chosen = layout.roles[role]
+    if role not in layout.numbered:
+        return columns[chosen[0]]
+    for i in chosen:
+        if blank := [cell for cell in set(columns[i]) if not cell.strip()]:
+            raise InputError(f"{place(columns[i].index(blank[0]))}: the column {layout.names[i]!r} is empty")
+    return [" ".join(row) for row in zip(*(columns[i] for i in chosen), strict=True)]
+
+
+def _settings(
+    layout: Layout, columns: Columns, place: Place, options: Options, notes: list[str]
+) -> tuple[Settings | Labels | None, np.ndarray]:
+    """The table of settings, and (rows,) which of them each row has."""
+    if layout.has_angles:
+        if layout.roles.pop("basis", None):
+            layout.numbered.discard("basis")
+        return _directions(layout, columns, place, notes)
+    for role in ("theta", "phi"):
+        if role in layout.roles:
+            raise InputError(f"there is a {role} column, but directions need both theta and phi")
+    texts, index, first = distinct(_joined(layout, columns, "basis", place), place)
+    if options.settings is not None and plain(texts[0]).isdigit():
+        return None, notation.parse_counts(texts, first)[index]
+    return notation.parse_labels(texts, first), index
+
+
+def _directions(
+    layout: Layout, columns: Columns, place: Place, notes: list[str]
+) -> tuple[Settings, np.ndarray]:
+    roles = ["angles"] if "angles" in layout.roles else ["theta", "phi"]
+    chosen = [i for role in roles for i in layout.roles[role]]
+    texts, index, first = distinct(
+        ["\0".join(row) for row in zip(*(columns[i] for i in chosen), strict=True)], place
+    )
+    rows = np.unique(index, return_index=True)[1].tolist()
+    parts = []
+    for role in roles:
+        blocks = []
+        for i in layout.roles[role]:
+            block = _numbers([columns[i][row] for row in rows], role in layout.numbered, first)
+            if layout.units.get(i) == "deg":
+                block = np.radians(block)
+            elif i not in layout.units and (large := np.abs(block).max(1) > 2 * math.pi + 0.01).any():
+                raise InputError(
+                    f"{first(int(large.argmax()))}: {layout.names[i]!r} is past 2π and may be in degrees; "
+                    "end the name of each angle column with (deg) or (rad)"
+                )
+            blocks.append(block)
+        parts.append(np.concatenate(blocks, 1))
+    if parts[0].shape != parts[-1].shape or sum(part.shape[1] for part in parts) % 2:
+        raise InputError(f"{place(0)}: every site needs one theta and one phi")
+    units = sorted({"degrees" if layout.units.get(i) == "deg" else "radians" for i in chosen})
+    notes.append(f"The settings are directions (theta, phi) in {' and '.join(units)}.")
+    return Settings.from_angles(np.stack(parts, -1).reshape(len(texts), -1, 2)), index
+
+
+def _numbers(texts: Sequence[str], single: bool, place: Place) -> np.ndarray:
+    """(rows, numbers in a cell). In a cell with a single number, a comma is a decimal mark."""
+    table: list[list[float]] = []
+    for row, text in enumerate(texts):
+        words = [plain(text).replace(",", ".")] if single else re.findall(r"[^\s,;()\[\]]+", plain(text))
+        try:
+            numbers = [float(word) for word in words]
+        except ValueError:
+            numbers = []
+        if not numbers or not math.isfinite(sum(numbers)) or (table and len(numbers) != len(table[0])):
+            expected = "an angle" if single else "a list of angles as long as the others"
+            raise InputError(f"{place(row)}: {text!r:.60} is not {expected}")
+        table.append(numbers)
+    return np.array(table)
+
+
+def _count_column(layout: Layout, columns: Columns, setting: np.ndarray, outcomes: list[str]) -> int | None:
+    """The column of counts. One under a name that is not known must not pass for single shots."""
+    if "count" in layout.roles:
+        return layout.roles["count"][0]
+    candidates = []
+    for i in layout.unread():
+        try:
+            numbers = np.array([cell.replace(",", ".") for cell in columns[i]], float)
+        except ValueError:
+            continue
+        steps = np.diff(numbers)
+        # Shot numbers and clocks only rise.
+        if len(steps) < 3 or not (steps.min() >= 0 and steps.max() > 0):
+            candidates.append((i, bool(steps.any())))
+    if not candidates:
+        return None
+    repeats = len(set(zip(setting.tolist(), outcomes, strict=True))) < len(outcomes)
+    named = [
+        i for i, _ in candidates if re.fullmatch(r"(n|num)?_?shots|n|weight", plain(layout.names[i]).lower())
+    ]
+    varying = [i for i, varies in candidates if varies]
+    if len(named) == 1 and (varying == named or not (varying or repeats)):
+        return named[0]
+    if varying and not repeats and setting.max() + 1 < len(setting):
+        raise InputError(
+            f"no outcome is repeated within a basis, so the column {layout.names[varying[0]]!r} may hold "
+            "counts; name it count if it does, and remove it if each row is one shot"
+        )
+    return None

@@ -1,0 +1,1 @@
+"""The project's own files: shots, models, checkpoints and a job's folder."""

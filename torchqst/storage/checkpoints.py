@@ -1,0 +1,65 @@
+"""A job's checkpoint as the arrays of `checkpoint.npz`."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.readers import native
+from torchqst.readers.safe_io import check_version
+from torchqst.storage import files
+from torchqst.tomography.checkpoint import Checkpoint, Goal
+from torchqst.tomography.findings import Report
+from torchqst.tomography.reconstruct import Options
+from torchqst.training.ansatz import Ansatz
+
+FORMAT_VERSION = 1
+# The options that change a result, besides the readout matrices.
+STORED_OPTIONS = ("model", "max_bond", "seed", "replicas")
+
+
+def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
+    """Tensors as arrays, and the rest as the bytes of one JSON object."""
+    ansatz, arrays = state.ansatz, dict[str, Any](format_version=FORMAT_VERSION)
+    plain = {
+        "options": {name: getattr(state.options, name) for name in STORED_OPTIONS},
+        "goal": state.goal and asdict(state.goal),
+        "report": state.report and state.report.to_dict(),
+        "noise": ansatz and {"kraus": ansatz.kraus, "white": ansatz.white},
+        "searched": state.searched,
+        "aiming": state.aiming,
+    }
+    arrays["json"] = np.frombuffer(json.dumps(plain, default=np.generic.item).encode(), np.uint8)
+    for name, tensors in (("pure", state.pure), ("core", ansatz and ansatz.core)):
+        arrays |= {f"{name}_{k}": tensor for k, tensor in enumerate(tensors or ())}
+    for name, array in (("readout", state.options.readout), ("jumps", ansatz and ansatz.jumps)):
+        if array is not None:
+            arrays[name] = array
+    return arrays if state.pending is None else files.shot_arrays(state.pending) | arrays
+
+
+def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
+    """The inverse of `checkpoint_arrays`."""
+    check_version(arrays.get("format_version", 1), FORMAT_VERSION)
+
+    def tensors(name: str) -> list[np.ndarray]:
+        return [arrays[f"{name}_{k}"] for k in range(sum(key.startswith(f"{name}_") for key in arrays))]
+
+    try:
+        plain = json.loads(arrays["json"].tobytes())
+        table = {key: arrays[key] for key in (*native.TABLES, "dim") if key in arrays}
+        return Checkpoint(
+            Options(readout=arrays.get("readout"), **plain["options"]),
+            plain["goal"] and Goal(**plain["goal"]),
+            tensors("pure") or None,
+            plain["noise"] and Ansatz(tensors("core"), jumps=arrays.get("jumps"), **plain["noise"]),
+            plain["report"] and Report.from_dict(plain["report"]),
+            native.settings_from_arrays(table) if table else None,
+            plain["searched"],
+            plain["aiming"],
+        )
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"is damaged, or is not a checkpoint ({error!r})") from error

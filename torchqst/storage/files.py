@@ -1,0 +1,106 @@
+"""The project's own shot, settings and model files, written atomically."""
+
+import contextlib
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.measurement.settings import Settings
+from torchqst.measurement.shots import Shots
+from torchqst.models import chain
+from torchqst.models.base import BornMachine
+from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.pure import MPSBornMachine
+from torchqst.readers.native import FORMAT_VERSION
+from torchqst.readers.safe_io import (
+    PathLike,
+    archive_keys,
+    check_version,
+    naming,
+    read_archive,
+)
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[IO[bytes]]:
+    """A stream that replaces `path` only once it is complete and on disk."""
+    final = Path(path)
+    final.parent.mkdir(parents=True, exist_ok=True)
+    partial = final.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        os.replace(partial, final)
+    finally:
+        partial.unlink(missing_ok=True)
+    # The new name survives a power cut only once the folder is flushed too. Windows has no such call.
+    with contextlib.suppress(OSError):
+        folder = os.open(final.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_archive(path: PathLike, arrays: dict[str, Any]) -> None:
+    """Write a `.npz` file atomically, under exactly this name."""
+    with atomic(path) as stream:
+        np.savez(stream, **arrays)
+
+
+def write_shots(shots: Shots | Settings, path: PathLike) -> None:
+    """Write shots, or a table of settings to measure, as a `.npz` file."""
+    write_archive(path, shot_arrays(shots))
+
+
+def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
+    """The arrays of a shot or settings file."""
+    settings = shots if isinstance(shots, Settings) else shots.settings
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "dim": settings.dim}
+    arrays[settings.kind] = settings.table
+    if settings.kind == "bases":
+        letters = np.ascontiguousarray(settings.table + ord("X")).view(f"S{settings.sites}")[:, 0]
+        # Text is friendlier to read back, but takes four bytes a letter.
+        arrays["bases"] = letters if letters.nbytes > 2**26 else letters.astype(str)
+    if isinstance(shots, Shots):
+        arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
+    return arrays
+
+
+def model_arrays(model: BornMachine) -> dict[str, Any]:
+    """The arrays of a model file: normalised, with right isometries after site 0."""
+    arrays: dict[str, Any] = {f"site_{k}": a for k, a in enumerate(chain.canonical(model.arrays(), 0))}
+    if isinstance(model, MixedBornMachine):
+        arrays["white_noise"] = model.white_noise
+    return {"format_version": FORMAT_VERSION, **arrays}
+
+
+def save_model(model: BornMachine, path: PathLike) -> None:
+    """Write a pure or mixed model as a `.npz` file."""
+    write_archive(path, model_arrays(model))
+
+
+def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
+    """Read a model file."""
+    with naming(path):
+        names = {key for key in archive_keys(path) if re.fullmatch(r"site_[0-9]+", key)}
+        arrays = read_archive(path, [*names, "white_noise", "format_version"])
+        check_version(arrays.get("format_version", 1), FORMAT_VERSION)
+        for k in range(max(1, len(names))):
+            if f"site_{k}" not in names:
+                raise InputError(f"has no `site_{k}`; a model file holds site_0, site_1, ...")
+        tensors = [arrays[f"site_{k}"] for k in range(len(names))]
+        if tensors[0].ndim != 4 and "white_noise" not in arrays:
+            return MPSBornMachine.from_tensors(tensors)
+        noise = arrays.get("white_noise", np.zeros(()))
+        if noise.size != 1 or noise.dtype.kind not in "iuf":
+            raise InputError(f"white_noise must be one number, got {noise.dtype} with shape {noise.shape}")
+        return MixedBornMachine.from_tensors(tensors, float(noise.item()))
