@@ -1,5 +1,6 @@
 """Quantum state tomography for many qubits, with matrix product states in PyTorch."""
 
+import ast
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -7,9 +8,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchqst.errors import InputError as InputError
-    from torchqst.interop.pennylane_device import PennyLaneDevice as PennyLaneDevice
-    from torchqst.interop.qiskit_device import QiskitDevice as QiskitDevice
-    from torchqst.interop.qiskit_device import measurement_circuits as measurement_circuits
+    from torchqst.interop.devices import PennyLaneDevice as PennyLaneDevice
+    from torchqst.interop.devices import QiskitDevice as QiskitDevice
+    from torchqst.interop.devices import measurement_circuits as measurement_circuits
     from torchqst.interop.states import from_foreign as from_foreign
     from torchqst.interop.states import to_qiskit as to_qiskit
     from torchqst.interop.states import to_quimb as to_quimb
@@ -41,42 +42,21 @@ if TYPE_CHECKING:
     from torchqst.tomography.findings import Report as Report
     from torchqst.training.optimizer import TwoSiteSweep as TwoSiteSweep
 
-# Names load on first use, so that `torchqst --help` does not wait for torch.
-_MODULES = {
-    "errors": "InputError",
-    "storage.folder": "load_result",
-    "interop.states": "from_foreign to_qiskit to_quimb to_tenpy",
-    "storage.files": "load_model save_model write_shots",
-    "interop.pennylane_device": "PennyLaneDevice",
-    "interop.qiskit_device": "QiskitDevice measurement_circuits",
-    "readers.reader": "read_settings read_shots",
-    "jobs.questions": "observe plan",
-    "jobs.fitting": "fit",
-    "jobs.measuring": "Tomography run",
-    "measurement.devices": "ShotStream simulate",
-    "measurement.readout": "estimate_readout",
-    "measurement.settings": "Settings",
-    "measurement.shots": "Shots",
-    "models.batch": "Batch",
-    "models.mixed": "MixedBornMachine",
-    "models.noise": "add_noise",
-    "models.pure": "MPSBornMachine",
-    "models.rotations": "LocalUnitary",
-    "models.states": "named_state",
-    "report.plots": "plot",
-    "tomography.checkpoint": "Result",
-    "tomography.findings": "Report",
-    "training.optimizer": "TwoSiteSweep",
-}
-_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-
-if not TYPE_CHECKING:
+else:
+    # Names load on first use, so that `torchqst --help` does not wait for torch. The imports above, which
+    # only type checkers run, are the one list of them.
+    _HOMES = {
+        alias.name: node.module
+        for node in ast.walk(ast.parse(__spec__.loader.get_source(__name__)))
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchqst.")
+        for alias in node.names
+    }
     __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> Any:
         if name not in _HOMES:
             raise AttributeError(f"module 'torchqst' has no attribute {name!r}")
-        return getattr(import_module(f"torchqst.{_HOMES[name]}"), name)
+        return getattr(import_module(_HOMES[name]), name)
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -2,7 +2,7 @@
 
 import sys
 
-from torchqst.interop import pennylane_device, qiskit_device, states
+from torchqst.interop import devices, states
 from torchqst.readers import reader
 from torchqst.storage import files, folder
 
@@ -10,8 +10,8 @@ _MOVED = {
     "folder": folder,
     "foreign": states,
     "native": files,
-    "pennylane_device": pennylane_device,
-    "qiskit_device": qiskit_device,
+    "pennylane_device": devices,
+    "qiskit_device": devices,
     "reader": reader,
 }
 globals().update(_MOVED)

@@ -13,6 +13,7 @@ from torchqst.models import chain
 _CONTROL = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]]])
 _TARGET = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]]])
 _BETWEEN = np.array([np.eye(2), np.eye(2)])
+# Schmidt values below this are rounding in double precision.
 _CUTOFF = 1e-12
 
 

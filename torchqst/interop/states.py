@@ -15,6 +15,11 @@ from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
 
+# A density matrix may have been made in single precision, and is forgiven errors of that size.
+_TOLERANCE = 1e-6
+# Eigenvalues below this share of the largest are rounding in double precision.
+_RANK_CUTOFF = 1e-12
+
 
 def to_quimb(model: BornMachine) -> Any:
     """A pure model as a normalised quimb `MatrixProductState`."""
@@ -67,10 +72,7 @@ def from_foreign(state: Any) -> MPSBornMachine | MixedBornMachine:
         dims = state.dims()
         if len(set(dims)) != 1:
             raise InputError(f"all sites must have one dimension, got {dims}")
-        dense = state.reverse_qargs().data
-        if dense.ndim == 1:
-            return MPSBornMachine.from_dense(dense, dims[0])
-        arrays = purify(dense, dims[0], len(dims))
+        return from_dense(state.reverse_qargs().data, dims[0], len(dims))
     else:
         raise InputError(
             "expected a quimb MatrixProductState, a TeNPy MPS, or a Qiskit QuantumCircuit, Statevector or "
@@ -125,17 +127,21 @@ def _tenpy_arrays(state: Any) -> chain.Chain:
     return arrays
 
 
-def purify(matrix: np.ndarray, dim: int, sites: int) -> chain.Chain:
-    """A density matrix as (left, physical, kraus, right) arrays, or as a pure chain if its rank is 1."""
+def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | MixedBornMachine:
+    """A model of a vector or a density matrix, which is pure if the matrix has rank 1."""
+    if array.ndim == 1:
+        return MPSBornMachine.from_dense(array, dim)
+    matrix = array.astype(np.complex128, copy=False)
     limits.check_memory("purifying the density matrix", 8 * matrix.nbytes)
-    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.conj().T, atol=1e-6):
+    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.conj().T, atol=_TOLERANCE):
         raise InputError("a density matrix must be finite and Hermitian")
     weights, vectors = np.linalg.eigh(matrix)
-    if weights[-1] <= 0 or weights[0] < -1e-6 * weights[-1]:
+    if weights[-1] <= 0 or weights[0] < -_TOLERANCE * weights[-1]:
         raise InputError(f"a density matrix must be positive, but this has the eigenvalue {weights[0]:.3g}")
-    kept = weights > 1e-12 * weights[-1]
+    kept = weights > _RANK_CUTOFF * weights[-1]
     arrays = chain.from_vector(vectors[:, kept] * np.sqrt(weights[kept]), dim, sites)
     if kept.sum() == 1:
-        return arrays
+        return MPSBornMachine.from_tensors(arrays)
     # The whole mixture is left over on the last site, as its Kraus axis.
-    return [*(array[:, :, None] for array in arrays[:-1]), arrays[-1].reshape(-1, dim, int(kept.sum()), 1)]
+    last = arrays[-1].reshape(-1, dim, int(kept.sum()), 1)
+    return MixedBornMachine.from_tensors([*(tensor[:, :, None] for tensor in arrays[:-1]), last])

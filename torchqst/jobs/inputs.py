@@ -14,8 +14,6 @@ from torchqst.interop import states
 from torchqst.measurement.readout import check_readout
 from torchqst.measurement.settings import as_array
 from torchqst.models.base import BornMachine
-from torchqst.models.mixed import MixedBornMachine
-from torchqst.models.pure import MPSBornMachine
 from torchqst.models.states import NAMES, named_state
 from torchqst.readers import safe_io
 from torchqst.storage import files
@@ -74,7 +72,4 @@ def _from_dense(array: np.ndarray, sites: int | None, dim: int | None) -> BornMa
             f"a dense state's length must be a power of {dim or 'its local dimension'}, got {len(array)}"
         )
     sites, dim = next((pair for pair in fits if pair[0] == sites), fits[0])
-    if array.ndim == 1:
-        return MPSBornMachine.from_dense(array, dim)
-    arrays = states.purify(array.astype(np.complex128), dim, sites)
-    return (MixedBornMachine if arrays[0].ndim == 4 else MPSBornMachine).from_tensors(arrays)
+    return states.from_dense(array, dim, sites)

@@ -9,7 +9,6 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings, as_array
-from torchqst.measurement.shots import Shots
 from torchqst.readers import native, notation, safe_io
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import Labels, Outcomes, as_text
@@ -29,10 +28,8 @@ def wanted_keys(keys: Collection[Any]) -> list[str]:
         known: Collection[str] = ("measurement_results", *RANDOMMEAS_TABLES, "N", "NU", "NM")
     elif recipes := _recipes(keys):
         known = ["bits", *recipes] if "bits" in keys else ()
-    elif "outcomes" in keys:
-        known = native.SHOT_KEYS
     else:
-        known = ()
+        known = native.SHOT_KEYS if "outcomes" in keys else ()
     return [key for key in known if key in keys]
 
 
@@ -43,7 +40,7 @@ def read_named(arrays: Mapping[str, Any], options: Options) -> RawShots | None:
     recipes = _recipes(arrays)
     if options.format == "pennylane" or len(recipes) == 1:
         return _read_named_shadow(arrays, recipes)
-    if "outcomes" in arrays and (options.settings is not None or any(key in arrays for key in native.TABLES)):
+    if "outcomes" in arrays and (options.settings is not None or native.has_table(arrays)):
         return _read_native(arrays, options)
     return None
 
@@ -96,18 +93,9 @@ def read_shadow(bits: np.ndarray, recipes: np.ndarray) -> RawShots:
     )
 
 
-def from_shots(shots: Shots) -> RawShots:
-    """Shots that are already in the project's conventions, so that options can be applied to them."""
-    return RawShots(
-        "native", Outcomes(shots.outcomes), shots.settings, shots.setting, shots.counts, strings=False
-    )
-
-
 def labels_from_array(array: np.ndarray) -> Labels:
     """From strings (settings,) or letters (settings, sites)."""
-    place = "bases[{}]".format
-    texts, index, first = notation.distinct([as_text(row) for row in array.tolist()], place)
-    return Labels(notation.parse_labels(texts, first).characters[index], place)
+    return notation.parse_label_rows([as_text(row) for row in array.tolist()], "bases[{}]".format)
 
 
 def randommeas_settings(arrays: Mapping[str, Any]) -> Settings | None:
@@ -121,8 +109,7 @@ def randommeas_settings(arrays: Mapping[str, Any]) -> Settings | None:
 
 def _recipes(keys: Collection[Any]) -> list[str]:
     """The keys named as PennyLane names its bases. Beside a table of settings, they are unknown keys."""
-    native_table = any(key in keys for key in native.TABLES)
-    return [] if native_table else [key for key in keys if "recipe" in str(key).lower()]
+    return [] if native.has_table(keys) else [key for key in keys if "recipe" in str(key).lower()]
 
 
 def _stored(array: np.ndarray, name: str) -> Outcomes:
@@ -150,11 +137,11 @@ def _read_native(arrays: Mapping[str, Any], options: Options) -> RawShots:
         and bases.size
         and (options.letters or bases.ndim == 2 or bases.dtype == object)
     ):
-        safe_io.check_version(arrays.get("format_version", 1), native.FORMAT_VERSION)
+        safe_io.check_version(arrays, native.FORMAT_VERSION)
         if "angles" in arrays or "unitaries" in arrays or np.any(arrays.get("dim", 2) != np.array(2)):
             raise InputError("`bases` with letters of your own cannot stand beside another table or a `dim`")
         table = labels_from_array(bases)
-    elif any(key in arrays for key in native.TABLES):
+    elif native.has_table(arrays):
         table = native.settings_from_arrays(arrays)
     setting, counts = (as_array(arrays[key], key) if key in arrays else None for key in ("setting", "counts"))
     return RawShots(

@@ -79,7 +79,7 @@ def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> R
     if empty := [circuit.place for circuit in circuits if not circuit.counts.any()]:
         alerts.append(f"Skipped {len(empty)} empty setting(s), with no shots: {', '.join(empty):.200}.")
     for what in ("format", "qubits"):
-        if odd := next((e for e in full if getattr(e, what) != getattr(full[0], what)), None):
+        if odd := next((c for c in full if getattr(c, what) != getattr(full[0], what)), None):
             raise InputError(
                 f"{odd.place} and {full[0].place} differ in their {what}: "
                 f"{getattr(odd, what)} against {getattr(full[0], what)}"
@@ -104,7 +104,7 @@ def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> R
     )
     if format == "qiskit-experiments":
         raw.codes, raw.table_order = "ZXY", "paired"
-    labels, rows = [e.label for e in full if e.label], [e.row for e in full if e.row]
+    labels, rows = [c.label for c in full if c.label], [c.row for c in full if c.row]
     if len(rows) == len(full):
         raw.setting, raw.checksums = np.array([row for row, _ in rows])[owner], dict(rows)
     elif len(labels) == len(full):

@@ -62,8 +62,8 @@ def find_layout(names: Sequence[str]) -> Layout:
         if unit := _UNIT.search(text):
             layout.units[column] = "rad" if unit[0].startswith("rad") else "deg"
         text = re.sub(r"[\W_]+", "", re.sub(r"\([^()0-9]*\)", "", _UNIT.sub("", text)))
-        match = re.fullmatch(r"(\D+?)(?:q|qubit|site)?([0-9]{1,6})", text) or re.fullmatch(r"(.*)()", text)
-        stem, site = (match[1], match[2]) if match else (text, "")
+        match = re.fullmatch(r"(\D+?)(?:q|qubit|site)?([0-9]{1,6})", text)
+        stem, site = match.groups() if match else (text, "")
         if before := re.fullmatch(r"(?:q|qubit|site)([0-9]{1,6})(\D+)", text):
             site, stem = before.groups()
         parsed.append((stem, int(site) if site else None))

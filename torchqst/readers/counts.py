@@ -1,7 +1,7 @@
 """Nested data from JSON or from memory: counts keyed by basis, and the results of SDKs within them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
-from torchqst.readers import braket_results, cirq_results, qiskit_results
+from torchqst.readers import sdk_results
 from torchqst.readers.circuit_results import CircuitResult, join
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import as_text, find_label, plain
@@ -33,11 +33,9 @@ def read_nested(data: Any, options: Options) -> RawShots:
 def _walk(data: Any, path: str, options: Options, notes: list[str], depth: int) -> Iterator[CircuitResult]:
     limits.check_range("the depth of nesting", depth, 0, limits.MAX_JSON_DEPTH)
     place = path or "the data"
-    for library in (qiskit_results, cirq_results, braket_results):
-        if (found := library.read_results(data, path, options, notes)) is not None:
-            yield from found
-            return
-    if isinstance(data, Mapping):
+    if (found := sdk_results.read_results(data, path, options, notes)) is not None:
+        yield from found
+    elif isinstance(data, Mapping):
         if not data or _is_counts(data):
             yield CircuitResult.from_counts(data, place)
         else:
@@ -81,10 +79,10 @@ def _walk_mapping(
         if isinstance(labels, list | tuple) and len(labels) == len(circuits) and not circuits[0].label:
             used.add(label_key)
             for label, circuit in zip(labels, circuits, strict=True):
-                yield from _labelled(as_text(label), iter([circuit]))
+                yield from _labelled(as_text(label), [circuit])
         elif isinstance(labels, str) or (isinstance(labels, list | tuple) and len(circuits) == 1):
             used.add(label_key)
-            yield from _labelled(as_text(labels), iter(circuits))
+            yield from _labelled(as_text(labels), circuits)
         else:
             yield from circuits
     for key, value in data.items():
@@ -105,7 +103,7 @@ def _total(circuits: list[CircuitResult]) -> int:
     return sum(int(circuit.counts.sum()) for circuit in circuits)
 
 
-def _labelled(label: str, circuits: Iterator[CircuitResult]) -> Iterator[CircuitResult]:
+def _labelled(label: str, circuits: Iterable[CircuitResult]) -> Iterator[CircuitResult]:
     for circuit in circuits:
         if circuit.label and find_label(circuit.label.upper(), label) != find_label(label.upper(), label):
             raise InputError(f"{circuit.place}: is labelled both {label!r:.60} and {circuit.label!r:.60}")
@@ -131,9 +129,8 @@ def _holds_shots(value: Any, depth: int) -> bool:
         return counts or "packed_digits" in value or any(_holds_shots(v, depth + 1) for v in value.values())
     if isinstance(value, list | tuple):
         if value and all(isinstance(item, list | tuple) and item for item in value):
-            return all(bit in (0, 1, -1) for item in value for bit in item) or _holds_shots(
-                value[0], depth + 1
-            )
+            bits = all(bit in (0, 1, -1) for item in value for bit in item)
+            return bits or _holds_shots(value[0], depth + 1)
         strings = bool(value) and all(isinstance(item, str) and _is_outcome(item) for item in value)
         return strings or any(_holds_shots(item, depth + 1) for item in value)
     return not isinstance(value, _SCALAR)

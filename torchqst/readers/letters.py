@@ -13,7 +13,7 @@ from torchqst.errors import InputError
 from torchqst.measurement.settings import LETTERS, PAULI_ANGLES, Settings, as_array
 from torchqst.readers.notation import Labels
 from torchqst.readers.options import option
-from torchqst.readers.safe_io import PathLike, archive_keys, read_archive
+from torchqst.readers.safe_io import PathLike, read_archive
 
 
 def define_letters(letters: Mapping[Any, Any] | PathLike | None) -> dict[str, Settings]:
@@ -24,7 +24,7 @@ def define_letters(letters: Mapping[Any, Any] | PathLike | None) -> dict[str, Se
             raise InputError(f"{option('letters')} must define each letter once, as in 'H=Z A=1.571,0.785'")
         letters = dict(zip(pieces[1::2], pieces[2::2], strict=True))
     elif isinstance(letters, str | os.PathLike):
-        letters = read_archive(letters, archive_keys(letters))
+        letters = read_archive(letters)
     if not isinstance(letters, Mapping | None):
         raise InputError(f"{option('letters')} must map letters to measurements, got {letters!r:.60}")
     defined = {}

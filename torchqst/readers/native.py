@@ -1,6 +1,6 @@
 """Reading the project's own shot and settings files."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 from torchqst.errors import InputError
@@ -10,12 +10,18 @@ from torchqst.readers.safe_io import PathLike, check_version, naming, read_archi
 
 FORMAT_VERSION = 1
 TABLES = ("unitaries", "angles", "bases")
-SHOT_KEYS = (*TABLES, "dim", "outcomes", "counts", "setting", "format_version")
+SETTINGS_KEYS = (*TABLES, "dim", "format_version")
+SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting")
+
+
+def has_table(keys: Container[Any]) -> bool:
+    """Whether one of the keys names a table of settings."""
+    return any(key in keys for key in TABLES)
 
 
 def settings_from_arrays(arrays: Mapping[str, Any]) -> Settings:
     """The table of settings among the arrays of a shot file."""
-    check_version(arrays.get("format_version", 1), FORMAT_VERSION)
+    check_version(arrays, FORMAT_VERSION)
     present = [key for key in TABLES if key in arrays]
     if len(present) != 1:
         raise InputError(
@@ -46,9 +52,3 @@ def load_shots(path: PathLike) -> Shots:
     """Read a shot file."""
     with naming(path):
         return shots_from_arrays(read_archive(path, SHOT_KEYS))
-
-
-def load_settings(path: PathLike) -> Settings:
-    """Read the table of settings in a settings or shot file."""
-    with naming(path):
-        return settings_from_arrays(read_archive(path, (*TABLES, "dim", "format_version")))

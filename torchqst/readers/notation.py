@@ -19,6 +19,10 @@ _OUTCOME = re.compile(r"[0-9+-]+")
 _HEX = re.compile(r"0x[0-9a-f]+", re.IGNORECASE)
 _VALUES = np.zeros(128, np.int8)
 _VALUES[list(b"0123456789+-")] = [*range(10), 1, -1]
+# A spreadsheet keeps this many digits of a number, and makes the rest zeros.
+_SPREADSHEET_DIGITS = 15
+# More different counts than this are not all whole thousands, so then ".000" is a number format.
+_FEW_COUNTS = 4
 
 
 class Labels(NamedTuple):
@@ -100,6 +104,12 @@ def parse_labels(texts: Sequence[str], place: Place) -> Labels:
     return Labels(np.frombuffer(joined.encode(encoding, "replace"), dtype).reshape(len(texts), -1), place)
 
 
+def parse_label_rows(texts: Sequence[str], place: Place) -> Labels:
+    """One label for each text, of which most are repeats."""
+    different, index, first = distinct(texts, place)
+    return Labels(parse_labels(different, first).characters[index], place)
+
+
 def parse_outcomes(texts: Sequence[str], place: Place, *, spreadsheet: bool = False) -> Outcomes:
     """Outcomes such as `0110`, `011 0`, `0x6`, `+1 -1` or `+--+`.
 
@@ -154,8 +164,7 @@ def widen(values: np.ndarray, width: int) -> np.ndarray:
 def parse_counts(values: Sequence[Any], place: Place) -> np.ndarray:
     """Whole numbers (records,) from numbers or their text."""
     texts = [value if isinstance(value, str) else str(value) for value in values]
-    # Several different counts are not all whole thousands, so then ".000" is a number format.
-    fixed_point = len(set(texts)) > 4 and all(re.search(r"[.,]000$", text) for text in texts)
+    fixed_point = len(set(texts)) > _FEW_COUNTS and all(re.search(r"[.,]000$", text) for text in texts)
     counts = np.empty(len(texts), np.int64)
     for row, text in enumerate(texts):
         number = _count(plain(text), fixed_point)
@@ -219,7 +228,7 @@ def _parse_hex(texts: Sequence[str], place: Place) -> Outcomes:
 
 
 def _check_not_rounded(numbers: Sequence[str], place: Place) -> None:
-    tails = [text[15:] for text in numbers]
+    tails = [text[_SPREADSHEET_DIGITS:] for text in numbers]
     if any(tails) and "1" not in "".join(tails) and len(set(map(len, numbers))) > 1:
         row = next(i for i, tail in enumerate(tails) if tail)
         raise InputError(

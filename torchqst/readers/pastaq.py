@@ -13,6 +13,9 @@ from torchqst.readers.arrays import labels_from_array
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.safe_io import PathLike
 
+# Each string becomes a Python object, whose header takes about this many bytes.
+_STRING_OVERHEAD = 64
+
 
 def read_file(path: PathLike) -> RawShots:
     """The shots of a file that `writesamples` made."""
@@ -46,9 +49,9 @@ def _dataset(h5py: Any, file: Any, key: str) -> np.ndarray:
         raise InputError(f"`{key}` must be an array with shape (qubits, shots), as PastaQ writes it")
     if data.is_virtual or data.external:
         raise InputError(f"`{key}` keeps its data in other files, which are not opened")
-    # A chunk is unpacked whole, and each string becomes a Python object.
+    # A chunk is unpacked whole.
     entries = max(math.prod(data.shape), math.prod(data.chunks or ()))
-    size = entries * (data.dtype.itemsize if data.dtype.kind in "biuf" else data.dtype.itemsize + 64)
+    size = entries * (data.dtype.itemsize + (0 if data.dtype.kind in "biuf" else _STRING_OVERHEAD))
     limits.check_range(f"the unpacked size of `{key}` in bytes", size, 0, limits.MAX_UNPACKED_BYTES)
     limits.check_memory(f"reading `{key}`", 2 * size)
     if data.size and not data.id.get_storage_size():

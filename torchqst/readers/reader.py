@@ -24,6 +24,8 @@ from torchqst.readers.recognition import recognise
 from torchqst.readers.safe_io import PathLike, naming
 
 Named = list[tuple[str, RawShots]]
+# Every pair of sources is compared for shared shots, which a long list of single results would not repay.
+_MOST_COMPARED = 50
 
 
 def read_shots(
@@ -78,8 +80,7 @@ def read_shots(
         if sizes[0] != sizes[1]:
             first, last = ("{} sites of dimension {} with {} outcomes each".format(*size) for size in sizes)
             raise InputError(f"{name}: has {last}, but {sources[0][0]} has {first}")
-    # Every pair is compared, which a long list of single results would not repay.
-    for i, j in itertools.permutations(range(len(parts)) if len(parts) <= 50 else (), 2):
+    for i, j in itertools.permutations(range(len(parts)) if len(parts) <= _MOST_COMPARED else (), 2):
         if sources[i][0] != sources[j][0] and repeats(parts[i], parts[j]):
             earlier.append(
                 f"{sources[i][0]}: WARNING: the same shots are in {sources[j][0]}. They now count "
@@ -100,7 +101,9 @@ def read_settings(settings: Settings | PathLike) -> Settings:
         raise InputError(f"settings must be a Settings or the path of a settings file, got {settings!r:.60}")
     with naming(settings):
         foreign = arrays.randommeas_settings(safe_io.read_archive(settings, arrays.RANDOMMEAS_TABLES))
-    return native.load_settings(settings) if foreign is None else foreign
+        if foreign is not None:
+            return foreign
+        return native.settings_from_arrays(safe_io.read_archive(settings, native.SETTINGS_KEYS))
 
 
 def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:
@@ -128,7 +131,7 @@ def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:
 def _is_source(item: Any) -> bool:
     """Whether an item of a list is complete in itself, and not a row or the result of one circuit."""
     if isinstance(item, Mapping):
-        return "outcomes" in item and any(key in item for key in native.TABLES)
+        return "outcomes" in item and native.has_table(item)
     return isinstance(item, str | os.PathLike | Shots) or getattr(item, "ndim", 0) == 3
 
 

@@ -1,9 +1,8 @@
 """Which reader a file or an object belongs to, judged by its contents."""
 
-import contextlib
 import os
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from torchqst.measurement.settings import as_array
 from torchqst.measurement.shots import Shots
 from torchqst.readers import arrays, counts, native, pastaq, safe_io, samples, table, text
 from torchqst.readers.conventions import RawShots
-from torchqst.readers.notation import Labels
+from torchqst.readers.notation import Labels, Outcomes
 from torchqst.readers.options import Options, option
 from torchqst.readers.safe_io import PathLike
 
@@ -34,22 +33,16 @@ _MALFORMED = (
 
 def recognise(source: Any, options: Options) -> RawShots | Labels:
     """What one file or object holds: shots, or the bases that go with another file's samples."""
-    with _malformed():
+    try:
         if isinstance(source, str | os.PathLike):
             return _from_file(source, options)
         return _from_memory(source, options)
-
-
-@contextlib.contextmanager
-def _malformed() -> Iterator[None]:
-    """Readers name the faults that people make. This is for a wrong type or a lost key deep inside."""
-    try:
-        yield
     except InputError:
         raise
     except MemoryError as error:
         raise InputError("is too large for the free memory") from error
     except _MALFORMED as error:
+        # Readers name the faults that people make. This is for a wrong type or a lost key deep inside.
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise InputError(f"is damaged, or not laid out as its format requires: {cause:.200}") from error
 
@@ -120,7 +113,9 @@ def _from_archive(path: PathLike, options: Options) -> RawShots | Labels:
 
 def _from_memory(data: Any, options: Options) -> RawShots | Labels:
     if isinstance(data, Shots):
-        return arrays.from_shots(data)
+        # They are in the project's conventions already, but options may still apply to them.
+        stored = Outcomes(data.outcomes)
+        return RawShots("native", stored, data.settings, data.setting, data.counts, strings=False)
     if hasattr(data, "bits") and hasattr(data, "recipes") and not hasattr(data, "columns"):
         return arrays.read_shadow(as_array(data.bits, "bits"), as_array(data.recipes, "recipes"))
     if hasattr(data, "__array__") and not hasattr(data, "columns"):

@@ -6,7 +6,7 @@ import os
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -52,11 +52,11 @@ def archive_keys(path: PathLike) -> list[str]:
         return [name.removesuffix(".npy") for name in archive.namelist()]
 
 
-def read_archive(path: PathLike, keys: Collection[str]) -> dict[str, np.ndarray]:
-    """Those of `keys` that a `.npz` file has. Other members are never unpacked."""
+def read_archive(path: PathLike, keys: Collection[str] | None = None) -> dict[str, np.ndarray]:
+    """Those of `keys` that a `.npz` file has, by default all. Other members are never unpacked."""
     with open_input(path) as stream, naming(path), _decoding(".npz"), zipfile.ZipFile(stream) as archive:
-        wanted = set(keys)
         members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
+        wanted = set(members if keys is None else keys)
         members = {key: member for key, member in members.items() if key in wanted}
         size = sum(member.file_size for member in members.values())
         if size > limits.MAX_UNPACKED_BYTES:
@@ -72,9 +72,9 @@ def read_archive(path: PathLike, keys: Collection[str]) -> dict[str, np.ndarray]
         return arrays
 
 
-def check_version(found: Any, known: int) -> None:
+def check_version(arrays: Mapping[str, Any], known: int) -> None:
     """Refuse a `format_version` that a later release wrote."""
-    version = np.asarray(found)
+    version = np.asarray(found := arrays.get("format_version", 1))
     if version.size != 1 or version.dtype.kind not in "iu" or version.item() < 1:
         raise InputError(f"format_version must be one positive integer, got {found!r:.40}")
     if version.item() > known:

@@ -35,8 +35,7 @@ def read_text(text: str) -> RawShots | Labels | None:
         )
     if _BASIS.fullmatch(first):
         lines, place, _ = _lines(text)
-        texts, index, where = distinct(lines, place)
-        return Labels(notation.parse_labels(texts, where).characters[index], place)
+        return notation.parse_label_rows(lines, place)
     return None
 
 

@@ -24,6 +24,8 @@ _DEFAULT_NAMES = ("basis", "outcome", "count")
 _LINES_SEARCHED = 200
 _END = "\uffff"
 Columns = Sequence[Sequence[str]]
+# A full turn, with room for its rounding to two decimals.
+_LARGEST_RADIANS = 2 * math.pi + 0.01
 
 
 def read_text(text: str, options: Options) -> RawShots | None:
@@ -228,13 +230,13 @@ def _raw_shots(
     stored = notation.parse_outcomes(texts, first, spreadsheet="outcome" not in layout.numbered)
     notation.check_size(len(index), stored.values.shape[1])
     counts = None
-    if tallies is not None:
-        texts, which, first = distinct(tallies, place)
-        counts = notation.parse_counts(texts, first)[which]
     if tallies is None:
         notes.append("There is no count column, so each row is one shot.")
-    elif not layout.histogram and plain(name := layout.names[layout.roles["count"][0]]).lower() != "count":
-        notes.append(f"The counts are the column {name!r}.")
+    else:
+        texts, which, first = distinct(tallies, place)
+        counts = notation.parse_counts(texts, first)[which]
+        if not layout.histogram and plain(name := layout.names[layout.roles["count"][0]]).lower() != "count":
+            notes.append(f"The counts are the column {name!r}.")
     if unread := [repr(layout.names[i]) for i in layout.unread() if any(columns[i])]:
         notes.append(f"Columns not read: {', '.join(unread):.200}.")
     return RawShots(
@@ -295,7 +297,7 @@ def _directions(
             block = _numbers([columns[i][row] for row in rows], role in layout.numbered, first)
             if layout.units.get(i) == "deg":
                 block = np.radians(block)
-            elif i not in layout.units and (large := np.abs(block).max(1) > 2 * math.pi + 0.01).any():
+            elif i not in layout.units and (large := np.abs(block).max(1) > _LARGEST_RADIANS).any():
                 raise InputError(
                     f"{first(int(large.argmax()))}: {layout.names[i]!r} is past 2π and may be in degrees; "
                     "end the name of each angle column with (deg) or (rad)"

@@ -1,9 +1,9 @@
 """From the bytes of a text file to its lines or its JSON."""
 
 import codecs
-import itertools
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,17 +22,21 @@ _MARKS = {
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _JSON_COMMENT = re.compile(r"^[ \t]*//.*", re.MULTILINE)
 _SPACE = re.compile(r"\s*")
+# ASCII in UTF-16 has a zero in every other byte; the slack is for a few other characters.
+_UTF16_ZERO_SHARE = 0.8
+# Random bytes have about 80 control characters in a thousand, and text next to none.
+_MOST_CONTROLS = 20
 
 
 def decode(raw: bytes) -> str:
     """The text, with plain line ends and without byte-order marks or code fences."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
     even, odd = raw[:200:2], raw[1:200:2]
-    if encoding == "utf-8" and max(even.count(0), odd.count(0)) > len(odd) * 0.8:
+    if encoding == "utf-8" and max(even.count(0), odd.count(0)) > len(odd) * _UTF16_ZERO_SHARE:
         encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     # Shots are ASCII in every code page. A stray byte is harmless in a title, and refused in the data.
     text = raw.decode(encoding, errors="replace").replace("\ufeff", "")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:1000])) > 20:
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:1000])) > _MOST_CONTROLS:
         raise InputError("is neither text nor a .npz, .npy or HDF5 file")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "```" in text:
@@ -86,8 +90,7 @@ def load_json(text: str) -> Any:
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     merged = dict(pairs)
     if len(merged) < len(pairs):
-        keys = sorted(key for key, _ in pairs)
-        repeated = next(key for key, after in itertools.pairwise(keys) if key == after)
+        repeated = min(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
         raise InputError(
             f"the key {repeated!r:.60} occurs twice in one JSON object, where the second would replace the "
             "first; merge them, or put them in a list of objects"

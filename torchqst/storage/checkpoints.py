@@ -43,7 +43,7 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
 
 def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     """The inverse of `checkpoint_arrays`."""
-    check_version(arrays.get("format_version", 1), FORMAT_VERSION)
+    check_version(arrays, FORMAT_VERSION)
 
     def tensors(name: str) -> list[np.ndarray]:
         return [arrays[f"{name}_{k}"] for k in range(sum(key.startswith(f"{name}_") for key in arrays))]

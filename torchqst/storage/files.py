@@ -26,6 +26,9 @@ from torchqst.readers.safe_io import (
     read_archive,
 )
 
+# Bases as text are friendlier to read back, but take four bytes a letter.
+_MOST_TEXT_LETTERS = 2**26
+
 
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[IO[bytes]]:
@@ -68,24 +71,18 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
     arrays[settings.kind] = settings.table
     if settings.kind == "bases":
         letters = np.ascontiguousarray(settings.table + ord("X")).view(f"S{settings.sites}")[:, 0]
-        # Text is friendlier to read back, but takes four bytes a letter.
-        arrays["bases"] = letters if letters.nbytes > 2**26 else letters.astype(str)
+        arrays["bases"] = letters if letters.nbytes > _MOST_TEXT_LETTERS else letters.astype(str)
     if isinstance(shots, Shots):
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
     return arrays
 
 
-def model_arrays(model: BornMachine) -> dict[str, Any]:
-    """The arrays of a model file: normalised, with right isometries after site 0."""
+def save_model(model: BornMachine, path: PathLike) -> None:
+    """Write a pure or mixed model as a `.npz` file: normalised, with right isometries after site 0."""
     arrays: dict[str, Any] = {f"site_{k}": a for k, a in enumerate(chain.canonical(model.arrays(), 0))}
     if isinstance(model, MixedBornMachine):
         arrays["white_noise"] = model.white_noise
-    return {"format_version": FORMAT_VERSION, **arrays}
-
-
-def save_model(model: BornMachine, path: PathLike) -> None:
-    """Write a pure or mixed model as a `.npz` file."""
-    write_archive(path, model_arrays(model))
+    write_archive(path, {"format_version": FORMAT_VERSION, **arrays})
 
 
 def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
@@ -93,7 +90,7 @@ def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
     with naming(path):
         names = {key for key in archive_keys(path) if re.fullmatch(r"site_[0-9]+", key)}
         arrays = read_archive(path, [*names, "white_noise", "format_version"])
-        check_version(arrays.get("format_version", 1), FORMAT_VERSION)
+        check_version(arrays, FORMAT_VERSION)
         for k in range(max(1, len(names))):
             if f"site_{k}" not in names:
                 raise InputError(f"has no `site_{k}`; a model file holds site_0, site_1, ...")

@@ -23,6 +23,8 @@ EVENTS = "events.out.tfevents.0.torchqst"
 # In the order of removal: what is left at any moment still belongs together.
 _RESULTS = ("report.html", "report.json", "model.npz", EVENTS, "checkpoint.npz")
 _PARTS = f"measured-{'[0-9]' * 13}.npz"
+# The infidelity that rounding may leave between a state and its saved copy.
+_SAME_STATE = 1e-7
 
 
 class Folder:
@@ -67,10 +69,10 @@ class Folder:
         same = shots is not None and not parts and self.holds(shots)
         # Simulated shots that stay must stay marked as such.
         states = dict(states) if same else {"simulated": None, **states}
-        found = [self.path / name for name in _RESULTS if (self.path / name).exists()]
-        found += [
-            self.path / f"{name}.npz" for name, state in states.items() if self._in_the_way(name, state)
-        ]
+        paths = {name: self.path / f"{name}.npz" for name in states}
+        stale = [name for name, state in states.items() if not self.has_state(name, state)]
+        results = [self.path / name for name in _RESULTS if (self.path / name).exists()]
+        found = results + [paths[name] for name in stale if paths[name].exists()]
         earlier = [own] * (own.exists() and not same) + parts
         if (found or earlier) and not overwrite:
             names = ", ".join(path.name for path in (found + earlier)[:6])
@@ -80,16 +82,15 @@ class Folder:
             )
         if parts and (measured := read_measured(self.path)):
             self.save_shots(measured)
-        for path in found:
-            if path.name in _RESULTS:
-                path.unlink()
+        for path in results:
+            path.unlink()
         if earlier:
             own.rename(self._next("replaced"))
         for name, state in states.items():
             if state is None:
-                (self.path / f"{name}.npz").unlink(missing_ok=True)
-            elif not self.has_state(name, state):
-                files.save_model(state, self.path / f"{name}.npz")
+                paths[name].unlink(missing_ok=True)
+            elif name in stale:
+                files.save_model(state, paths[name])
         if shots is not None and not same:
             self.save_shots(shots)
 
@@ -99,7 +100,7 @@ class Folder:
             theirs = read_state(self.path, name)
             if theirs is None or state is None:
                 return theirs is state
-            return bool(state.fidelity(theirs) > 1 - 1e-7)
+            return bool(state.fidelity(theirs) > 1 - _SAME_STATE)
         except InputError:
             return False
 
@@ -109,10 +110,8 @@ class Folder:
             theirs = native.load_shots(self.path / "shots.npz")
         except InputError:
             return False
-        pairs = zip(
-            *((s.outcomes, s.setting, s.counts, s.settings.table) for s in (shots, theirs)), strict=True
-        )
-        return all(np.array_equal(*pair) for pair in pairs)
+        ours, stored = ((s.outcomes, s.setting, s.counts, s.settings.table) for s in (shots, theirs))
+        return all(map(np.array_equal, ours, stored))
 
     def append(self, part: Shots, before: int) -> None:
         """Keep shots that follow the first `before`, without rewriting those."""
@@ -140,9 +139,6 @@ class Folder:
         files.write_archive(path, (files.shot_arrays(settings) if settings else {}) | {"returned": raw})
         return path
 
-    def _in_the_way(self, name: str, state: BornMachine | None) -> bool:
-        return (self.path / f"{name}.npz").exists() and not self.has_state(name, state)
-
     def _next(self, name: str) -> Path:
         return self.path / f"{name}-{_last_number(self.path, name) + 1}.npz"
 
@@ -169,7 +165,7 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
     if not path.exists():
         return None
     with safe_io.naming(path):
-        return checkpoints.checkpoint_from_arrays(safe_io.read_archive(path, safe_io.archive_keys(path)))
+        return checkpoints.checkpoint_from_arrays(safe_io.read_archive(path))
 
 
 def read_measured(folder: Path) -> Shots | None:

@@ -1,6 +1,8 @@
-"""Results of Qiskit backends, samplers and qiskit-experiments, live or saved. Qiskit is not imported."""
+"""Results of Qiskit, qiskit-experiments, Cirq and Braket, live or saved. None of them is imported."""
 
 import base64
+import math
+import re
 import zlib
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from
+from torchqst.measurement.settings import as_array
 from torchqst.readers.arrays import unpack_npy
 from torchqst.readers.circuit_results import CircuitResult
 from torchqst.readers.notation import Outcomes, find_label, whole_numbers
@@ -18,9 +21,20 @@ from torchqst.readers.options import Options, option
 # What `measurement_circuits` calls its classical register, and its key in a circuit's metadata.
 REGISTER = "torchqst"
 _SAMPLER_TYPES = ("PrimitiveResult", "SamplerPubResult", "PubResult", "DataBin", "BitArray")
+# Bytes of memory for each packed byte: eight bits, each a byte, and one copy of them.
+_UNPACKED = 16
 
 
 def read_results(data: Any, path: str, options: Options, notes: list[str]) -> list[CircuitResult] | None:
+    """The shots in a result of one of the SDKs, or None for other data."""
+    if (circuits := _qiskit(data, path, options, notes)) is not None:
+        return circuits
+    place = path or "the result"
+    circuit = _cirq(data, place, options, notes) or _braket(data, place)
+    return [circuit] if circuit else None
+
+
+def _qiskit(data: Any, path: str, options: Options, notes: list[str]) -> list[CircuitResult] | None:
     """The shots of anything that Qiskit made, or None for other data."""
     if type(data) in (list, tuple):
         return None
@@ -52,7 +66,7 @@ def unpack_bits(packed: np.ndarray, width: int) -> np.ndarray:
     """The bytes (..., shots, bytes) of a `BitArray` as bits (..., shots, width), with bit 0 last."""
     if packed.dtype != np.uint8 or packed.ndim < 2 or not 0 < width <= 8 * packed.shape[-1] < width + 8:
         raise InputError(f"{packed.dtype} with shape {packed.shape} is not a BitArray of {width} bits")
-    limits.check_memory("unpacking the bits", 16 * packed.size)
+    limits.check_memory("unpacking the bits", _UNPACKED * packed.size)
     return np.unpackbits(packed, axis=-1)[..., -width:]
 
 
@@ -127,7 +141,7 @@ def _register(register: Any, place: str) -> np.ndarray:
     for start in range(0, len(compressed), 4096):
         size += len(stream.decompress(compressed[start : start + 4096]))
         limits.check_range("the unpacked size in bytes", size, 0, limits.MAX_UNPACKED_BYTES)
-        limits.check_memory("unpacking it", 18 * size)
+        limits.check_memory("unpacking it", (_UNPACKED + 2) * size)
     return unpack_bits(unpack_npy(zlib.decompress(compressed)), register["__value__"]["num_bits"])
 
 
@@ -137,8 +151,8 @@ def _experiment(data: Any, path: str, options: Options, notes: list[str]) -> lis
         raise InputError(
             f"the experiment has its own measurement basis; define its indices with {option('letters')}"
         )
-    circuits = data.block_for_results().data()
-    return [e for i, one in enumerate(circuits) for e in _tomography_circuit(one, f"{path}[{i}]", notes)]
+    results = data.block_for_results().data()
+    return [c for i, one in enumerate(results) for c in _tomography_circuit(one, f"{path}[{i}]", notes)]
 
 
 def _tomography_circuit(data: Mapping[str, Any], place: str, notes: list[str]) -> list[CircuitResult]:
@@ -176,3 +190,73 @@ def _tomography_circuit(data: Mapping[str, Any], place: str, notes: list[str]) -
                 f"Only the classical bits {bits} belong to the tomography; the others were not read."
             )
     return [circuit]
+
+
+def _cirq(data: Any, place: str, options: Options, notes: list[str]) -> CircuitResult | None:
+    """The shots of a Cirq result, live or as `cirq.to_json` writes it, or None for other data."""
+    if isinstance(data, Mapping) and ("cirq_type" in data or {"params", "records"} <= data.keys()):
+        packed = data.get("records", data.get("measurements"))
+        if packed is None:
+            raise InputError(f"{place}: is a Cirq {data.get('cirq_type')!r:.40}, and not a result")
+        records = {key: _cirq_record(value, f"{place}, key {key!r:.60}") for key, value in packed.items()}
+    elif comes_from(data, "cirq", "Result"):
+        records = dict(data.records)
+    else:
+        return None
+    if not records:
+        raise InputError(f"{place}: has no measurements")
+    for key, record in records.items():
+        if record.ndim == 3 and record.shape[1] != 1:
+            raise InputError(
+                f"{place}: the key {key!r:.60} was measured {record.shape[1]} times in each repetition, and "
+                "only one of them can be of the prepared state"
+            )
+        records[key] = record[:, 0] if record.ndim == 3 else record
+    labelled = [key for key in records if find_label(key, options.letters)]
+    if len(labelled) == 1:
+        keys = labelled
+        notes += [f"The measurement key {key!r:.60} was not read." for key in records if key not in keys]
+    elif len({re.sub(r"[0-9]+", "", key) for key in records}) == 1:
+        keys = sorted(records, key=lambda key: [int(number) for number in re.findall(r"[0-9]+", key)])
+    else:
+        raise InputError(
+            f"{place}: the measurement keys {list(records)!r:.100} do not show the order of the qubits; "
+            "measure under one key, or number the keys"
+        )
+    circuit = CircuitResult.from_array(np.concatenate([records[key] for key in keys], 1), place, "cirq")
+    if len(labelled) == 1:
+        # A lone "z" or "x" on several qubits is only a name.
+        label = find_label(keys[0], options.letters) or ""
+        circuit.label = label if len(label) > 1 or circuit.stored.values.shape[1] == 1 else None
+    elif len(keys) > 1 or "(" in keys[0]:
+        circuit.qubits = ", ".join(keys)
+    return circuit
+
+
+def _cirq_record(record: Mapping[str, Any], place: str) -> np.ndarray:
+    raw = bytes.fromhex(record["packed_digits"])
+    if not record["binary"]:
+        return unpack_npy(raw)
+    shape = whole_numbers(record["shape"], limits.MAX_RECORDS, f"{place}: the shape")
+    if (math.prod(shape) + 7) // 8 != len(raw):
+        raise InputError(f"{place}: has {len(raw)} bytes of bits, which do not fill the shape {shape}")
+    return np.unpackbits(np.frombuffer(raw, np.uint8), count=math.prod(shape)).reshape(shape)
+
+
+def _braket(data: Any, place: str) -> CircuitResult | None:
+    """The shots of a Braket result, live or as the service's `results.json`, or None for other data."""
+    if isinstance(data, Mapping) and "measuredQubits" in data:
+        if not data.get("measurements"):
+            raise InputError(f"{place}: has no `measurements`; save the task's measurement_counts instead")
+        circuit = CircuitResult.from_array(as_array(data["measurements"], place), place, "braket")
+        qubits = data["measuredQubits"]
+    elif hasattr(data, "measurement_counts") and hasattr(data, "measured_qubits"):
+        if data.measurement_counts is None:
+            raise InputError(f"{place}: has no measurements; run the task with shots above 0")
+        circuit = CircuitResult.from_counts(data.measurement_counts, place, "braket")
+        qubits = data.measured_qubits
+    else:
+        return None
+    # Braket leaves out a qubit that no gate touches, so the columns can differ from basis to basis.
+    circuit.qubits = "qubits " + ", ".join(str(int(qubit)) for qubit in qubits)
+    return circuit

@@ -1,7 +1,8 @@
-"""Measuring a Qiskit circuit: through a sampler, or as circuits to submit yourself."""
+"""Measuring a Qiskit or PennyLane circuit: on a device, or as circuits to submit yourself."""
 
 import copy
 import zlib
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,11 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
 from torchqst.interop.circuits import preparation
-from torchqst.interop.directions import distinct_directions, qubit_angles
 from torchqst.measurement.settings import Settings
 from torchqst.readers.conventions import checksum
-from torchqst.readers.qiskit_results import REGISTER, unpack_bits
 from torchqst.readers.reader import read_settings
 from torchqst.readers.safe_io import PathLike
+from torchqst.readers.sdk_results import REGISTER, unpack_bits
 
 
 class QiskitDevice:
@@ -49,7 +49,7 @@ class QiskitDevice:
 
     def __call__(self, settings: Settings) -> np.ndarray:
         """One shot in each setting, as (settings, sites) bytes."""
-        directions, groups = distinct_directions(settings, self.sites)
+        directions, groups = _distinct_directions(settings, self.sites)
         outcomes = np.empty((len(settings), self.sites), np.uint8)
         # Hardware takes one number of shots for a whole job: first what all rows share, then the rest.
         shared = min(map(len, groups))
@@ -82,6 +82,63 @@ class QiskitDevice:
         return bits
 
 
+class PennyLaneDevice:
+    """Measures the state that a quantum function prepares on a PennyLane device.
+
+    Args:
+        prepare: A quantum function without arguments that applies the gates. What it returns is ignored.
+        device: Any PennyLane qubit device that can sample.
+        wires: The wires that are sites 0, 1, ... By default those of the device.
+        batch_size: The most settings in one execution.
+    """
+
+    dim = 2
+
+    def __init__(
+        self,
+        prepare: Callable[[], Any],
+        device: Any,
+        *,
+        wires: Iterable[Any] | None = None,
+        batch_size: int = 256,
+    ) -> None:
+        qml = require("pennylane", "pennylane")
+        if not callable(prepare) or not isinstance(device, qml.devices.Device | qml.devices.LegacyDevice):
+            raise InputError("PennyLaneDevice takes a quantum function and then a PennyLane device")
+        limits.check_range("batch_size", batch_size, 1, limits.MAX_RECORDS)
+        chosen = device.wires if wires is None else wires
+        if chosen is None:
+            raise InputError("the device has no fixed wires, so their order is unknown; give wires=")
+        self._wires = list(chosen)
+        self.sites = len(self._wires)
+        if not self.sites or len(set(self._wires)) < self.sites:
+            raise InputError(f"wires must be one or more different wires, got {self._wires!r:.100}")
+        function = prepare.func if isinstance(prepare, qml.QNode) else prepare
+        self._gates = qml.tape.make_qscript(function)().operations
+        self._device, self.batch_size = device, batch_size
+
+    def __call__(self, settings: Settings) -> np.ndarray:
+        """One shot in each setting, as (settings, sites) bytes."""
+        qml = require("pennylane", "pennylane")
+        directions, groups = _distinct_directions(settings, self.sites)
+        outcomes = np.empty((len(settings), self.sites), np.uint8)
+        for start in range(0, len(groups), self.batch_size):
+            batch, tapes = slice(start, start + self.batch_size), []
+            for angles, rows in zip(directions[batch], groups[batch], strict=True):
+                turns = [
+                    qml.Rot(-phi, -theta, 0.0, wires=wire)
+                    for wire, (theta, phi) in zip(self._wires, angles, strict=True)
+                ]
+                sample = qml.sample(wires=self._wires)
+                tapes.append(qml.tape.QuantumScript([*self._gates, *turns], [sample], shots=len(rows)))
+            results = qml.execute(tapes, self._device, diff_method=None, cache=False)
+            for rows, result in zip(groups[batch], results, strict=True):
+                if np.size(result) != len(rows) * self.sites:
+                    raise InputError("the device returned another number of shots; do not postselect")
+                outcomes[rows] = np.reshape(result, (len(rows), self.sites))
+        return outcomes
+
+
 def measurement_circuits(circuit: Any, settings: Settings | PathLike) -> list[Any]:
     """One Qiskit circuit for each row of a table or settings file.
 
@@ -90,7 +147,7 @@ def measurement_circuits(circuit: Any, settings: Settings | PathLike) -> list[An
     """
     prepared, table = preparation(circuit), read_settings(settings)
     circuits = []
-    for row, angles in enumerate(qubit_angles(table, prepared.num_qubits)):
+    for row, angles in enumerate(_qubit_angles(table, prepared.num_qubits)):
         measured = _measured(prepared, angles.tolist())
         measured.name = f"setting_{row}"
         measured.metadata = {**prepared.metadata, REGISTER: [row, checksum(table, row)]}
@@ -145,3 +202,23 @@ def _reseeded(sampler: Any, rng: np.random.Generator) -> Any:
             "numbers and correlate the shots; make it without a seed"
         )
     return fresh
+
+
+def _qubit_angles(settings: Settings, sites: int) -> np.ndarray:
+    """(θ, φ) as (settings, sites, 2). Rz(−φ) and then Ry(−θ) turn each direction onto z."""
+    if not isinstance(settings, Settings) or not len(settings):
+        raise InputError(f"expected a table of Settings with at least one row, got {settings!r:.60}")
+    if (settings.sites, settings.dim, settings.results) != (sites, 2, 2):
+        raise InputError(
+            f"the circuit has {sites} qubits with 2 outcomes each, but the settings have {settings.sites} "
+            f"sites of dimension {settings.dim} with {settings.results} outcomes"
+        )
+    return settings.angles().astype(np.float64, copy=False)
+
+
+def _distinct_directions(settings: Settings, sites: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The different settings as angles (distinct, sites, 2), and for each the rows that ask for it."""
+    angles, index, repeats = np.unique(
+        _qubit_angles(settings, sites), axis=0, return_inverse=True, return_counts=True
+    )
+    return angles, np.split(np.argsort(index.ravel(), kind="stable"), np.cumsum(repeats)[:-1])
