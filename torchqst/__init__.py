@@ -1,6 +1,5 @@
 """Quantum state tomography for many qubits, with matrix product states in PyTorch."""
 
-import ast
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +19,9 @@ if TYPE_CHECKING:
     from torchqst.jobs.measuring import run as run
     from torchqst.jobs.questions import observe as observe
     from torchqst.jobs.questions import plan as plan
+    from torchqst.measurement.apparatus import estimate_readout as estimate_readout
     from torchqst.measurement.devices import ShotStream as ShotStream
     from torchqst.measurement.devices import simulate as simulate
-    from torchqst.measurement.readout import estimate_readout as estimate_readout
     from torchqst.measurement.settings import Settings as Settings
     from torchqst.measurement.shots import Shots as Shots
     from torchqst.models.batch import Batch as Batch
@@ -43,14 +42,33 @@ if TYPE_CHECKING:
     from torchqst.training.optimizer import TwoSiteSweep as TwoSiteSweep
 
 else:
-    # Names load on first use, so that `torchqst --help` does not wait for torch. The imports above, which
-    # only type checkers run, are the one list of them.
-    _HOMES = {
-        alias.name: node.module
-        for node in ast.walk(ast.parse(__spec__.loader.get_source(__name__)))
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchqst.")
-        for alias in node.names
+    # Names load on first use, so that `torchqst --help` does not wait for torch.
+    _MODULES = {
+        "errors": "InputError",
+        "interop.devices": "PennyLaneDevice QiskitDevice measurement_circuits",
+        "interop.states": "from_foreign to_qiskit to_quimb to_tenpy",
+        "jobs.fitting": "fit",
+        "jobs.measuring": "Tomography run",
+        "jobs.questions": "observe plan",
+        "measurement.apparatus": "estimate_readout",
+        "measurement.devices": "ShotStream simulate",
+        "measurement.settings": "Settings",
+        "measurement.shots": "Shots",
+        "models.batch": "Batch",
+        "models.mixed": "MixedBornMachine",
+        "models.noise": "add_noise",
+        "models.pure": "MPSBornMachine",
+        "models.rotations": "LocalUnitary",
+        "models.states": "named_state",
+        "readers.reader": "read_settings read_shots",
+        "report.plots": "plot",
+        "storage.files": "load_model save_model write_shots",
+        "storage.folder": "load_result",
+        "tomography.checkpoint": "Result",
+        "tomography.findings": "Report",
+        "training.optimizer": "TwoSiteSweep",
     }
+    _HOMES = {name: f"torchqst.{module}" for module, names in _MODULES.items() for name in names.split()}
     __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> Any:

@@ -11,10 +11,10 @@ import torchqst as qst
 from studies.pool import Pool, Row, table
 from studies.timing import apart
 from studies.trials import fidelity
+from torchqst.likelihood.packed import Compute
 from torchqst.tomography.checkpoint import Checkpoint
+from torchqst.tomography.fitting import fit_stages
 from torchqst.tomography.reconstruct import Options, working
-from torchqst.tomography.recorded import fit_stages
-from torchqst.training.records import Compute
 from torchqst.training.schedule import silent
 
 

@@ -12,9 +12,9 @@ import torchqst as qst
 from studies.pool import Pool, Row, table
 from studies.timing import apart, fastest
 from studies.trials import fitted, looped
+from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.models import chain
 from torchqst.tomography.reconstruct import working
-from torchqst.training.records import Compute, Records
 from torchqst.training.sweep import Sweeper
 
 
@@ -24,18 +24,20 @@ def noise_shots(count: int, sites: int, bases: str = "sphere") -> qst.Shots:
     return qst.Shots(outcomes, qst.Settings.random(bases, count, sites, seed=0))
 
 
-def sweeping(records: Records, bond: int) -> Callable[[], Any]:
+def sweeping(records: PackedShots, bond: int) -> Callable[[], Any]:
     start = chain.random_chain([bond] * (records.sites - 1), 2, np.random.default_rng(0))
-    return partial(Sweeper(records, start, bond).sweep, lambda *_: bond, 0.1, 0.1)
+    return partial(
+        Sweeper(records, start, bond).sweep, np.full((2, records.sites - 1), bond), 0.1, 0.1, 0, None
+    )
 
 
 def one_bond(bond: int, count: int) -> Row:
     shots, rng = noise_shots(count, 20), np.random.default_rng(0)
-    fused, plain = Records(shots), Records(shots, compute=Compute(fused=False))
+    fused, plain = PackedShots(shots), PackedShots(shots, compute=Compute(fused=False))
     engine, square = fused.engine(False), torch.ones(512, 512, dtype=torch.complex64)
     env = engine.advance(engine.edge(), 0, chain.gaussian((1, 2, bond), rng))
     theta, weights = chain.gaussian((1, 2 * bond, 2 * bond), rng), engine.weigh(fused.counts)
-    large = sweeping(Records(noise_shots(5 * count, 20)), bond)
+    large = sweeping(PackedShots(noise_shots(5 * count, 20)), bond)
     jobs = {
         "product": (1, lambda: square @ square),
         "gradient": (1, lambda: engine.bond_gradient(env, env, (1, 2), theta, weights, 0.01)),
@@ -65,10 +67,32 @@ def kernels(pool: Pool) -> None:
     table([*header, "Times faster than torch", "Gain from two threads"], map(row, (2, 4, 8, 16)))
 
 
+def one_batch(sites: int, bond: int, count: int) -> Row:
+    model, batch = qst.MPSBornMachine(sites, bond=bond), noise_shots(count, sites)[:]
+    # A gradient in the unitaries takes the plain path, but is not computed here.
+    turned = batch._replace(unitaries=batch.unitaries.clone().requires_grad_())
+
+    def work(given: qst.Batch) -> None:
+        torch.autograd.grad(model(given).mean(), list(model.parameters()))
+
+    return fastest({"fused": (2, partial(work, batch)), "plain": (2, partial(work, turned))})
+
+
+def forward(pool: Pool) -> None:
+    """`model(batch)` and its gradient, in single precision on two threads."""
+
+    def row(sites: int, bond: int, count: int) -> list[Any]:
+        got = apart(one_batch, sites=sites, bond=bond, count=count)
+        return [sites, bond, f"{count:,}", f"{1e3 * got['fused']:.1f}", f"{got['plain'] / got['fused']:.1f}"]
+
+    rows = (row(*size, count) for size in ((30, 2), (20, 8)) for count in (512, 12_000))
+    table(["Sites", "Bond", "Batch", "Milliseconds", "Times faster than plain torch"], rows)
+
+
 def one_size(count: int, sites: int) -> Row:
     with working():
         tracemalloc.start()
-        records = Records(noise_shots(count, sites, "pauli"))
+        records = PackedShots(noise_shots(count, sites, "pauli"))
         sweep = sweeping(records, 4)
         taken = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
@@ -116,4 +140,4 @@ def _jobs(cases: dict[str, Any]) -> None:
     table(["Job", "Shots", "Seconds", "Peak GB", "True F", "Verdict", "Interval covers"], map(row, cases))
 
 
-JOBS = (scaling, loop, large)
+JOBS = (forward, scaling, loop, large)

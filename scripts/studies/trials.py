@@ -97,6 +97,7 @@ def _score(result: qst.Result, state: Any, ideal: qst.MPSBornMachine) -> Row:
         "trusted": report.verdict == "trusted",
         "cause": report.causes[0] if report.causes else "",
         "covered": bool(estimate and estimate.low <= real <= estimate.high),
+        "span": estimate and math.log(estimate.low) / math.log(min(estimate.high, 1 - 1e-12)),
         "overclaimed": bool(estimate and real < estimate.low),
         "target_error": target and target.fidelity_squared - exact**2,
         "target_covered": bool(target and target.low <= exact + 1e-12 and exact - 1e-12 <= target.high),

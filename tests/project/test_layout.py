@@ -14,14 +14,20 @@ from torchqst.cli.arguments import parser
 from torchqst.cli.main import main
 
 ROOT = Path(__file__).parents[2]
-ROOMS = "formats cli jobs report storage interop tomography estimation readers training measurement models"
-ROOMS += " extras limits errors"
+# Rooms on one row do not import each other. `formats` only holds names that have moved.
+ROWS = (
+    "formats; cli; jobs; report; storage interop; tomography; estimation; readers training; likelihood; "
+    "measurement; models; kernels; extras limits; errors"
+)
+ROOMS = ROWS.replace(";", "")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize("room", ROOMS.split())
 def test_imports_go_one_way(room):
-    allowed = {*ROOMS[ROOMS.index(room) :].split(), "__version__"}
+    rows = [row.split() for row in ROWS.split(";")]
+    below = rows[next(k for k, row in enumerate(rows) if room in row) + 1 :]
+    allowed = {room, "__version__", *(name for row in below for name in row)}
     files = [*(ROOT / "torchqst" / room).glob("*.py")] or [ROOT / f"torchqst/{room}.py"]
     for file in files:
         for node in ast.walk(ast.parse(file.read_text())):

@@ -8,6 +8,11 @@ from torchqst.measurement.shots import Shots
 from torchqst.models.operators import effects, hermitian_basis
 from torchqst.models.rotations import spin_operators
 
+_BLIND = 1e-5  # An observable that is seen less than this is lost in single precision's rounding.
+_MANY, _LARGEST_SHARE = 40, 0.05  # Fewer settings, or one with more of the shots, cannot be resampled whole.
+_LINKED = 0.02  # Neighbours' settings count as independent up to this covariance, beyond chance.
+_PLANAR = 0.01  # Settings within about 6° of a plane lie in it.
+
 
 @dataclass(frozen=True)
 class Design:
@@ -40,7 +45,7 @@ def describe(shots: Shots) -> Design:
     # An even spread of the table tells as much as all of it.
     picked = used[np.linspace(0, len(used) - 1, min(len(used), 1000)).astype(int)]
     shares = (uses[picked] / uses[picked].sum()).astype(np.float32)
-    basis = hermitian_basis(dim, identity_first=True)
+    basis = hermitian_basis(dim)
     to_spin = np.einsum("aij,bji->ab", basis, spin_operators(dim)).real
     spreads, lowest, links = np.empty((sites, 3, 3)), np.empty(sites), np.zeros(sites)
     previous = np.ones((len(picked), 1), np.float32)
@@ -60,21 +65,25 @@ def describe(shots: Shots) -> Design:
             pair = pair.reshape(side, side, dim**2, dim**2).swapaxes(1, 2).reshape(side * dim**2, -1)
             lowest[k], previous = np.linalg.eigvalsh(pair)[0], frame
     values, directions = np.linalg.eigh(spreads)
-    blind = np.flatnonzero(lowest < 1e-5)
+    blind = np.flatnonzero(lowest < _BLIND)
     complete = shots.settings.results == 2 and sites < 12 and len(used) == 3**sites
     noise = float(np.linalg.norm(shares))
-    even = uses.max() <= 0.05 * uses.sum()
+    even = uses.max() <= _LARGEST_SHARE * uses.sum()
     random = bool(
-        len(used) >= 40 and even and not complete and not len(blind) and links.max() < 0.02 + 1.5 * noise
+        len(used) >= _MANY
+        and even
+        and not complete
+        and not len(blind)
+        and links.max() < _LINKED + 1.5 * noise
     )
-    isotropic = (random or (complete and links.max() < 0.02)) and _even_in_direction(shots, uses, random)
+    isotropic = (random or (complete and links.max() < _LINKED)) and _even_in_direction(shots, uses, random)
     return Design(
         groups=shots.setting if random and uses.max() > 1 else None,
         random=random,
         isotropic=bool(isotropic),
         blind_pair=max(0, int(blind[0]) - 1) if len(blind) else None,
         normals=directions[:, :, 0],
-        planar=values[:, 0] < 0.01 * values[:, 2],
+        planar=values[:, 0] < _PLANAR * values[:, 2],
     )
 
 

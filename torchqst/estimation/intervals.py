@@ -9,6 +9,9 @@ from scipy import special
 from torchqst.estimation.misfit import Missing
 
 _GRID = (np.arange(120) + 0.5) / 120
+# The jackknife overstates the variance, by more the fewer shots there are for each parameter: by this
+# share, plus this multiple of the distance, up to this cap.
+_EXCESS, _EXCESS_SLOPE, _MOST_EXCESS = 0.03, 1.2, 0.2
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,8 @@ def distance_quantiles(mean: float, freedom: float, folds: int, missing: Missing
     Shot noise gives a χ² with `freedom` degrees, whose mean the folds estimate. Weight beyond the
     model's bonds is added to that.
     """
-    # The jackknife overstates the variance, by more the fewer shots there are for each parameter.
     # The correction is first order, so all of it counts as uncertain.
-    excess = min(0.2, 0.03 + 1.2 * mean)
+    excess = min(_MOST_EXCESS, _EXCESS + _EXCESS_SLOPE * mean)
     freedom = 1 / (1 / freedom + excess**2 / 2)
     noise = mean * (1 - excess) * special.fdtri(freedom, freedom * (folds - 1), _GRID)
     return np.quantile(np.add.outer(noise, _missing_quantiles(missing)), [0.05, 0.5, 0.95])

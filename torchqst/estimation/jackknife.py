@@ -5,6 +5,7 @@ Pauli bases forbid outcomes, which the Fisher information misses. Each fold also
 its refit has never seen.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -13,9 +14,13 @@ import numpy as np
 from scipy import special
 
 from torchqst.estimation.design import Design
-from torchqst.training.chart import Chart
-from torchqst.training.descent import Pair, minimise
+from torchqst.estimation.misfit import noise_ratios
+from torchqst.training.lbfgs import Pair, minimise
 from torchqst.training.schedule import Progress
+from torchqst.training.tangent import TangentSpace
+
+_PRECISION = 2e-3  # A refit gains about parameters/folds nats, and stops at steps of this share of them.
+_PASSES = 40  # Four times what a refit usually takes.
 
 
 @dataclass(frozen=True)
@@ -23,8 +28,8 @@ class Jackknife:
     """The refits of one model.
 
     Attributes:
-        points: (folds, size) their coordinates in the model's chart.
-        ratios: (2, held) `Chart.noise_ratios` of every left-out record, under the refit that lacks it.
+        points: (folds, size) their coordinates in the model's space.
+        ratios: (2, held) `noise_ratios` of every left-out record, under the refit that lacks it.
         weights: (held,) those records' counts.
     """
 
@@ -48,36 +53,37 @@ def split(counts: np.ndarray, design: Design, folds: int, rng: np.random.Generat
 
 
 def jackknife(
-    chart: Chart,
+    space: TangentSpace,
     design: Design,
     folds: int,
     known: Sequence[Pair],
     rng: np.random.Generator,
     progress: Progress,
 ) -> Jackknife:
-    """Refit the chart's origin once without each fold."""
-    records = chart.records
-    # A refit gains about parameters/folds nats, and must find nearly all of them.
-    tolerance = 2e-3 * max(chart.origin.parameters, 1) / folds / records.total
+    """Refit the space's origin once without each fold."""
+    shots = space.shots
+    tolerance = _PRECISION * max(space.origin.parameters, 1) / folds / shots.total
     points, ratios, weights = [], [], []
-    for held in split(records.counts, design, folds, rng):
+    for held in split(shots.counts, design, folds, rng):
         progress("resampling")
-        x = np.zeros(chart.size)
-        if held.sum() < records.total:
-            x, _ = minimise(chart.nll(records.counts - held), x, tolerance, 40, known)
+        x = np.zeros(space.size)
+        if held.sum() < shots.total:
+            x, _ = minimise(space.nll(shots.counts - held), x, tolerance, _PASSES, known)
         points.append(x)
-        ratios.append(chart.noise_ratios(x)[:, held > 0])
+        ratios.append(noise_ratios(space, x)[:, held > 0])
         weights.append(held[held > 0])
     return Jackknife(np.array(points), np.concatenate(ratios, 1), np.concatenate(weights))
 
 
-def scatter(chart: Chart, points: np.ndarray) -> tuple[float, float]:
+def scatter(space: TangentSpace, points: np.ndarray) -> tuple[float, float]:
     """The expected −ln F² between the fit and the truth, and the degrees of freedom of that distance."""
     folds = len(points)
-    if chart.origin.pure and not chart.operators:
+    if space.origin.pure and not space.operators:
         products = points @ points.T
     else:
-        products = chart.log_closeness([chart.point(x) for x in points]) / 2
+        networks, products = [space.network(x)[0] for x in points], np.zeros((folds, folds))
+        for i, j in itertools.combinations(range(folds), 2):
+            products[i, j] = products[j, i] = -networks[i].separation(networks[j])[0] / 2
     centring = np.eye(folds) - 1 / folds
     gram = centring @ products @ centring
     mean, n = (folds - 1) / folds * max(np.trace(gram), 0.0), folds - 1
@@ -85,7 +91,7 @@ def scatter(chart: Chart, points: np.ndarray) -> tuple[float, float]:
     squares = n * np.sum(gram**2) - np.trace(gram) ** 2
     square = (n + 1) * np.trace(gram) ** 2 - 2 * np.sum(gram**2)
     freedom = square / squares if squares > 0 else math.inf
-    return float(mean), float(np.clip(freedom, 1, max(1, 2 * chart.origin.parameters)))
+    return float(mean), float(np.clip(freedom, 1, max(1, 2 * space.origin.parameters)))
 
 
 def draws(points: np.ndarray) -> np.ndarray:

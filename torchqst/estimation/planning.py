@@ -7,48 +7,55 @@ import numpy as np
 import scipy.linalg
 
 from torchqst.estimation.assessment import Assessment
-from torchqst.estimation.design import Design
+from torchqst.estimation.intervals import Estimate
 from torchqst.measurement.settings import Settings
 from torchqst.models import chain, operators
 from torchqst.training.ansatz import Ansatz
 
+_SHOT_RATIO = 1.2  # What fits of clean states take at most, against the limit.
+_AIMED = 14  # One loose angle then errs by a tenth of the allowed −ln F² at most, at 90%: 10·1.645²/2.
+_STIFF = 0.1  # A valley that is a tenth as stiff as other directions is left to random settings.
+_BOND, _DIRECTIONS, _MOST_AIMED = 8, 256, 2048  # They bound the cost of aiming, which need not be exact.
 
-def shots_needed(assessment: Assessment, design: Design, fidelity: float) -> int:
+
+def shots_needed(assessment: Assessment, estimate: Estimate | None, fidelity: float) -> int:
     """The further shots after which the interval's lower end should reach `fidelity`."""
-    total, goal = assessment.chart.records.total, -2 * math.log(fidelity)
-    if assessment.verdict == "trusted":
-        return max(0, math.ceil(total * (assessment.distances[2] / goal - 1)))
+    total, goal = assessment.space.shots.total, -2 * math.log(fidelity)
+    if estimate:
+        return max(0, math.ceil(total * (-2 * math.log(estimate.low) / goal - 1)))
     # With no interval to scale, take the limit for this many parameters, and its usual margin.
-    parameters = max(assessment.chart.origin.parameters, 1)
-    limit = 1.2 * (parameters + 2 * math.sqrt(parameters)) / goal
-    return math.ceil(max(limit - total * design.random, 2 * aimed_shots(assessment, fidelity), total / 4))
+    parameters = max(assessment.space.origin.parameters, 1)
+    limit = _SHOT_RATIO * (parameters + 2 * math.sqrt(parameters)) / goal
+    return math.ceil(
+        max(limit - total * assessment.design.random, 2 * aimed_shots(assessment, fidelity), total / 4)
+    )
 
 
 def aimed_shots(assessment: Assessment, fidelity: float) -> int:
     """The shots to aim at the loose directions, so that they take a tenth of the allowed error at most."""
-    wanted = 14 / (-2 * math.log(fidelity))
+    wanted = _AIMED / (-2 * math.log(fidelity))
     if any(finding.cause == "too_few_shots" for finding in assessment.findings):
         return 0
     if any(finding.cause in ("mirror", "rival") for finding in assessment.findings):
         return math.ceil(wanted)
-    if assessment.valley.stiffness > 0.1:
+    if assessment.valley.stiffness > _STIFF:
         return 0
-    return max(0, math.ceil(wanted - assessment.valley.stiffness * assessment.chart.records.total))
+    return max(0, math.ceil(wanted - assessment.valley.stiffness * assessment.space.shots.total))
 
 
 def next_settings(
     assessment: Assessment, bases: str, count: int, fidelity: float, rng: np.random.Generator
 ) -> Settings:
     """`count` settings of the kind `sphere` or `pauli`: up to half are aimed, and the rest random."""
-    origin, sites = assessment.chart.origin, assessment.chart.records.sites
+    origin, sites = assessment.space.origin, assessment.space.shots.sites
     settings = Settings.random(bases, count, sites, origin.dim, seed=rng)
     if aimed := min(count // 2, aimed_shots(assessment, fidelity)):
         # Two states along a valley give its bend too, without which a phase is known only up to a reflection.
         others = (
             assessment.valley.states[-2:] + sorted(assessment.equals, key=lambda rival: rival.distance)[-1:]
         )
-        distinct = {id(rival): rival.ansatz for rival in others}
-        table = telling_apart([origin, *distinct.values()], bases, min(aimed, 2048), rng).table
+        distinct = dict.fromkeys(rival.ansatz for rival in others)
+        table = telling_apart([origin, *distinct], bases, min(aimed, _MOST_AIMED), rng).table
         settings.table[rng.choice(count, aimed, replace=False)] = table[np.arange(aimed) % len(table)]
     return settings
 
@@ -62,7 +69,7 @@ def telling_apart(states: Sequence[Ansatz], bases: str, count: int, rng: np.rand
     sites, dim = len(states[0].core), states[0].dim
     chains = []
     for state in states:
-        core, _ = chain.schmidt_form(state.core, [8] * sites)
+        core, _ = chain.schmidt_form(state.core, [_BOND] * sites)
         arrays = chain.canonical(state.with_core(core).purification(), 0)
         chains.append(operators.to_operator(chain.padded(arrays)))
     ends = scipy.linalg.block_diag(*(np.eye(1, tensors.shape[1]) for tensors in chains))
@@ -89,7 +96,7 @@ def telling_apart(states: Sequence[Ansatz], bases: str, count: int, rng: np.rand
         if bases == "pauli":
             menu = Settings("bases", np.arange(3, dtype=np.uint8)[:, None], dim)
         else:
-            menu = Settings.random("sphere", 256, 1, dim, seed=rng)
+            menu = Settings.random("sphere", _DIRECTIONS, 1, dim, seed=rng)
         effects = operators.effects(menu.unitaries()[:, 0])
         opened = (left @ joined(k)).swapaxes(0, 1)
         overlaps = opened @ grams[k + 1] @ opened.swapaxes(1, 2)

@@ -7,17 +7,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+import torch
 
 from torchqst.estimation.design import Design
 from torchqst.models import chain
+from torchqst.models.network import Network
 from torchqst.models.rotations import spin_operators
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.chart import Chart, Objective
-from torchqst.training.descent import Pair, minimise
+from torchqst.training.lbfgs import Pair, minimise
 from torchqst.training.schedule import Progress
+from torchqst.training.tangent import Objective, TangentSpace
 
 # A state within this many nats of the fit explains the shots as well: the odds are under 400 to 1.
 AS_WELL = 6.0
+_FIRST_NATS, _GROWTH, _STAGES = (
+    10,
+    6,
+    8,
+)  # A walk starts where the likelihood is smooth, and can grow 6⁷-fold.
+_SOFT, _FIRM = (
+    0.2,
+    0.03,
+)  # Below the first stiffness refits crawl. Above the second a valley stays a parabola.
+# Nats offered for each unit of −ln F² towards a target, and of F² away from it: up to twice `AS_WELL`.
+_TILTS = ((1.0, 0.0), (0.1, 0.0), (0.0, 12.0))
 
 
 @dataclass(frozen=True)
@@ -44,19 +57,19 @@ class Valley:
     known: list[Pair]
 
 
-def walk_valley(chart: Chart, far: float, rng: np.random.Generator, progress: Progress) -> Valley:
+def walk_valley(space: TangentSpace, far: float, rng: np.random.Generator, progress: Progress) -> Valley:
     """Hold the state at a distance from the fit, and let the likelihood choose the direction.
 
     The distance starts small, where the likelihood is smooth, and grows while `far` may be in reach.
     """
-    total, nll, origin = chart.records.total, chart.nll(chart.records.counts), np.zeros(chart.size)
+    total, nll, origin = space.shots.total, space.nll(space.shots.counts), np.zeros(space.size)
     base, slope = nll(origin)
-    home = chart.point(origin)
+    home, noisy_home = (space.network(origin, white)[0] for white in (False, True))
 
     def held_at(radius: float) -> Objective:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = nll(x)
-            distance, away = chart.separation(x, home)
+            distance, away = space.separation(x, home)
             reached = math.sqrt(max(distance, 1e-18))
             # What slope the fit has left would pull every search the same way.
             value += (reached - radius) ** 2 - slope @ x
@@ -64,36 +77,36 @@ def walk_valley(chart: Chart, far: float, rng: np.random.Generator, progress: Pr
 
         return objective
 
-    distance, x = min(far / 4, 10 / total), rng.standard_normal(chart.size)
+    distance, x = min(far / 4, _FIRST_NATS / total), rng.standard_normal(space.size)
     x *= math.sqrt(distance / (x @ x))
     states: list[Rival] = []
-    reached, known, stiffness = chart.separation(x, home)[0], [], 1.0
-    while len(states) < 8:
+    reached, known, stiffness = space.separation(x, home)[0], [], 1.0
+    while len(states) < _STAGES:
         progress("looking for rival states")
         x *= min(3.0, math.sqrt(distance / max(reached, 1e-18)))
         # A random start has one part in `size` along the valley, which must have time to grow.
         tolerance = distance * (
-            0.02 / chart.size if not states else 1e-3 * max(stiffness, 0.1 / total / distance)
+            0.02 / space.size if not states else 1e-3 * max(stiffness, 0.1 / total / distance)
         )
         x, _ = minimise(
-            held_at(math.sqrt(distance)), x, tolerance, 40 if states else 14 + chart.size.bit_length()
+            held_at(math.sqrt(distance)), x, tolerance, 40 if states else 14 + space.size.bit_length()
         )
         value, gradient = nll(x)
-        reached = max(chart.separation(x, home)[0], 1e-18)
+        reached = max(space.separation(x, home)[0], 1e-18)
         # White noise can hide a change of the rest, or make up for it, and then the state has hardly moved.
-        apart = min(reached, -chart.log_closeness([home, chart.point(x)])[0, 1]) if home.noise else reached
-        states.append(Rival(chart.ansatz(x), apart, (value - base) * total))
+        apart = min(reached, space.network(x)[0].separation(noisy_home)[0]) if noisy_home.white else reached
+        states.append(Rival(space.ansatz(x), apart, (value - base) * total))
         stiffness = max(value - base - float(slope @ x), 0.0) / reached
-        if len(states) == 1 and stiffness < 0.2:
+        if len(states) == 1 and stiffness < _SOFT:
             # The true change of gradient also holds stiff directions, which would spoil the guess.
             known = [(x.copy(), x * max(x @ (gradient - slope), 2 * reached / total / far) / (x @ x))]
         if (
             reached >= far
-            or (stiffness * total * far > 20 * AS_WELL and stiffness > 0.03)
+            or (stiffness * total * far > 20 * AS_WELL and stiffness > _FIRM)
             or states[-1].loss > 10 * AS_WELL
         ):
             break
-        distance = min(6 * distance, 1.5 * far)
+        distance = min(_GROWTH * distance, 1.5 * far)
     return Valley(states, stiffness, known)
 
 
@@ -119,32 +132,31 @@ def mirror_images(ansatz: Ansatz, design: Design) -> list[Ansatz]:
     )
 
 
-def compare(chart: Chart, others: Sequence[Ansatz]) -> list[Rival]:
-    """Other states' distances from the chart's origin, and their losses."""
-    records, rivals = chart.records, []
-    for other in others:
-        theirs = Chart(other, records)
-        logs = chart.log_probabilities(np.zeros(chart.size)) - theirs.log_probabilities(np.zeros(theirs.size))
-        closeness = float(chart.origin.model().fidelity(other.model()).detach()) ** 2
-        rivals.append(Rival(other, -math.log(max(closeness, 1e-300)), float(records.counts @ logs)))
+def compare(space: TangentSpace, others: Sequence[Ansatz]) -> list[Rival]:
+    """Other states' distances from the space's origin, and their losses."""
+    shots, rivals = space.shots, []
+    with torch.no_grad():
+        for other in others:
+            ours, theirs = space.origin.model(), other.model()
+            loss = shots.total * shots.mean((ours(shots) - theirs(shots)).numpy())
+            rivals.append(Rival(other, -2 * math.log(max(float(ours.fidelity(theirs)), 1e-150)), loss))
     return rivals
 
 
-def towards_and_away(chart: Chart, target: chain.Chain, rng: np.random.Generator) -> list[Ansatz]:
+def towards_and_away(space: TangentSpace, target: chain.Chain, rng: np.random.Generator) -> list[Ansatz]:
     """States that explain the shots as well as the fit and are nearest to a target, or furthest."""
-    total, nll = chart.records.total, chart.nll(chart.records.counts)
-    goal, base, found = chart.embed(target), nll(np.zeros(chart.size))[0], []
-    # Nats offered per unit of −ln F² towards the target, and per unit of F² away from it.
-    for towards, away in ((1.0, 0.0), (0.1, 0.0), (0.0, 12.0)):
+    total, nll = space.shots.total, space.nll(space.shots.counts)
+    goal, base, found = Network.of(target, space.operators), nll(np.zeros(space.size))[0], []
+    for towards, away in _TILTS:
 
         def tilted(x: np.ndarray, towards: float = towards, away: float = away) -> tuple[float, np.ndarray]:
-            (value, gradient), (distance, outward) = nll(x), chart.separation(x, goal)
+            (value, gradient), (distance, outward) = nll(x), space.separation(x, goal)
             square = math.exp(-max(distance, 0.0))
             value += (towards * distance + away * square) / total
             return value, gradient + (towards - away * square) / total * outward
 
-        start = rng.standard_normal(chart.size) * math.sqrt(0.01 / chart.size)
+        start = rng.standard_normal(space.size) * math.sqrt(0.01 / space.size)
         x, _ = minimise(tilted, start, 1e-5 / total, 100)
         if (nll(x)[0] - base) * total < AS_WELL:
-            found.append(chart.ansatz(x))
+            found.append(space.ansatz(x))
     return found

@@ -13,12 +13,15 @@ import torch
 
 from torchqst.estimation.design import Design
 from torchqst.estimation.jackknife import split
+from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.operators import effects
 
 # Past these sizes a few rare shots decide the mean, and its error bar is itself unreliable.
 MOST_SITES, MOST_SITES_SINGLE_SHOT, LARGEST_ERROR = 12, 3, 0.15
+_ERRORS, _LEAST_GAP = 4, 0.02  # A dozen checks with long tails need four errors, and a gap that matters.
+_REPEATS = 8  # With fewer shots in a setting, their pairs tell less than shadows do.
 _INVERSE = np.array([[2.0, -1.0], [-1.0, 2.0]])
 
 
@@ -45,15 +48,17 @@ class Check:
     @classmethod
     def of(cls, quantity: str, sites: int, model: float, value: float, error: float) -> "Check":
         """The check, with its agreement decided."""
-        return cls(quantity, sites, model, value, error, abs(model - value) < max(0.02, 4 * error))
+        return cls(
+            quantity, sites, model, value, error, abs(model - value) < max(_LEAST_GAP, _ERRORS * error)
+        )
 
 
 def shadow_fidelity(
-    shots: Shots, design: Design, target: chain.Chain, readout: np.ndarray | None
+    shots: Shots, design: Design, target: chain.Chain, apparatus: Apparatus
 ) -> tuple[float, float]:
     """The classical-shadow estimate of ⟨target|ρ|target⟩ and its standard error."""
     tensors = [torch.from_numpy(a.astype(np.complex64)) for a in chain.canonical(target, 0)]
-    kernels, values = _unmix(readout, shots.sites) @ _INVERSE, []
+    kernels, values = apparatus.unmixing(shots.sites) @ _INVERSE, []
     for start in range(0, len(shots), 2048):
         rows = shots.settings[shots.setting[start : start + 2048]].unitaries(np.complex64)
         weights = kernels[np.arange(shots.sites), shots.outcomes[start : start + 2048]].astype(np.float32)
@@ -79,13 +84,13 @@ def shadow_fidelity(
 
 
 def block_purities(
-    shots: Shots, design: Design, readout: np.ndarray | None, rng: np.random.Generator
+    shots: Shots, design: Design, apparatus: Apparatus, rng: np.random.Generator
 ) -> list[tuple[float, float]]:
     """Tr ρ² of the first 1, 2, ... sites with standard errors, as far as the shots give useful ones."""
     uses = np.bincount(shots.setting, shots.counts)
-    repeated = design.groups is not None and uses[uses > 0].min() >= 8
+    repeated = design.groups is not None and uses[uses > 0].min() >= _REPEATS
     most = min(shots.sites, MOST_SITES if repeated else MOST_SITES_SINGLE_SHOT)
-    unmix, out = _unmix(readout, shots.sites), []
+    unmix, out = apparatus.unmixing(shots.sites), []
     if repeated:
         for k in range(1, most + 1):
             if len(uses) * 2**k < 2**25:
@@ -94,11 +99,6 @@ def block_purities(
         chosen = shots.select(slice(100_000)) if design.groups is None and design.random else shots
         out = _from_shadows(chosen, design, unmix[:most], rng)
     return [pair for k, pair in enumerate(out) if all(error < LARGEST_ERROR for _, error in out[: k + 1])]
-
-
-def _unmix(readout: np.ndarray | None, sites: int) -> np.ndarray:
-    """(sites, read, true): quasi-probabilities of the true outcome."""
-    return np.tile(np.eye(2), (sites, 1, 1)) if readout is None else np.linalg.pinv(readout).swapaxes(1, 2)
 
 
 def _from_repeats(shots: Shots, uses: np.ndarray, unmix: np.ndarray) -> tuple[float, float]:

@@ -9,15 +9,18 @@ import numpy as np
 from scipy import special
 
 from torchqst.estimation.intervals import Estimate
+from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.devices import measure
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.chart import Chart
-from torchqst.training.descent import Fit, minimise
-from torchqst.training.records import Records
+from torchqst.training.lbfgs import Fit, minimise
 from torchqst.training.schedule import Schedule
+from torchqst.training.tangent import TangentSpace
+
+# R_succ is the difference of two fits, so both must converge to within this share of what a batch can gain.
+BATCH_PRECISION = 5e-3
 
 
 @dataclass(frozen=True)
@@ -54,16 +57,17 @@ def distance(first: Ansatz, second: Ansatz) -> float:
     return math.sqrt(max(0.0, 1 - float(first.model().fidelity(second.model()).detach()) ** 2) / 2)
 
 
-def replay(ansatz: Ansatz, records: Records, sizes: Sequence[int]) -> list[Fit]:
+def replay(space: TangentSpace, sizes: Sequence[int]) -> list[Fit]:
     """The fit to the first so many single shots, for each size in turn, each trained on from the last."""
-    chart = Chart(ansatz, records)
-    x, fits = np.zeros(chart.size), []
-    # R_succ is the difference of two fits, so both must converge to well within what a batch can gain.
+    ansatz, shots = space.origin, space.shots
+    x, fits = np.zeros(space.size), []
     share = np.diff(sizes).min() / sizes[-1]
     for size in sizes:
-        weights = (np.arange(len(records)) < size).astype(float)
-        x, nll = minimise(chart.nll(weights), x, 5e-3 * share * max(ansatz.parameters, 1) / size, 60)
-        fits.append(Fit(chart.ansatz(x), nll))
+        weights = (np.arange(len(shots)) < size).astype(float)
+        x, nll = minimise(
+            space.nll(weights), x, BATCH_PRECISION * share * max(ansatz.parameters, 1) / size, 60
+        )
+        fits.append(Fit(space.ansatz(x), nll))
     return fits
 
 
@@ -76,16 +80,16 @@ def run_replicas(
         settings: One row for each shot, in the order measured.
         sizes: The number of shots before the first batch that is wanted, and after each.
     """
-    records, sampler = schedule.records, ansatz.model().sampler()
+    packed, model, space = schedule.shots, ansatz.model(), TangentSpace(ansatz, schedule.shots)
     if settings.kind == "angles" and settings.table.nbytes < 2**28:
         settings = Settings("unitaries", settings.unitaries(np.complex64), settings.dim)
-    mine = records.ranks.share(count)
+    mine = packed.ranks.share(count)
     generators = schedule.rng.spawn(count)[mine]
     distances = np.empty((len(generators), 2, len(sizes) - 1))
     for row, rng in zip(distances, generators, strict=True):
         schedule.progress("virtual tomography")
-        shots = Shots(measure(sampler, settings, rng, records.readout), settings)
-        fits = replay(ansatz, Records(shots, records.readout, records.compute.alone()), sizes)
+        shots = Shots(measure(model, settings, packed.apparatus, rng), settings)
+        fits = replay(space.on(PackedShots(shots, packed.apparatus, packed.compute.alone())), sizes)
         row[0] = [distance(fit.ansatz, ansatz) for fit in fits[1:]]
         row[1] = [distance(old.ansatz, new.ansatz) for old, new in itertools.pairwise(fits)]
-    return Replicas(*records.ranks.gather(distances, mine, count).swapaxes(0, 1))
+    return Replicas(*packed.ranks.gather(distances, mine, count).swapaxes(0, 1))

@@ -6,16 +6,16 @@ from typing import Any
 
 from torchqst.errors import InputError
 from torchqst.jobs import inputs, output
+from torchqst.likelihood.packed import Compute
+from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.readers.reader import read_shots
 from torchqst.readers.safe_io import PathLike
 from torchqst.storage.folder import Folder, read_checkpoint
 from torchqst.tomography.checkpoint import Checkpoint, Result
+from torchqst.tomography.fitting import fit_stages
 from torchqst.tomography.reconstruct import Options, working
-from torchqst.tomography.recorded import fit_stages
-from torchqst.training.ranks import Ranks
-from torchqst.training.records import Compute
 from torchqst.training.schedule import Progress, silent
 
 

@@ -11,7 +11,7 @@ import torch
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.interop import states
-from torchqst.measurement.readout import check_readout
+from torchqst.measurement.apparatus import check_readout
 from torchqst.measurement.settings import as_array
 from torchqst.models.base import BornMachine
 from torchqst.models.states import NAMES, named_state

@@ -11,6 +11,9 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.jobs import inputs, output
+from torchqst.likelihood.packed import Compute
+from torchqst.likelihood.ranks import Ranks
+from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.devices import Device, measure
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, repeats
@@ -22,8 +25,6 @@ from torchqst.storage.folder import EVENTS, Folder, read_checkpoint, read_measur
 from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Checkpoint, Goal, Result
 from torchqst.tomography.reconstruct import Options, working
-from torchqst.training.ranks import Ranks
-from torchqst.training.records import Compute
 from torchqst.training.schedule import Progress, silent
 
 
@@ -293,15 +294,16 @@ class Tomography:
 class _Simulation(Tomography):
     """A run that measures a known state."""
 
+    _simulated: BornMachine
+
     def __init__(self, state: BornMachine, sites: int, dim: int, **options: Any) -> None:
         self._simulated = inputs.load_state(state, sites, dim)
         super().__init__(sites, dim, **options)
-        self._sampler = self._simulated.sampler()
 
     def __call__(self, settings: Settings) -> np.ndarray:
         options = self._state.options
         rng = np.random.default_rng([options.seed, self._total, 3])
-        return measure(self._sampler, settings, rng, options.readout)
+        return measure(self._simulated, settings, Apparatus(options.readout), rng)
 
 
 def run(

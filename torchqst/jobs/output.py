@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.readers import native
@@ -14,7 +15,6 @@ from torchqst.report import board, plain
 from torchqst.storage import checkpoints, files
 from torchqst.storage.folder import EVENTS, Folder, latest
 from torchqst.tomography.checkpoint import Checkpoint, Result
-from torchqst.training.ranks import Ranks
 
 
 def open_folder(out: PathLike | bool | None, name: str, resume: bool, overwrite: bool) -> Folder | None:

@@ -8,14 +8,14 @@ from typing import Any
 from torchqst.jobs.inputs import load_state
 from torchqst.readers.safe_io import PathLike
 from torchqst.storage.folder import load_result
-from torchqst.tomography import followup, observation
+from torchqst.tomography import observation, planning
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.reconstruct import working
 
 
 def plan(
     result: Result | PathLike, fidelity: float, *, bases: str | None = None, seed: int = 0
-) -> followup.Plan:
+) -> planning.Plan:
     """How many more shots a fidelity needs, and in which settings.
 
     Args:
@@ -25,7 +25,7 @@ def plan(
     """
     result = result if isinstance(result, Result) else load_result(result)
     with working():
-        return followup.make_plan(result, fidelity, bases, seed)
+        return planning.make_plan(result, fidelity, bases, seed)
 
 
 def observe(
@@ -61,7 +61,7 @@ def observe(
     verdict = result.report.verdict if result else None
     if result and result.shots and verdict == "trusted":
         with working():
-            out = observation.answers(wanted, model, followup.resampled(result))
+            out = observation.answers(wanted, model, planning.resampled(result))
         note = "Errors are one standard error from shot noise, within the chosen model."
     else:
         out = observation.answers(wanted, model, ())

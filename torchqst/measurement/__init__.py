@@ -1,1 +1,1 @@
-"""Settings, shot datasets and simulated devices."""
+"""Settings, shot datasets, the apparatus, and simulated devices."""

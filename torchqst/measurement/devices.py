@@ -1,40 +1,34 @@
 """Simulated sources of shots."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch.utils.data import IterableDataset, get_worker_info
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.measurement.readout import check_readout, misread
+from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.models.batch import Batch
-from torchqst.models.sampling import Sampler
 
 # Measures one shot in each setting and returns outcomes (settings, sites).
 Device = Callable[[Settings], ArrayLike]
+_BULK = 1024  # Single shots are drawn this many at a time, which hides the cost of a call.
 
 
 def measure(
-    sampler: Sampler, settings: Settings, rng: np.random.Generator, readout: np.ndarray | None = None
+    state: BornMachine, settings: Settings, apparatus: Apparatus, rng: np.random.Generator
 ) -> np.ndarray:
-    """One outcome per setting, as (settings, sites) bytes."""
-    size = (len(sampler.arrays), sampler.arrays[0].shape[1])
-    if (settings.sites, settings.dim) != size:
-        raise InputError(
-            f"the state has {size[0]} sites of dimension {size[1]}, but the settings have "
-            f"{settings.sites} of dimension {settings.dim}"
-        )
-    outcomes = np.empty((len(settings), settings.sites), np.uint8)
-    for rows in settings.chunks():
-        drawn = sampler(torch.from_numpy(settings[rows].unitaries(np.complex64)), rng).numpy()
-        outcomes[rows] = drawn if readout is None else misread(drawn, readout, rng)
-    return outcomes
+    """One outcome for each setting, as (settings, sites) bytes. Every simulated shot comes this way."""
+    stream = ShotStream(state, settings, batch_size=settings.chunks()[0].stop, seed=rng)
+    # Without a generator of its own, a loader would draw from torch's global one.
+    loader = DataLoader(stream, batch_size=None, generator=torch.Generator())
+    return np.concatenate([apparatus.record(batch.outcomes.byte().numpy(), rng) for batch in loader])
 
 
 def simulate(
@@ -67,8 +61,7 @@ def simulate(
     else:
         table = each = Settings.random(bases, count, state.sites, state.dim, seed=rng)
         setting = np.arange(count)
-    matrices = None if readout is None else check_readout(readout, state.sites, table.results)
-    return Shots(measure(state.sampler(), each, rng, matrices), table, setting=setting)
+    return Shots(measure(state, each, Apparatus.of(table, readout), rng), table, setting=setting)
 
 
 class ShotStream(IterableDataset[Batch]):
@@ -76,39 +69,56 @@ class ShotStream(IterableDataset[Batch]):
 
     Args:
         state: A pure or mixed state.
-        bases: As for `simulate`.
+        bases: As for `simulate`. A table's rows are measured in turn, and come in single precision.
         batch_size: Yield whole batches, for `DataLoader(stream, batch_size=None)`. By default single
             shots are yielded, drawn in bulk, and the loader batches them.
-        shots: How many shots a pass holds, over all workers. By default it never ends.
+        shots: How many shots a pass holds, over all workers. By default a table's, or no end of them.
+        seed: A seed, or a generator to advance in this process.
     """
 
     def __init__(
         self,
         state: BornMachine,
-        bases: str | Distribution = "sphere",
+        bases: str | Distribution | Settings = "sphere",
         *,
         batch_size: int | None = None,
         shots: int | None = None,
-        seed: int = 0,
+        seed: int | np.random.Generator = 0,
     ) -> None:
         if batch_size is not None:
             limits.check_range("batch_size", batch_size, 1, limits.MAX_RECORDS)
+        if isinstance(bases, Settings):
+            if (bases.sites, bases.dim) != (state.sites, state.dim):
+                raise InputError(
+                    f"the state has {state.sites} sites of dimension {state.dim}, but the settings have "
+                    f"{bases.sites} of dimension {bases.dim}"
+                )
+            shots = len(bases) if shots is None else shots
         self._sampler, self._size = state.sampler(), (state.sites, state.dim)
         self._bases, self._batch_size, self._shots, self._seed = bases, batch_size, shots, seed
         self._passes = 0
 
     def __iter__(self) -> Iterator[Batch]:
-        worker = get_worker_info()
+        worker, seed = get_worker_info(), self._seed
+        if worker and isinstance(seed, np.random.Generator):
+            seed = int(seed.integers(2**62))
         # A worker's copy forgets the count of passes, but the loader gives it a new seed for each.
-        rng = np.random.default_rng([self._seed, self._passes, worker.seed if worker else 0])
+        entropy: list[Any] = [seed, self._passes, worker.seed if worker else 0]
+        rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(entropy)
         self._passes += 1
-        share = (worker.id, worker.num_workers) if worker else (0, 1)
-        left = 2**62 if self._shots is None else len(range(share[0], self._shots, share[1]))
-        while left > 0:
-            count = min(left, self._batch_size or 1024)
-            settings = Settings.random(self._bases, count, *self._size, seed=rng)
-            batch = Shots(measure(self._sampler, settings, rng), settings)[:]
-            left -= count
+        first, stride = (worker.id, worker.num_workers) if worker else (0, 1)
+        mine, size = (
+            range(first, 2**62 if self._shots is None else self._shots, stride),
+            self._batch_size or _BULK,
+        )
+        for rows in (mine[start : start + size] for start in range(0, len(mine), size)):
+            if isinstance(self._bases, Settings):
+                picked = np.arange(rows.start, rows.stop, rows.step) % len(self._bases)
+                table = self._bases[picked].unitaries(np.complex64)
+            else:
+                table = Settings.random(self._bases, len(rows), *self._size, seed=rng).unitaries()
+            unitaries = torch.from_numpy(table)
+            batch = Batch(self._sampler(unitaries, rng).long(), unitaries, torch.ones(len(rows)))
             if self._batch_size:
                 yield batch
             else:

@@ -15,6 +15,7 @@ from torchqst.models.rotations import rotation
 
 LETTERS = "XYZ"
 PAULI_ANGLES = np.array([[math.pi / 2, 0.0], [math.pi / 2, math.pi / 2], [0.0, 0.0]])
+TYPED_ROUNDING = 1e-3  # How far matrices typed with four decimals may be from unitary or stochastic.
 _KINDS = ("bases", "angles", "unitaries")
 
 
@@ -89,8 +90,7 @@ class Settings:
             with np.errstate(all="ignore"):
                 gram = np.einsum("vnms,vnmt->vnst", part.conj(), part)
                 error = np.nan_to_num(np.abs(gram - np.eye(settings.dim)), nan=np.inf).max((2, 3))
-            # Loose enough for entries typed with four decimals.
-            if error.max() > 1e-3:
+            if error.max() > TYPED_ROUNDING:
                 row, site = np.unravel_index(error.argmax(), error.shape)
                 fault = "are not orthonormal" if settings.results == settings.dim else "do not form a POVM"
                 raise InputError(

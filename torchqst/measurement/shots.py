@@ -142,6 +142,34 @@ def repeats(part: Shots, whole: Shots) -> bool:
     return np.array_equal(part.counts, whole.counts[rows]) and np.array_equal(*tables)
 
 
+def merged(shots: Shots) -> Shots:
+    """The same shots with equal settings and equal records joined, in order of first appearance."""
+    if not shots.counts.all():
+        shots = shots.select(shots.counts > 0)
+    first, label = _distinct(shots.settings.table)
+    setting = label[shots.setting]
+    if np.bincount(setting).max() == 1:
+        return shots
+    keys = np.concatenate([setting[:, None].view(np.uint8), shots.outcomes], 1)
+    kept, record = _distinct(keys)
+    counts = np.bincount(record, shots.counts)
+    return Shots(shots.outcomes[kept], shots.settings[first], setting=setting[kept], counts=counts)
+
+
+def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each distinct row first appears, and each row's number among them."""
+    raw = np.ascontiguousarray(table).reshape(len(table), -1).view(np.uint8)
+    # Random settings already differ in their first bytes, which spares sorting a large table.
+    for width in (48, raw.shape[1]):
+        part = np.ascontiguousarray(raw[:, :width])
+        rows = part.view(f"V{part.shape[1]}")[:, 0]
+        _, first, label = np.unique(rows, return_index=True, return_inverse=True)
+        if len(first) == len(raw) or width >= raw.shape[1]:
+            break
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[label]
+
+
 class _Fetched(Sequence[Batch]):
     """A batch that is already whole, and still a list of records to a custom `collate_fn`."""
 

@@ -1,7 +1,6 @@
-"""What the pure and the mixed model share: storage, precision, loading, norm and sampling."""
+"""What the pure and the mixed model share: storage, loading, norm, probabilities and sampling."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,9 +12,26 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain, sampling
 from torchqst.models.batch import Batch
+from torchqst.models.forward import FusedLikelihood, Packed, batch_engine, fusable, traced
+
+# Operator chains cost D⁴ and plain torch D³, with so much more overhead that it wins only past this bond.
+_LARGEST_FUSED_MIXED_BOND = 12
 
 
-class BornMachine(nn.Module):
+class ComplexModule(nn.Module):
+    """A module whose `.double()` and `.to(dtype)` set the precision, and keep real and complex apart."""
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        # Stock `.double()` skips complex parameters, and `.to(torch.float64)` drops their imaginary part.
+        def convert(tensor: torch.Tensor) -> torch.Tensor:
+            out = fn(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
+            out = out.real.contiguous() if out.is_complex() else out
+            return torch.view_as_complex(out) if tensor.is_complex() else out
+
+        return super()._apply(convert, recurse)
+
+
+class BornMachine(ComplexModule):
     """A chain of complex site tensors in any gauge, normalised wherever it is used."""
 
     AXES: ClassVar[tuple[str, ...]]
@@ -33,12 +49,12 @@ class BornMachine(nn.Module):
         """A model holding copies of these site tensors, in single precision only if they all are."""
         arrays = [_to_numpy(tensor) for tensor in tensors]
         cls._check(arrays)
-        if not math.isfinite(chain.log_overlap(*[[a.astype(np.complex128) for a in arrays]] * 2)):
+        if not np.isfinite(chain.log_inner(arrays, arrays)):
             raise InputError("the site tensors make a state of norm zero")
         single = all(a.dtype in (np.float32, np.complex64) for a in arrays)
         device = tensors[0].device if isinstance(tensors[0], torch.Tensor) else None
-        model = cls(1, dtype=torch.complex64 if single else torch.complex128, device=device)  # type: ignore[arg-type]
-        model.assign(arrays)
+        model = cls.__new__(cls)
+        BornMachine.__init__(model, arrays, torch.complex64 if single else torch.complex128, device)
         return model
 
     @property
@@ -63,17 +79,17 @@ class BornMachine(nn.Module):
     def assign(self, tensors: Sequence[torch.Tensor | np.ndarray]) -> None:
         """Overwrite the site tensors, whose shapes may change. The parameters stay the same objects."""
         like = self.tensors[0].detach()
-        if len(tensors) != self.sites:
-            self.tensors = nn.ParameterList(nn.Parameter(like.clone()) for _ in tensors)
-        for parameter, tensor in zip(self.tensors, tensors, strict=True):
-            new = torch.as_tensor(tensor.copy() if isinstance(tensor, np.ndarray) else tensor).detach()
+        fresh = [torch.from_numpy(_to_numpy(tensor).copy()).to(like) for tensor in tensors]
+        if len(fresh) != self.sites:
+            self.tensors = nn.ParameterList(map(nn.Parameter, fresh))
+            return
+        for parameter, new in zip(self.tensors, fresh, strict=True):
             if new.shape != parameter.shape:
                 # Autograd forgets a parameter's old shape only when its type changes.
                 parameter.grad = None
                 parameter.data = like.real
-                parameter.data = like.new_empty(new.shape)
-            with torch.no_grad():
-                parameter.copy_(new)
+                parameter.data = new
+            parameter.detach().copy_(new)
 
     def canonicalize_(self, centre: int = 0) -> Self:
         """Normalise in place, with left isometries before site `centre` and right ones after it."""
@@ -122,32 +138,52 @@ class BornMachine(nn.Module):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
 
-    def _rows(self, batch: Batch) -> torch.Tensor:
-        """The row that each outcome picks, (..., sites, q)."""
+    def forward(self, batch: Batch | Packed) -> torch.Tensor:
+        """Normalised log-probabilities (...) of a batch, differentiable in parameters and unitaries.
+
+        On the CPU the fused kernels give them and their gradient. Plain torch serves other devices, higher
+        derivatives, gradients in the unitaries, `vmap` and `torch.compile`. A fit passes shots that it has
+        packed once.
+        """
+        inputs, mixed = (self._white(), *self.tensors), "kraus" in self.AXES
+        if not isinstance(batch, Sequence):
+            operators = not batch.sharp or (mixed and any(tensor.shape[2] > 1 for tensor in inputs[1:]))
+            return FusedLikelihood.apply(batch.engine(operators), operators, None, *inputs)
+        outcomes, unitaries = self._checked(batch)
+
+        def plain(white: torch.Tensor, *tensors: torch.Tensor) -> torch.Tensor:
+            table = unitaries.to(tensors[0]).expand(*outcomes.shape, *unitaries.shape[-2:])
+            index = outcomes.to(table.device).long()[..., None, None].expand(*outcomes.shape, 1, self.dim)
+            return self._reference(table.gather(-2, index).squeeze(-2), scaled(tensors), white).flatten()
+
+        turned = unitaries.requires_grad and torch.is_grad_enabled()
+        wide = mixed and max(self.bond_dimensions, default=1) > _LARGEST_FUSED_MIXED_BOND
+        if traced() or turned or wide or not fusable([outcomes, unitaries, *inputs]):
+            return plain(*inputs).reshape(outcomes.shape[:-1])
+        engine = batch_engine(outcomes, unitaries, mixed, inputs[0].numpy(force=True).dtype)
+        return FusedLikelihood.apply(engine, mixed, plain, *inputs).reshape(outcomes.shape[:-1])
+
+    def _reference(
+        self, rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
+    ) -> torch.Tensor:
+        """ln p (...) in plain torch, from the outcomes' rows (..., sites, q) and `scaled` tensors."""
+        raise NotImplementedError
+
+    def _white(self) -> torch.Tensor:
+        """The white noise ε as a scalar in the model's precision."""
+        return self.tensors[0].detach().real.new_zeros(())
+
+    def _checked(self, batch: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
         outcomes, unitaries = batch[0], batch[1]
         if outcomes.shape[-1:] != (self.sites,) or unitaries.shape[-3::2] != (self.sites, self.dim):
             raise InputError(
                 f"expected outcomes (..., {self.sites}) and unitaries (..., {self.sites}, outcomes, "
                 f"{self.dim}), got {tuple(outcomes.shape)} and {tuple(unitaries.shape)}"
             )
-        if outcomes.numel() and not 0 <= int(outcomes.min()) <= int(outcomes.max()) < unitaries.shape[-2]:
+        readable = not traced() and not outcomes.is_meta and outcomes.numel()
+        if readable and not 0 <= int(outcomes.min()) <= int(outcomes.max()) < unitaries.shape[-2]:
             raise InputError(f"outcomes must lie between 0 and {unitaries.shape[-2] - 1}")
-        like = self.tensors[0]
-        table = unitaries.to(like).expand(*outcomes.shape, *unitaries.shape[-2:])
-        index = outcomes.to(like.device).long()[..., None, None].expand(*outcomes.shape, 1, self.dim)
-        return table.gather(-2, index).squeeze(-2)
-
-    def _scaled(self) -> list[torch.Tensor]:
-        """The site tensors, each scaled so that the chain has norm 1 and no partial product overflows."""
-        out, env = [], self.tensors[0].new_ones(1, 1)
-        for raw in self.tensors:
-            tensor = raw / raw.detach().abs().max()
-            flat = tensor.flatten(1, -2)
-            env = flat.flatten(0, 1).mH @ (env @ flat.flatten(1)).reshape(-1, flat.shape[-1])
-            trace = env.diagonal().real.sum()
-            env = env / trace
-            out.append(tensor * trace.rsqrt())
-        return out
+        return outcomes, unitaries
 
     @classmethod
     def _check(cls, arrays: Sequence[np.ndarray]) -> None:
@@ -171,15 +207,6 @@ class BornMachine(nn.Module):
         if left != 1:
             raise InputError(f"the last site's right bond must be 1, got {left}")
         limits.check_range("the local dimension", arrays[0].shape[1], 2, limits.MAX_DIM)
-
-    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
-        # Stock `.double()` skips complex parameters, and `.to(torch.float64)` drops their imaginary part.
-        def convert(tensor: torch.Tensor) -> torch.Tensor:
-            out = fn(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
-            out = out.real.contiguous() if out.is_complex() else out
-            return torch.view_as_complex(out) if tensor.is_complex() else out
-
-        return super()._apply(convert, recurse)
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         saved: list[torch.Tensor] = []
@@ -209,11 +236,19 @@ def check_same_system(first: BornMachine, second: BornMachine) -> None:
         )
 
 
-def rescale(env: torch.Tensor, axes: tuple[int, ...]) -> tuple[torch.Tensor, torch.Tensor]:
-    """An environment with its largest entry over `axes` brought to 1, and the log of the factor."""
-    scale = env.detach().abs().amax(axes, keepdim=True)
-    scale = torch.where(scale > torch.finfo(scale.dtype).tiny, scale, 1.0)
-    return env / scale, scale.log().squeeze(axes)
+def scaled(tensors: Iterable[torch.Tensor]) -> list[torch.Tensor]:
+    """Site tensors, each scaled so that the chain has norm 1 and no partial product overflows."""
+    out, env = [], None
+    for raw in tensors:
+        tensor = raw / raw.detach().abs().max()
+        flat = tensor.flatten(1, -2)
+        env = flat.flatten(0, 1).mH @ (flat if env is None else env @ flat.flatten(1)).reshape(
+            -1, flat.shape[-1]
+        )
+        trace = env.diagonal().real.sum()
+        env = env / trace
+        out.append(tensor * trace.rsqrt())
+    return out
 
 
 def _to_numpy(tensor: torch.Tensor | ArrayLike) -> np.ndarray:

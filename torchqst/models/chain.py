@@ -7,6 +7,8 @@ import numpy as np
 import scipy.linalg
 import torch
 
+from torchqst.kernels.chains import log_overlap
+
 Chain = list[np.ndarray]
 
 
@@ -32,6 +34,11 @@ def bonds(chain: Sequence[np.ndarray]) -> list[int]:
     return [tensor.shape[-1] for tensor in chain[:-1]]
 
 
+def sizes(chain: Sequence[np.ndarray]) -> np.ndarray:
+    """All bond dimensions (sites + 1,), the two ends included."""
+    return np.array([1, *bonds(chain), 1], np.int64)
+
+
 def parameter_count(chain: Sequence[np.ndarray]) -> int:
     """Complex parameters left once gauge, norm and phase are removed."""
     return sum(tensor.size for tensor in chain) - sum(bond * bond for bond in bonds(chain)) - 1
@@ -44,7 +51,7 @@ def mirrored(chain: Sequence[np.ndarray]) -> Chain:
 
 def padded(chain: Sequence[np.ndarray]) -> np.ndarray:
     """One complex array (sites, bond, ..., bond), filled up with zeros to the largest size of each axis."""
-    shape = np.max([tensor.shape for tensor in chain], 0)
+    shape = list(map(max, zip(*(tensor.shape for tensor in chain), strict=True)))
     shape[0] = shape[-1] = max(shape[0], shape[-1])
     out = np.zeros((len(chain), *shape), complex)
     for slot, tensor in zip(out, chain, strict=True):
@@ -85,21 +92,34 @@ def schmidt_form(
     return out, values
 
 
-def log_overlap(bra: Sequence[np.ndarray], ket: Sequence[np.ndarray]) -> float:
-    """ln |⟨bra|ket⟩|, with neither side normalised."""
-    env, total = np.ones((1, 1)), 0.0
-    for a, b in zip(bra, ket, strict=True):
-        env = a.reshape(-1, a.shape[-1]).conj().T @ _absorb(env, b).reshape(-1, b.shape[-1])
-        scale = float(np.abs(env).max())
-        if scale == 0:
-            return -math.inf
-        env, total = env / scale, total + math.log(scale)
-    return total
+def log_inner(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+    """ln |⟨first|second⟩|, with neither side normalised."""
+    bra, ket = (padded([a.reshape(len(a), -1, a.shape[-1]) for a in state]) for state in (first, second))
+    return log_overlap(bra, sizes(first), ket, sizes(second), False)[0]
 
 
 def log_fidelity_squared(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
     """ln F² between two pure states in any gauge."""
-    return 2 * log_overlap(first, second) - log_overlap(first, first) - log_overlap(second, second)
+    return 2 * log_inner(first, second) - log_inner(first, first) - log_inner(second, second)
+
+
+def natural_gradient(
+    chain: Sequence[np.ndarray], site: int, gradient: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """A gradient in one site, taken in the metric of the normalised state; and its length there."""
+    grams = []
+    for part in (chain[:site], mirrored(chain[site + 1 :])):
+        gram = np.ones((1, 1))
+        for a in part:
+            gram = _unit(a.reshape(-1, a.shape[-1]).conj().T @ _absorb(gram, a).reshape(-1, a.shape[-1]))
+        grams.append(gram)
+    left, right = (np.linalg.pinv(gram, 1e-6, hermitian=True) for gram in grams)
+    step = (
+        _absorb(left, gradient)
+        @ right.T
+        * np.vdot(chain[site], _absorb(grams[0], chain[site]) @ grams[1].T).real
+    )
+    return step, math.sqrt(abs(np.vdot(gradient, step)))
 
 
 def from_vector(vector: np.ndarray, dim: int, sites: int) -> Chain:
@@ -107,7 +127,7 @@ def from_vector(vector: np.ndarray, dim: int, sites: int) -> Chain:
     out, rest = [], _unit(vector.astype(np.complex128)).reshape(1, -1)
     for _ in range(sites - 1):
         u, s, vh = svd(rest.reshape(rest.shape[0] * dim, -1))
-        rank = int(np.count_nonzero(s > 1e-7))
+        rank = int(np.count_nonzero(s > np.finfo(np.float32).eps))
         out.append(u[:, :rank].reshape(-1, dim, rank))
         rest = s[:rank, None] * vh[:rank]
     return [*out, _unit(rest).reshape(-1, dim, 1)]

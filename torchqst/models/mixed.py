@@ -12,8 +12,9 @@ from torch import nn
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
-from torchqst.models.base import BornMachine, check_same_system, check_size, rescale
-from torchqst.models.batch import Batch
+from torchqst.models.base import BornMachine, check_same_system, check_size, scaled
+from torchqst.models.forward import rescale
+from torchqst.models.network import LARGEST_LOG
 from torchqst.models.pure import MPSBornMachine
 
 
@@ -49,14 +50,13 @@ class MixedBornMachine(BornMachine):
         check_size(sites, dim, bond, kraus)
         start = chain.random_chain([bond] * (sites - 1), dim * kraus, np.random.default_rng(seed))
         super().__init__([a.reshape(a.shape[0], dim, kraus, -1) for a in start], dtype, device)
-        self.noise_angle = nn.Parameter(self.tensors[0].detach().real.new_tensor(_angle(white_noise)))
+        self.noise_angle = _angle(white_noise, self.tensors[0])
 
     @classmethod
     def from_tensors(cls, tensors: Sequence[torch.Tensor | ArrayLike], white_noise: float = 0.0) -> Self:
         """A model holding copies of these (left, physical, kraus, right) tensors."""
         model = super().from_tensors(tensors)
-        with torch.no_grad():
-            model.noise_angle.fill_(_angle(white_noise))
+        model.noise_angle = _angle(white_noise, model.tensors[0])
         return model
 
     @property
@@ -69,21 +69,23 @@ class MixedBornMachine(BornMachine):
         """The Kraus dimension of each site."""
         return [tensor.shape[2] for tensor in self.tensors]
 
-    def forward(self, batch: Batch) -> torch.Tensor:
-        """Normalised log-probabilities (...) of a batch, differentiable in parameters and unitaries."""
-        rows = self._rows(batch)
-        env, logs = rows.new_ones(*rows.shape[:-2], 1, 1), []
-        for tensor, row in zip(self._scaled(), rows.unbind(-2), strict=True):
+    def _reference(
+        self, rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
+    ) -> torch.Tensor:
+        env, exponent = rows.new_ones(*rows.shape[:-2], 1, 1), white.new_zeros(())
+        for tensor, row in zip(tensors, rows.unbind(-2), strict=True):
             branch = torch.einsum("...s,lskr->...klr", row, tensor)
-            env, log = rescale((branch.mH @ env.unsqueeze(-3) @ branch).sum(-3), (-2, -1))
-            logs.append(log)
-        tiny = torch.finfo(env.real.dtype).tiny
-        signal = env[..., 0, 0].real.clamp_min(tiny).log() + torch.stack(logs, -1).sum(-1)
-        if self.white_noise == 0:
-            return signal
-        white = (rows.abs().square().sum(-1) / self.dim).log().sum(-1)
-        noise = self.noise_angle.sin().square()
-        return torch.logaddexp(signal + (1 - noise).clamp_min(tiny).log(), white + noise.log())
+            env, power = rescale((branch.mH @ env.unsqueeze(-3) @ branch).sum(-3), (-2, -1))
+            exponent = exponent + power
+        tiny = torch.finfo(white.dtype).tiny
+        signal = env[..., 0, 0].real.clamp_min(tiny).log() + math.log(2) * exponent
+        flat = (rows.abs().square().sum(-1) / self.dim).log().sum(-1) + white.clamp_min(tiny).log()
+        # Even a tiny ε would outweigh an unlikely outcome of a long chain.
+        flat = torch.where(white > 0, flat, signal.detach() - LARGEST_LOG)
+        return torch.logaddexp(signal + (1 - white).clamp_min(tiny).log(), flat)
+
+    def _white(self) -> torch.Tensor:
+        return self.noise_angle.sin().square()
 
     def fidelity(self, other: BornMachine) -> torch.Tensor:
         """√⟨ψ|ρ|ψ⟩ for a pure state, which is Uhlmann's root fidelity.
@@ -108,7 +110,7 @@ class MixedBornMachine(BornMachine):
     def to_dense(self) -> torch.Tensor:
         """The density matrix (q**sites, q**sites), refused past 2**26 entries."""
         limits.check_dense(f"the density matrix of {self.sites} sites", self.dim, 2 * self.sites)
-        tensors = self._scaled()
+        tensors = scaled(self.tensors)
         left = right = tensors[0].new_ones(1, 1, 1, 1)
         for a in tensors[: self.sites // 2]:
             left = torch.einsum("ijlm,lskr->ijmskr", left, a)
@@ -118,7 +120,7 @@ class MixedBornMachine(BornMachine):
             right = torch.einsum("ijulsk,mtku->sitjlm", right, a.conj()).flatten(0, 1).flatten(1, 2)
         size = self.dim**self.sites
         rho = torch.einsum("ijlm,stlm->isjt", left, right).reshape(size, size)
-        noise = self.noise_angle.sin().square()
+        noise = self._white()
         return (1 - noise) * rho + noise / size * torch.eye(size, dtype=rho.dtype, device=rho.device)
 
     def purification(self) -> tuple[list[np.ndarray], float]:
@@ -131,22 +133,20 @@ class MixedBornMachine(BornMachine):
     def _trace_product(self, other: BornMachine) -> torch.Tensor:
         check_same_system(self, other)
         env = self.tensors[0].new_ones(1, 1, 1, 1)
-        for a, b in zip(self._scaled(), other._scaled(), strict=True):
+        for a, b in zip(scaled(self.tensors), scaled(other.tensors), strict=True):
             b = b.to(a).reshape(*b.shape[:2], -1, b.shape[-1])
             env = torch.einsum("lmno,lskr->mnoskr", env, a)
             env = torch.einsum("mnoskr,osjw->mnkrjw", env, b.conj())
             env = torch.einsum("mnkrjw,ntjv->mkrwtv", env, b)
             env = torch.einsum("mkrwtv,mtku->ruvw", env, a.conj())
-        kept = self.noise_angle.cos().square()
-        if isinstance(other, MixedBornMachine):
-            kept = kept * other.noise_angle.to(kept).cos().square()
+        kept = (1 - self._white()) * (1 - other._white().to(env.real))
         return kept * env.real.squeeze() + (1 - kept) * float(self.dim) ** -self.sites
 
 
-def _angle(white_noise: float) -> float:
+def _angle(white_noise: float, like: torch.Tensor) -> nn.Parameter:
     if not 0 <= white_noise <= 1:
         raise InputError(f"white noise must lie between 0 and 1, got {white_noise}")
-    return math.asin(math.sqrt(white_noise))
+    return nn.Parameter(like.detach().real.new_tensor(math.asin(math.sqrt(white_noise))))
 
 
 def _dominant(arrays: list[np.ndarray]) -> chain.Chain:
@@ -182,7 +182,7 @@ def _dominant(arrays: list[np.ndarray]) -> chain.Chain:
                 isometry = np.linalg.qr(psi[k].reshape(-1, psi[k].shape[-1]))[0]
                 psi[k] = isometry.reshape(*psi[k].shape[:2], -1)
                 behind.append(extend(behind[-1], a, psi[k]))
-        converged = chain.log_overlap(before, psi) > -1e-12
+        converged = chain.log_fidelity_squared(before, psi) > -1e-12
         rho, psi, ahead = chain.mirrored(rho), chain.mirrored(psi), behind
         if sweep % 2 == 1 and converged:
             break

@@ -43,14 +43,15 @@ def add_noise(
         ],
     ]
     for operators in channels:
-        arrays = [apply_channel(np.array(operators), array) for array in arrays]
+        arrays = [apply_channel(np.array(operators)[None, ..., None], array) for array in arrays]
     return MixedBornMachine.from_tensors(arrays, 1 - (1 - white) * (1 - earlier))
 
 
 def apply_channel(operators: np.ndarray, array: np.ndarray) -> np.ndarray:
-    """Kraus operators (count, q, q) on a site (left, physical, kraus, right), with no idle Kraus index."""
-    left, dim, _, right = array.shape
-    branches = np.einsum("jst,ltkr->lsrjk", operators, array).reshape(left * dim * right, -1)
+    """Kraus operators (memory, count, q, q, memory) on a site (left, q, kraus, right), with none idle."""
+    joint = np.einsum("hjstg,ltkr->lhsrgjk", operators, array)
+    left, dim, right = len(array) * len(operators), array.shape[1], array.shape[3] * operators.shape[4]
+    branches = joint.reshape(left * dim * right, -1)
     u, s, _ = chain.svd(branches)
     rank = max(1, int(np.count_nonzero(s > 1e-12 * s[0])))
     return (u[:, :rank] * s[:rank]).reshape(left, dim, right, rank).transpose(0, 1, 3, 2)

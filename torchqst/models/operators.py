@@ -1,6 +1,9 @@
 """A density matrix as a real chain: each (bond, bond*) and (physical, physical*) pair becomes one
-index over a basis of Hermitian matrices. Probabilities are then linear in the chain, whatever the
-Kraus dimension, and a measurement with readout error costs no more than a perfect one.
+index. Probabilities are then linear in the chain, whatever the Kraus dimension, and a measurement with
+readout error costs no more than a perfect one.
+
+The physical index runs over `hermitian_basis`. Along the bonds a Hermitian matrix H is stored as the real
+matrix Re H + Im H, which loses nothing and keeps inner products.
 """
 
 import math
@@ -10,20 +13,12 @@ import numpy as np
 
 
 @cache
-def hermitian_basis(size: int, *, identity_first: bool = False) -> np.ndarray:
-    """An orthonormal basis (size², size, size) of Hermitian matrices.
-
-    By default its first d² elements span the top-left d × d block, so padding a bond pads its operator
-    index too. With `identity_first`, element 0 is I/√size and the rest are traceless.
-    """
+def hermitian_basis(size: int) -> np.ndarray:
+    """An orthonormal basis (size², size, size) of Hermitian matrices. For qubits it is (I, Z, X, Y)/√2."""
     basis = np.zeros((size * size, size, size), complex)
-    for j in range(size):
-        if not identity_first:
-            basis[j * j, j, j] = 1
-        elif j == 0:
-            basis[0] = np.eye(size) / math.sqrt(size)
-        else:
-            basis[j * j] = np.diag([1] * j + [-j] + [0] * (size - j - 1)) / math.sqrt(j * (j + 1))
+    basis[0] = np.eye(size) / math.sqrt(size)
+    for j in range(1, size):
+        basis[j * j] = np.diag([1] * j + [-j] + [0] * (size - j - 1)) / math.sqrt(j * (j + 1))
         for i in range(j):
             for index, entry in ((j * j + 2 * i + 1, 1), (j * j + 2 * i + 2, -1j)):
                 basis[index, i, j] = entry / math.sqrt(2)
@@ -34,37 +29,42 @@ def hermitian_basis(size: int, *, identity_first: bool = False) -> np.ndarray:
 def effects(rows: np.ndarray) -> np.ndarray:
     """The coordinates (..., q²) of the projectors that rows (..., q) measure."""
     dim = rows.shape[-1]
-    products = (rows[..., :, None] * rows.conj()[..., None, :]).reshape(*rows.shape[:-1], -1)
-    return (products @ hermitian_basis(dim, identity_first=True).reshape(dim * dim, -1).T).real
+    products = (rows[..., :, None] * rows.conj()[..., None, :]).reshape(-1, dim * dim)
+    basis = hermitian_basis(dim).reshape(dim * dim, -1).T.astype(np.result_type(rows, 1j))
+    return (products @ basis).real.reshape(*rows.shape[:-1], -1)
 
 
 def to_operator(tensors: np.ndarray) -> np.ndarray:
-    """Purified sites (sites, left, q, kraus, right) as real (sites, left², q², right²)."""
-    sites, left, dim, kraus, right = tensors.shape
-    flat = tensors.swapaxes(3, 4).reshape(sites, -1, kraus)
-    pairs = (flat @ flat.conj().swapaxes(1, 2)).reshape(sites, left, dim, right, left, dim, right)
-    pairs = pairs.transpose(0, 1, 4, 2, 5, 3, 6).reshape(sites, left**2, dim**2, right**2)
-    return _change_basis(pairs, *_bases(left, dim, right)).real
+    """Padded purified sites (sites, bond, q, kraus, bond) as real (sites, bond², q², bond²)."""
+    sites, bond, dim = tensors.shape[:3]
+    pairs = (_turned(tensors) @ _flat(tensors).conj().swapaxes(1, 2)).reshape(sites, dim**2, *[bond] * 4)
+    both, (i, j) = pairs.real + pairs.imag.swapaxes(2, 4), _pairs(bond)
+    return np.ascontiguousarray(both[:, :, i[:, None], i, j[:, None], j].swapaxes(1, 2))
 
 
 def pull_back(gradient: np.ndarray, tensors: np.ndarray) -> np.ndarray:
     """Turn a gradient in `to_operator(tensors)` into one in `tensors`, as ∂/∂Re + i·∂/∂Im."""
-    sites, left, dim, kraus, right = tensors.shape
-    pairs = _change_basis(gradient, *(basis.conj().T for basis in _bases(left, dim, right)))
-    pairs = pairs.reshape(sites, left, left, dim, dim, right, right).transpose(0, 1, 3, 5, 2, 4, 6)
-    flat = tensors.swapaxes(3, 4).reshape(sites, -1, kraus)
-    out = 2 * pairs.reshape(sites, flat.shape[1], -1) @ flat
-    return out.reshape(sites, left, dim, right, kraus).swapaxes(3, 4)
+    sites, bond, dim, kraus, _ = tensors.shape
+    both, (i, j) = np.empty((sites, dim**2, *[bond] * 4)), _pairs(bond)
+    both[:, :, i[:, None], i, j[:, None], j] = gradient.swapaxes(1, 2)
+    pairs = both - 1j * both.swapaxes(2, 4)
+    pairs = (pairs + pairs.conj().transpose(0, 1, 4, 5, 2, 3)).reshape(sites, -1, bond**2)
+    out = pairs.swapaxes(1, 2) @ _turned(tensors)
+    return out.reshape(sites, bond, bond, dim, kraus).transpose(0, 1, 3, 4, 2)
 
 
-def _bases(left: int, dim: int, right: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    physical = hermitian_basis(dim, identity_first=True).conj()
-    bases = (hermitian_basis(left), physical, hermitian_basis(right).conj())
-    first, second, third = (basis.reshape(len(basis), -1) for basis in bases)
-    return first, second, third
+def _flat(tensors: np.ndarray) -> np.ndarray:
+    """(sites, left·right, q·kraus)."""
+    return tensors.transpose(0, 1, 4, 2, 3).reshape(len(tensors), tensors.shape[1] ** 2, -1)
 
 
-def _change_basis(array: np.ndarray, left: np.ndarray, physical: np.ndarray, right: np.ndarray) -> np.ndarray:
-    shape = array.shape
-    array = (array.reshape(-1, shape[3]) @ right.T).reshape(shape)
-    return (left @ (physical @ array).reshape(*shape[:2], -1)).reshape(shape)
+def _turned(tensors: np.ndarray) -> np.ndarray:
+    """(sites, q²·left·right, q·kraus), with each basis matrix applied to the physical index."""
+    turned = np.tensordot(hermitian_basis(tensors.shape[2]), tensors, (2, 2)).transpose(2, 0, 3, 5, 1, 4)
+    return turned.reshape(len(tensors), -1, tensors.shape[2] * tensors.shape[3])
+
+
+@cache
+def _pairs(bond: int) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs of bond indices, with the d² below d first: padding a bond then pads its pairs too."""
+    return np.divmod(np.argsort(np.maximum(*np.indices((bond, bond))), axis=None, kind="stable"), bond)

@@ -1,5 +1,6 @@
 """The matrix-product-state Born machine."""
 
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,8 @@ from numpy.typing import ArrayLike
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
-from torchqst.models.base import BornMachine, check_same_system, check_size, rescale
-from torchqst.models.batch import Batch
+from torchqst.models.base import BornMachine, check_same_system, check_size, scaled
+from torchqst.models.forward import contract
 
 
 class MPSBornMachine(BornMachine):
@@ -56,21 +57,17 @@ class MPSBornMachine(BornMachine):
             raise InputError("a state vector must be finite and not all zero")
         return cls.from_tensors(chain.from_vector(values, dim, sites))
 
-    def forward(self, batch: Batch) -> torch.Tensor:
-        """Normalised log-probabilities (...) of a batch, differentiable in tensors and unitaries."""
-        rows = self._rows(batch)
-        env, logs = rows.new_ones(*rows.shape[:-2], 1), []
-        for tensor, row in zip(self._scaled(), rows.unbind(-2), strict=True):
-            env = (env.unsqueeze(-1) * row.unsqueeze(-2)).flatten(-2) @ tensor.flatten(0, 1)
-            env, log = rescale(env, (-1,))
-            logs.append(log)
-        return 2 * (env.squeeze(-1).abs().log() + torch.stack(logs, -1).sum(-1))
+    def _reference(
+        self, rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
+    ) -> torch.Tensor:
+        amplitude, exponent = contract(tensors, rows)
+        return 2 * (amplitude.abs().log() + math.log(2) * exponent)
 
     def overlap(self, other: "MPSBornMachine") -> torch.Tensor:
         """⟨self|other⟩ between the normalised states, a differentiable complex scalar."""
         check_same_system(self, other)
         env = self.tensors[0].new_ones(1, 1)
-        for bra, ket in zip(self._scaled(), other._scaled(), strict=True):
+        for bra, ket in zip(scaled(self.tensors), scaled(other.tensors), strict=True):
             env = bra.flatten(0, 1).mH @ (env @ ket.to(bra).flatten(1)).reshape(-1, ket.shape[-1])
         return env.squeeze()
 
@@ -87,7 +84,7 @@ class MPSBornMachine(BornMachine):
     def to_dense(self) -> torch.Tensor:
         """The normalised vector (q**sites,), refused past 2**26 entries."""
         limits.check_dense(f"the state vector of {self.sites} sites", self.dim, self.sites)
-        tensors = self._scaled()
+        tensors = scaled(self.tensors)
         # Meeting in the middle keeps every intermediate below the size of the result.
         left = right = tensors[0].new_ones(1, 1)
         for tensor in tensors[: self.sites // 2]:

@@ -7,6 +7,7 @@ from torch import nn
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.models.base import ComplexModule
 from torchqst.models.batch import Batch
 
 
@@ -22,16 +23,23 @@ def rotation(angles: torch.Tensor, dim: int) -> torch.Tensor:
     """Unitaries (..., q, q) from angles (..., 2), differentiable and in the angles' precision."""
     m, vectors = np.linalg.eigh(spin_operators(dim)[1])
     projectors = np.einsum("im,jm->mij", vectors, vectors.conj()).reshape(dim, -1)
-    levels = angles.new_tensor(np.round(2 * m) / 2)
-    theta, phi = angles[..., :1] * levels, angles[..., 1:] * -levels
+    # The shots run along the last axis, where torch is fast.
+    levels, (theta, phi) = (
+        torch.from_numpy(np.round(2 * m) / 2).to(angles)[:, None],
+        angles.reshape(-1, 2).T.contiguous(),
+    )
+    theta, phi = theta * levels, phi * -levels
     # exp(iθ s_y) is real, so only real products are needed.
-    wigner = theta.cos() @ angles.new_tensor(projectors.real)
-    wigner = wigner - theta.sin() @ angles.new_tensor(projectors.imag)
-    wigner = wigner.unflatten(-1, (dim, dim))
-    return torch.complex(wigner * phi.cos().unsqueeze(-2), wigner * phi.sin().unsqueeze(-2))
+    wigner = (
+        torch.from_numpy(projectors.real.T).to(angles) @ theta.cos()
+        - torch.from_numpy(projectors.imag.T).to(angles) @ theta.sin()
+    )
+    wigner = wigner.unflatten(0, (dim, dim))
+    parts = [(wigner * phase).flatten(0, 1).T for phase in (phi.cos(), phi.sin())]
+    return torch.complex(*parts).contiguous().view(*angles.shape[:-1], dim, dim)
 
 
-class LocalUnitary(nn.Module):
+class LocalUnitary(ComplexModule):
     """One spin rotation per site, fixed or learnable.
 
     Args:

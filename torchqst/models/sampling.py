@@ -5,19 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from torchqst.kernels.sampling import sample
 from torchqst.models import chain
-from torchqst.models.simd import (
-    WIDTH,
-    address,
-    aligned,
-    choose,
-    in_parallel,
-    kernel,
-    lanes,
-    load,
-    root,
-    store,
-)
+
+_CHUNK = 2**21  # Sites of all shots drawn at once, which bounds the memory to some tens of megabytes.
 
 
 class Sampler:
@@ -39,7 +30,7 @@ class Sampler:
     def __call__(self, unitaries: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
         """Outcomes (shots, sites) as uint8, for unitaries (shots, sites, outcomes, q)."""
         outcomes = torch.empty(unitaries.shape[:2], dtype=torch.uint8, device=unitaries.device)
-        step = max(WIDTH, 2**21 // unitaries.shape[1])
+        step = max(64, _CHUNK // unitaries.shape[1])
         for start in range(0, len(unitaries), step):
             table = unitaries[start : start + step]
             uniform = rng.random(table.shape[:2], dtype=np.float32)
@@ -71,90 +62,10 @@ class Sampler:
     def fused(self, unitaries: torch.Tensor, uniform: np.ndarray) -> torch.Tensor:
         """The same outcomes from the CPU kernel."""
         table = np.ascontiguousarray(unitaries.numpy(force=True), dtype=np.complex64)
-        outcomes = np.empty(uniform.shape, np.uint8)
-        widest = self._shapes[:, 2:].prod(1).max()
-
-        def task(first: int, last: int) -> None:
-            scratch = aligned(5, 2 * table.shape[2] * (table.shape[3] + widest), WIDTH)
-            scratch.fill(0)
-            _sample(self._flat, self._shapes, table, uniform, outcomes, scratch, first, last)
-
-        in_parallel(
-            task, -(-len(table) // WIDTH), len(table) * (8.0 * self._flat.size + 500 * table.shape[1])
-        )
-        return torch.from_numpy(outcomes)
+        return torch.from_numpy(sample(self._flat, self._shapes, table, uniform))
 
 
 def _pick(weights: torch.Tensor, uniform: torch.Tensor) -> torch.Tensor:
     """Indices (...) drawn from unnormalised weights (..., choices) by inverting their running sum."""
     running = weights.cumsum(-1)
     return (running[..., :-1] <= uniform.unsqueeze(-1) * running[..., -1:]).sum(-1)
-
-
-@kernel
-def _sample(
-    flat: np.ndarray,
-    shapes: np.ndarray,
-    unitaries: np.ndarray,
-    uniform: np.ndarray,
-    outcomes: np.ndarray,
-    scratch: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    shots, sites, results, dim = unitaries.shape
-    env, opened, branches = address(scratch[0]), address(scratch[1]), address(scratch[2])
-    # A shot's rows hold its setting, then its uniform number, then its outcome.
-    weights, shot = address(scratch[3]), address(scratch[4])
-    number, result = 2 * results * dim, 2 * results * dim + 1
-    for block in range(first, last):
-        start, offset = block * WIDTH, 0
-        count = min(WIDTH, shots - start)
-        store(env, 0, lanes(1))
-        store(env, 1, lanes(0))
-        for k in range(sites):
-            left, kraus, right = shapes[k, 0], shapes[k, 2], shapes[k, 3]
-            for v in range(count):
-                for m in range(results):
-                    for s in range(dim):
-                        entry = unitaries[start + v, k, m, s]
-                        shot[2 * (m * dim + s) * WIDTH + v] = entry.real
-                        shot[(2 * (m * dim + s) + 1) * WIDTH + v] = entry.imag
-                shot[number * WIDTH + v] = uniform[start + v, k]
-            columns = dim * kraus * right
-            for j in range(columns):
-                re, im = lanes(0), lanes(0)
-                for i in range(left):
-                    entry = flat[offset + i * columns + j]
-                    x, y = load(env, 2 * i), load(env, 2 * i + 1)
-                    re, im = re + x * entry.real - y * entry.imag, im + x * entry.imag + y * entry.real
-                store(opened, 2 * j, re)
-                store(opened, 2 * j + 1, im)
-            offset += left * columns
-            total = lanes(0)
-            for choice in range(results * kraus):
-                weight = lanes(0)
-                for r in range(right):
-                    re, im = lanes(0), lanes(0)
-                    for s in range(dim):
-                        i, j = choice // kraus * dim + s, (s * kraus + choice % kraus) * right + r
-                        u, w = load(shot, 2 * i), load(shot, 2 * i + 1)
-                        x, y = load(opened, 2 * j), load(opened, 2 * j + 1)
-                        re, im = re + u * x - w * y, im + u * y + w * x
-                    store(branches, 2 * (choice * right + r), re)
-                    store(branches, 2 * (choice * right + r) + 1, im)
-                    weight = weight + re * re + im * im
-                store(weights, choice, weight)
-                total += weight
-            # Each branch overwrites the last in the lanes whose number lies at or past its start.
-            goal, passed = load(shot, number) * total, lanes(0)
-            for choice in range(results * kraus):
-                weight = load(weights, choice)
-                begins, scale = choose(0, weight, passed, np.inf), 1 / root(weight + 1e-36)
-                for i in range(2 * right):
-                    branch = load(branches, 2 * choice * right + i) * scale
-                    store(env, i, choose(goal, begins, load(env, i), branch))
-                store(shot, result, choose(goal, begins, load(shot, result), choice // kraus))
-                passed += weight
-            for v in range(count):
-                outcomes[start + v, k] = shot[result * WIDTH + v]

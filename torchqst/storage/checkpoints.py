@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.models.channels import Channel
 from torchqst.readers import native
 from torchqst.readers.safe_io import check_version
 from torchqst.storage import files
@@ -35,9 +36,9 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     arrays["json"] = np.frombuffer(json.dumps(plain, default=np.generic.item).encode(), np.uint8)
     for name, tensors in (("pure", state.pure), ("core", ansatz and ansatz.core)):
         arrays |= {f"{name}_{k}": tensor for k, tensor in enumerate(tensors or ())}
-    for name, array in (("readout", state.options.readout), ("jumps", ansatz and ansatz.jumps)):
-        if array is not None:
-            arrays[name] = array
+    arrays |= {channel.key: channel.values for channel in (ansatz.channels if ansatz else ())}
+    if state.options.readout is not None:
+        arrays["readout"] = state.options.readout
     return arrays if state.pending is None else files.shot_arrays(state.pending) | arrays
 
 
@@ -48,6 +49,7 @@ def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     def tensors(name: str) -> list[np.ndarray]:
         return [arrays[f"{name}_{k}"] for k in range(sum(key.startswith(f"{name}_") for key in arrays))]
 
+    channels = tuple(kind(arrays[kind.key]) for kind in Channel.__subclasses__() if kind.key in arrays)
     try:
         plain = json.loads(arrays["json"].tobytes())
         table = {key: arrays[key] for key in (*native.TABLES, "dim") if key in arrays}
@@ -55,7 +57,7 @@ def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
             Options(readout=arrays.get("readout"), **plain["options"]),
             plain["goal"] and Goal(**plain["goal"]),
             tensors("pure") or None,
-            plain["noise"] and Ansatz(tensors("core"), jumps=arrays.get("jumps"), **plain["noise"]),
+            plain["noise"] and Ansatz(tensors("core"), channels=channels, **plain["noise"]),
             plain["report"] and Report.from_dict(plain["report"]),
             native.settings_from_arrays(table) if table else None,
             plain["searched"],

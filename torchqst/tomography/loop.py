@@ -14,15 +14,21 @@ from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.tomography.checkpoint import Checkpoint, Goal
 from torchqst.tomography.findings import Report, Step
+from torchqst.tomography.fitting import one_by_one
 from torchqst.tomography.reconstruct import Options, Problem, choose, search
-from torchqst.tomography.recorded import one_by_one
 from torchqst.tomography.summary import summarise
 from torchqst.training.schedule import Progress
 
+_FIRST_BATCH, _FIRST_PER_SITE = 100, 25  # About the least that finds an entangled state.
+_TRUSTED_GROWTH, _DOUBTFUL_GROWTH = 2, 1.2  # Of the shots, between two searches from scratch.
+_SHOTS_TO_JUDGE = 50  # For each parameter. With fewer, a misfit may be a bond that has yet to grow.
+# A batch takes this share of a need that is over so much of the shots, and at least so much of them.
+_CAUTION, _FAR, _LEAST_BATCH = 0.75, 0.15, 0.03
+
 
 def begin(sites: int, dim: int, options: Options, goal: Goal, custom: Distribution | None) -> Checkpoint:
-    """A loop with nothing measured. Its first batch is about the least that finds an entangled state."""
-    count = goal.batch or min(max(100, 25 * sites * (dim - 1)), -(-goal.max_shots // 4))
+    """A loop with nothing measured."""
+    count = goal.batch or min(max(_FIRST_BATCH, _FIRST_PER_SITE * sites * (dim - 1)), -(-goal.max_shots // 4))
     rng = np.random.default_rng([options.seed, 0, 1])
     pending = Settings.random(custom or _kind(goal), min(count, goal.max_shots), sites, dim, seed=rng)
     return Checkpoint(options, goal, pending=pending, aiming=goal.bases == "adaptive")
@@ -51,8 +57,11 @@ def update(
     """Train on all shots so far, and either stop or choose the next batch. `target` only gets a figure."""
     started, options, last, total = perf_counter(), state.options, state.report, shots.total
     problem = Problem.of(shots, options, progress).after(state.trained)
-    # Early batches may have led into a wrong basin, so the search starts afresh now and then.
-    fresh = total >= (2 if last and last.verdict == "trusted" else 1.2) * state.searched
+    # Early batches may have led to a local optimum, so the search starts afresh now and then.
+    fresh = (
+        total
+        >= (_TRUSTED_GROWTH if last and last.verdict == "trusted" else _DOUBTFUL_GROWTH) * state.searched
+    )
     found = choose(problem, search(problem, state.pure, fresh), options.model)
     report, ansatz = summarise(problem, found, target), found.fit.ansatz
     history = tuple(step for step in (last.history if last else ()) if step.shots < total)
@@ -79,7 +88,7 @@ def update(
     aiming = state.aiming or bool({"loose", "mirror", "rival"} & set(report.causes))
     pending = None
     if not stopped:
-        count = min(goal.batch or _batch(report, found.assessment, problem, goal), goal.max_shots - total)
+        count = min(goal.batch or _batch(report, found.assessment, goal), goal.max_shots - total)
         rng = np.random.default_rng([options.seed, total, 1])
         if aiming and goal.bases in ("sphere", "pauli", "adaptive"):
             pending = planning.next_settings(found.assessment, _kind(goal), count, goal.fidelity, rng)
@@ -88,7 +97,7 @@ def update(
     report = replace(
         report,
         seconds=(last.seconds if last else 0.0) + perf_counter() - started,
-        reasons=(*report.reasons, _ending(stopped, goal, report, found.assessment, problem)),
+        reasons=(*report.reasons, _ending(stopped, goal, report, found.assessment)),
         notes=shots.notes,
         stopped=stopped,
         history=(*history, step),
@@ -106,20 +115,22 @@ def _stop(goal: Goal, report: Report, history: tuple[Step, ...]) -> str | None:
         return "reached"
     # A misfit that outlasts a doubling of the shots is not one that more of them will mend.
     misfits = list(itertools.takewhile(lambda step: step.verdict == "misfit", reversed(history)))
-    if len(misfits) >= 3 and report.shots >= max(2 * misfits[-1].shots, 50 * report.parameters):
+    if len(misfits) >= 3 and report.shots >= max(2 * misfits[-1].shots, _SHOTS_TO_JUDGE * report.parameters):
         return "misfit"
     return "max_shots" if report.shots >= goal.max_shots else None
 
 
-def _batch(report: Report, assessment: Assessment, problem: Problem, goal: Goal) -> int:
+def _batch(report: Report, assessment: Assessment, goal: Goal) -> int:
     """Double while the goal is far, and stop a little short of it, since the extrapolation is rough."""
-    total, needed = report.shots, planning.shots_needed(assessment, problem.design, goal.fidelity)
+    total, needed = report.shots, planning.shots_needed(assessment, report.estimate, goal.fidelity)
     if report.verdict != "trusted":
         return math.ceil(total / 2)
-    return math.ceil(min(total, max(0.03 * total, 0.75 * needed if needed > 0.15 * total else needed)))
+    return math.ceil(
+        min(total, max(_LEAST_BATCH * total, _CAUTION * needed if needed > _FAR * total else needed))
+    )
 
 
-def _ending(stopped: str | None, goal: Goal, report: Report, assessment: Assessment, problem: Problem) -> str:
+def _ending(stopped: str | None, goal: Goal, report: Report, assessment: Assessment) -> str:
     wanted = f"F ≥ {goal.fidelity:g}"
     if stopped == "reached":
         meaning = (
@@ -135,5 +146,5 @@ def _ending(stopped: str | None, goal: Goal, report: Report, assessment: Assessm
     )
     if report.verdict != "trusted":
         return f"{where}: {wanted} is not reached."
-    needed = planning.shots_needed(assessment, problem.design, goal.fidelity)
+    needed = planning.shots_needed(assessment, report.estimate, goal.fidelity)
     return f"{where}: {wanted} is not reached, and needs about {needed:,} shots more."

@@ -6,21 +6,26 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torchqst.estimation import figures
+from torchqst.estimation.target import (
+    disagreement,
+    purity_checks,
+    purity_interval,
+    shadow_check,
+    target_fidelity,
+)
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.tomography.findings import Report
 from torchqst.tomography.reconstruct import Problem, Reconstruction
-from torchqst.training.ansatz import Ansatz
 
 
 def summarise(problem: Problem, found: Reconstruction, target: BornMachine | None = None) -> Report:
     """The report, with the checks that need no model. `seconds` is left for the caller."""
     # A generator of its own, so that a target cannot change what is measured next.
-    records, rng, ansatz = problem.schedule.records, np.random.default_rng(0), found.fit.ansatz
+    shots, rng, ansatz = problem.schedule.shots, np.random.default_rng(0), found.fit.ansatz
     assessment, model = found.assessment, ansatz.model()
-    checks = figures.purity_checks(ansatz, problem.purities)
-    if assessment.verdict == "trusted" and (finding := figures.disagreement(checks)):
+    checks = purity_checks(ansatz, problem.purities)
+    if assessment.verdict == "trusted" and (finding := disagreement(checks)):
         assessment = replace(assessment, findings=(finding,))
     reasons = [finding.reason for finding in assessment.findings]
     if not reasons:
@@ -33,13 +38,13 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
             "would not show in these shots."
         )
     if not ansatz.pure:
-        given = "" if records.readout is None else ", beyond the readout error that was given,"
+        given = "" if shots.apparatus.readout is None else ", beyond the readout error that was given,"
         reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
     on_target = None
     if target is not None:
         if problem.shadow is not None:
-            checks += figures.shadow_check(ansatz, problem.shadow, problem.design, records.readout, target)
-        on_target = figures.target_fidelity(assessment, target, found.alternatives, checks, rng)
+            checks += shadow_check(ansatz, problem.shadow, problem.design, shots.apparatus, target)
+        on_target = target_fidelity(assessment, target, found.alternatives, checks, rng)
         if on_target is None:
             unfixed = "These shots do not fix the fidelity to the target either."
             unfit = "A model that does not explain the shots says nothing sure about the target."
@@ -51,9 +56,9 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
     with torch.no_grad():
         purity = float(model.purity())
     return Report(
-        sites=records.sites,
-        dim=records.dim,
-        shots=round(records.total),
+        sites=shots.sites,
+        dim=shots.dim,
+        shots=round(shots.total),
         seconds=0.0,
         model="pure" if ansatz.pure else "mixed",
         bond_dimensions=tuple(model.bond_dimensions),
@@ -65,19 +70,9 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         causes=tuple(finding.cause for finding in assessment.findings),
         estimate=assessment.estimate,
         target=on_target,
-        purity_interval=figures.purity_interval(assessment, found.alternatives),
-        noise_model=_noise_model(ansatz),
+        purity_interval=purity_interval(assessment, found.alternatives),
+        noise_model=ansatz.noise_model,
         white_noise=ansatz.white_noise,
         kraus_dimensions=tuple(model.kraus_dimensions) if isinstance(model, MixedBornMachine) else None,
         checks=tuple(checks),
     )
-
-
-def _noise_model(ansatz: Ansatz) -> str | None:
-    if ansatz.kraus > 1:
-        return "general purification"
-    if ansatz.jumps is None:
-        return None if ansatz.pure else "white noise"
-    if ansatz.jumps.size == 1:
-        return "local depolarising noise"
-    return "one local channel for all sites" if len(ansatz.jumps) == 1 else "a local channel for each site"

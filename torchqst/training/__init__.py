@@ -1,1 +1,1 @@
-"""The two-site optimizer, truncation, the hands-off schedule and kernels."""
+"""The public optimizer, and the schedules that a fit runs around it."""

@@ -2,17 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-
-import numpy as np
+from typing import Any
 
 from torchqst.models import chain
+from torchqst.models.channels import Channel, LocalChannel
 from torchqst.models.mixed import MixedBornMachine
-from torchqst.models.noise import apply_channel
-from torchqst.models.operators import hermitian_basis
 from torchqst.models.pure import MPSBornMachine
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Ansatz:
     """A state, together with which of its parts are free to change.
 
@@ -20,17 +18,19 @@ class Ansatz:
         core: (left, q·kraus, right) for each site: a pure state, or a purification if kraus > 1.
         kraus: The Kraus dimension of the core.
         white: The angle whose squared sine is the white noise ε, or None if there is none.
-        jumps: A channel ρ → ρ + Σ_j L_j ρ L_j† on each site of a pure core, or None. With T_b the
-            n = q² − 1 traceless Hermitian matrices, L_j = Σ_b C_jb T_b. Shape (1, 1) makes C a multiple of
-            the identity, which is depolarising noise. Otherwise a row of n² numbers holds a triangular
-            complex C, and there is one row for all sites or one for each. Any channel near the identity
-            has this form once the core absorbs its leading Kraus operator.
+        channels: Noise that acts in turn on a pure core.
     """
 
     core: chain.Chain
     kraus: int = 1
     white: float | None = None
-    jumps: np.ndarray | None = None
+    channels: tuple[Channel, ...] = ()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Results stored with `torch.save` may have one local channel, as the array `jumps`.
+        if (jumps := state.pop("jumps", None)) is not None:
+            state["channels"] = (LocalChannel(jumps),)
+        self.__dict__.update(state)
 
     @property
     def dim(self) -> int:
@@ -38,7 +38,7 @@ class Ansatz:
 
     @property
     def pure(self) -> bool:
-        return self.kraus == 1 and self.white is None and self.jumps is None
+        return self.kraus == 1 and self.white is None and not self.channels
 
     @property
     def white_noise(self) -> float:
@@ -47,7 +47,7 @@ class Ansatz:
     @property
     def parameters(self) -> float:
         """Free complex parameters; a real one counts as half."""
-        real = (self.white is not None) + (0 if self.jumps is None else self.jumps.size)
+        real = (self.white is not None) + sum(channel.values.size for channel in self.channels)
         count = chain.parameter_count(self.core) + real / 2
         if self.kraus == 1:
             return count
@@ -58,41 +58,29 @@ class Ansatz:
             count -= (self.kraus - rank) * others + (rank**2 - 1) / 2
         return min(count, (self.dim ** min(2 * len(self.core), 64) - 1) / 2)
 
+    @property
+    def noise_model(self) -> str | None:
+        """The family in words, or None for a pure state."""
+        if self.kraus > 1:
+            return "general purification"
+        return None if self.pure else ", and ".join(c.name for c in self.channels) or "white noise"
+
     def with_core(self, core: chain.Chain) -> "Ansatz":
         return replace(self, core=core)
 
-    def model(self) -> MPSBornMachine | MixedBornMachine:
+    def model(self, canonical: bool = True) -> MPSBornMachine | MixedBornMachine:
         """The state as a torch module in double precision."""
-        if self.pure:
-            return MPSBornMachine.from_tensors(chain.canonical(self.core, 0))
-        return MixedBornMachine.from_tensors(chain.canonical(self.purification(), 0), self.white_noise)
+        arrays = self.core if self.pure else self.purification()
+        arrays = chain.canonical(arrays, 0) if canonical else arrays
+        return (
+            MPSBornMachine.from_tensors(arrays)
+            if self.pure
+            else MixedBornMachine.from_tensors(arrays, self.white_noise)
+        )
 
     def purification(self) -> chain.Chain:
         """(left, q, kraus, right) for each site, not normalised, without the white noise."""
         arrays = [a.reshape(len(a), self.dim, self.kraus, -1) for a in self.core]
-        if self.jumps is None:
-            return arrays
-        operators = kraus_operators(self.jumps, self.dim)
-        return [apply_channel(operators[k % len(operators)], a) for k, a in enumerate(arrays)]
-
-
-def kraus_operators(jumps: np.ndarray, dim: int) -> np.ndarray:
-    """The identity and the L_j of `Ansatz.jumps`, as (rows, q², q, q)."""
-    n = dim * dim - 1
-    if jumps.size == 1:
-        mixing = jumps[..., None] * np.eye(n)
-    else:
-        square = jumps.reshape(-1, n, n)
-        mixing = np.tril(square) + 1j * np.tril(square.swapaxes(1, 2), -1)
-    operators = np.tensordot(mixing, hermitian_basis(dim, identity_first=True)[1:], 1)
-    return np.concatenate([np.broadcast_to(np.eye(dim), (len(operators), 1, dim, dim)), operators], 1)
-
-
-def jump_gradient(gradient: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """Turn a gradient (sites, q², q, q) in each site's `kraus_operators` into one in `jumps`."""
-    basis = hermitian_basis(gradient.shape[-1], identity_first=True)[1:]
-    mixing = np.tensordot(gradient[:, 1:], basis.conj(), ((2, 3), (1, 2)))
-    if jumps.size == 1:
-        return np.einsum("kjj", mixing.real).sum().reshape(1, 1)
-    square = np.tril(mixing.real) + np.tril(mixing.imag, -1).swapaxes(1, 2)
-    return square.reshape(-1, *jumps.shape).sum(0)
+        for channel in self.channels:
+            arrays = channel.apply(arrays)
+        return arrays

@@ -1,127 +1,246 @@
 """The two-site sweep as a torch optimizer."""
 
+import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.batch import Batch
 from torchqst.models.pure import MPSBornMachine
-from torchqst.training.ansatz import Ansatz
-from torchqst.training.chart import Chart
-from torchqst.training.records import Compute, Records
-from torchqst.training.sweep import Sweeper
-from torchqst.training.truncation import above_noise
+from torchqst.models.rotations import LocalUnitary
+from torchqst.training.minibatch import Pace, pace
+from torchqst.training.sweep import Sweeper, heaviest
+from torchqst.training.truncation import prune, with_spares
+
+Data = Shots | Batch | PackedShots
 
 
 class TwoSiteSweep(torch.optim.Optimizer):
     """Minimises NLL + λ·S₂ bond by bond: merge two sites, step along the analytic gradient, split by SVD.
 
-    S₂ is the Rényi-2 entropy across the bond. One `step` goes down the chain and back, and may change
-    the shapes of the model's parameters. Single precision on the CPU takes the fused kernels; any other
-    precision or device takes the torch path. The options live in `param_groups[0]`.
+    S₂ is the Rényi-2 entropy across the bond. One `step` goes down the chain and back. The optimizer sweeps a
+    copy with spare Schmidt vectors, and the model gets those that the shots support, so the shapes of its
+    parameters change. While any site is frozen the bonds stay, and the other sites are stepped one by one.
+
+    The options live in `param_groups[0]`. There `mixture` may be set to 2, to sweep a mixture of two states
+    and give the model the heavier: that escapes the product states which trap a fit of a long W state.
 
     Args:
-        model: The model to train in place.
+        model: An `MPSBornMachine`, alone or after `LocalUnitary` layers in `nn.Sequential`.
         data: The shots to use when `step` is given none.
-        lr: The step size η. Near 1 it is close to a Newton step; small batches need less.
+        lr: The step size η. Near 1 it is close to a Newton step. A minibatch takes only its share of one.
         smoothing: δ, which tames the gradient's 1/ψ at the price of a bias. It must end small.
         penalty: λ.
-        anneal: The factor on `smoothing` and `penalty` after each step.
-        min_bond: Keep at least this many singular values. Below 2 a product state is hard to leave.
-        max_bond: Keep at most this many.
+        anneal: The factor on `smoothing` and `penalty` after each whole step.
+        min_bond: Keep at least this many singular values, at every bond or in a list for each.
+        max_bond: Keep at most this many, likewise.
         cutoff: Drop singular values below this share of the largest. By default, drop those that shot
             noise could give.
     """
 
     def __init__(
         self,
-        model: MPSBornMachine,
-        data: Shots | Batch | None = None,
+        model: nn.Module,
+        data: Data | None = None,
         *,
         lr: float = 0.8,
         smoothing: float = 0.3,
         penalty: float = 0.02,
         anneal: float = 0.75,
-        min_bond: int = 2,
-        max_bond: int = 64,
+        min_bond: int | list[int] = 2,
+        max_bond: int | list[int] = 64,
         cutoff: float | None = None,
     ) -> None:
-        if not isinstance(model, MPSBornMachine):
-            raise InputError(f"TwoSiteSweep takes an MPSBornMachine itself, got {type(model).__name__}")
-        options = {"lr": lr, "smoothing": smoothing, "penalty": penalty}
+        _parts(model)
+        options = {"lr": lr, "smoothing": smoothing, "penalty": penalty, "anneal": anneal}
         for name, value in options.items():
-            limits.check_range(name, value, 0, 100)
-        limits.check_range("anneal", anneal, 0, 1)
-        limits.check_range("min_bond", min_bond, 1, limits.MAX_BOND)
-        limits.check_range("max_bond", max_bond, 1, limits.MAX_BOND)
-        bonds = {"min_bond": min_bond, "max_bond": max_bond, "cutoff": cutoff}
-        super().__init__(model.parameters(), {**options, "anneal": anneal, **bonds})
+            limits.check_range(name, value, 0, 1 if name == "anneal" else 100)
+        bonds = {"min_bond": min_bond, "max_bond": max_bond}
+        for name, given in bonds.items():
+            for value in np.unique(given).tolist():
+                limits.check_range(name, value, 1, limits.MAX_BOND)
+        super().__init__(model.parameters(), {**options, **bonds, "cutoff": cutoff, "mixture": 1})
         self._model, self._data = model, data
-        self._packed: tuple[Shots, Records] | None = None
 
-    def step(self, closure: Shots | Batch | Callable[[], Any] | None = None) -> torch.Tensor:  # type: ignore[override]
+    # Caches, which a copy builds again: the last `Shots` and their packing; a chain and its environments.
+    _packed: tuple[Shots, PackedShots] | None = None
+    _swept: list[torch.Tensor] | None = None
+    _sweeper: Sweeper
+
+    # Torch hides this method from its compiler, and spends two seconds on importing that to do so.
+    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_model": self._model, "_data": self._data}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.param_groups[0].setdefault("mixture", 1)
+        if not hasattr(self, "_model"):
+            # An optimizer that was stored with only its parameters finds its model in them.
+            self._model, self._data = MPSBornMachine(1), None
+            self._model.tensors = nn.ParameterList(self.param_groups[0]["params"])
+
+    def step(self, closure: Data | Callable[[], Any] | None = None) -> torch.Tensor:  # type: ignore[override]
         """Sweep over some shots, and return their mean −ln p afterwards.
 
         Args:
-            closure: The shots for this step, or a closure. A closure is called once, and what it returns
-                is used as the shots if it is a `Batch` or `Shots`.
+            closure: `Shots`, which are all the data; a `Batch`, which is one of many; or a closure. That
+                returns either of these, or the mean or sum of −`model(batch)`, weighted or not, for one
+                batch. A sweep can follow no other loss, and refuses it. `.grad` is not read.
 
         Raises:
             numpy.linalg.LinAlgError: If every SVD driver fails. The model is then unchanged.
         """
-        given = closure() if callable(closure) else closure
-        records = self._records(given if isinstance(given, Shots | Batch) else self._data)
-        group, core = self.param_groups[0], self._model.arrays()
+        (layers, machine), group = _parts(self._model), self.param_groups[0]
+        given, state = self._shots(closure, machine), self.state[machine.tensors[0]]
+        share = pace(state, given) if isinstance(given, Batch) else Pace(1.0, 1.0, given.total)
+        swept = machine.sites > 1 and all(tensor.requires_grad for tensor in machine.tensors)
+        if isinstance(given, Shots) and (len(layers) or not swept):
+            given = given[:]
+        with torch.no_grad():
+            shots = self._pack(layers(given), machine.tensors[0])
+        if swept:
+            self._sweep(machine, shots, state, share)
+        if isinstance(given, Batch):
+            self._descend(machine, given, share.step, sites=not swept)
+        for option in ("smoothing", "penalty"):
+            group[option] *= group["anneal"] ** share.annealing
+        with torch.no_grad():
+            logs = self._model(given if len(layers) else shots)
+        return logs.new_tensor(-shots.mean(logs.flatten().numpy(force=True)))
 
-        def rule(bond: int, values: np.ndarray, shape: tuple[int, int]) -> int:
-            if group["cutoff"] is None:
-                # A channel that is new has grown to only η times its size.
-                keep = above_noise(values / min(1.0, max(group["lr"], 0.3)), shape, records.total)
+    def _shots(self, closure: Data | Callable[[], Any] | None, machine: MPSBornMachine) -> Data:
+        given = self._called(closure) if callable(closure) else closure
+        given = self._data if given is None else given
+        if not isinstance(given, Data):
+            raise InputError("there are no shots: give `Shots` or a `Batch` to TwoSiteSweep, or to step")
+        sites, dim = given.unitaries.shape[-3::2] if isinstance(given, Batch) else (given.sites, given.dim)
+        if (sites, dim) != (machine.sites, machine.dim):
+            raise InputError(f"the shots have {sites} sites of dimension {dim}, unlike {machine}")
+        return given
+
+    def _sweep(self, machine: MPSBornMachine, shots: PackedShots, state: Any, share: Pace) -> None:
+        group, core = self.param_groups[0], machine.arrays()
+        most = np.full(len(core) - 1, group["max_bond"])
+        least = np.minimum(most, group["min_bond"])
+        judged = group["cutoff"] is None and (least < most).any()
+        # Spare vectors need room to grow before they are judged, and a cutoff lets a bond double twice.
+        room = with_spares(core) if group["cutoff"] is None else machine.dim**2 * np.array(chain.bonds(core))
+        bonds = np.stack([least, np.clip(room, least, most)])
+        # The copy goes on only if nothing else has changed the model.
+        written = state.get("written")
+        if written is None or not np.array_equal(written.numpy(force=True), _flat(core)):
+            state["copy"] = [torch.from_numpy(array) for array in core]
+        if not (
+            self._swept is state["copy"]
+            and self._sweeper.shots is shots
+            and self._sweeper.bond >= bonds.max()
+            and len(self._sweeper.centre) == group["mixture"]
+        ):
+            self._sweeper = Sweeper(shots, _mixture(state["copy"], group["mixture"]), int(bonds.max()))
+        # A sweep that fails leaves its environments half way.
+        sweeper, self._swept = self._sweeper, None
+        options = group["lr"] * share.step, group["smoothing"], group["penalty"], group["cutoff"]
+        # The second sweep says how far the state still moves.
+        state["moved"] = [float(sweeper.sweep(bonds, *options)) for _ in range(2)][1]
+        core = heaviest(sweeper.state())
+        core = prune(core, share.shots, least) if judged else core
+        machine.assign(core)
+        self._swept = state["copy"] = [torch.from_numpy(array) for array in sweeper.state()]
+        state["written"] = machine.tensors[0].new_tensor(_flat(core))
+
+    def _descend(self, machine: MPSBornMachine, batch: Batch, share: float, sites: bool) -> None:
+        """Step in turn the free parameters that no sweep reaches: the layers', and the `sites` if need be."""
+        places = {tensor: k for k, tensor in enumerate(machine.tensors)}
+        for group, parameter in ((g, p) for g in self.param_groups for p in g["params"]):
+            if not parameter.requires_grad or (parameter in places and not sites):
+                continue
+            with torch.enable_grad():
+                logs = self._model(batch)
+                weights = (batch.weights / batch.weights.sum()).to(logs)
+                if group["smoothing"]:
+                    logs = logs.logaddexp(logs.detach().median() + math.log(group["smoothing"]))
+                (slope,) = torch.autograd.grad((weights * logs).sum(), parameter)
+            step = slope.numpy(force=True) / 2
+            if parameter in places:
+                step, length = chain.natural_gradient(machine.arrays(), places[parameter], step)
             else:
-                keep = int(np.count_nonzero(values > group["cutoff"] * values[0]))
-            return min(group["max_bond"], max(group["min_bond"], keep))
+                length = float(np.linalg.norm(step))
+            with torch.no_grad():
+                # One nearly forbidden outcome must not throw the state away.
+                parameter += parameter.new_tensor(step) * (group["lr"] * share / max(1.0, 2 * length))
 
-        if len(core) > 1:
-            sweeper = Sweeper(records, core, 2 * max(chain.bonds(core)))
-            for _ in range(2):
-                sweeper.sweep(rule, group["lr"], group["smoothing"], group["penalty"])
-            core = sweeper.state()
-        chart = Chart(Ansatz(core), records)
-        x = np.zeros(chart.size)
-        if len(core) == 1:
-            slope = chart.nll(records.counts)(x)[1] * group["lr"] / 2
-            x -= slope / max(1.0, 2 * float(np.linalg.norm(slope)))
-            core = chain.canonical(chart.ansatz(x).core, 0)
-        nll = -(records.counts @ chart.log_probabilities(x)) / records.total
-        self._model.assign(core)
-        group["smoothing"] *= group["anneal"]
-        group["penalty"] *= group["anneal"]
-        return self._model.tensors[0].detach().real.new_tensor(nll)
+    def _called(self, closure: Callable[[], Any]) -> Data | None:
+        """The shots that a closure returns, or those whose negative log-likelihood it returns."""
+        calls: list[tuple[Any, torch.Tensor]] = []
+        hook = self._model.register_forward_hook(lambda _, given, logs: calls.append((*given, logs.detach())))
+        with hook, torch.enable_grad():
+            returned = closure()
+        if isinstance(returned, Data) or (returned is None and not calls):
+            return returned
+        if len(calls) == 1 and len(calls[0]) == 2 and isinstance(returned, torch.Tensor | float):
+            (batch, logs), loss = calls[0], torch.as_tensor(returned).detach()
+            for weights in (batch[2].to(logs), torch.ones_like(logs)):
+                total = -(weights * logs).sum()
+                if any(
+                    math.isclose(loss.sum(), value, rel_tol=1e-5) for value in (total, total / weights.sum())
+                ):
+                    return Batch(batch[0], batch[1], weights)
+        raise InputError(
+            "TwoSiteSweep minimises the mean or sum of -model(batch) for one batch, and the closure returned "
+            "something else. Return that loss or the batch itself, or train with another torch optimizer."
+        )
 
-    def _records(self, data: Shots | Batch | None) -> Records:
-        if data is None:
-            raise InputError("there are no shots: give them to TwoSiteSweep, or to step")
-        like = self._model.tensors[0]
+    def _pack(self, data: Data, like: torch.Tensor) -> PackedShots:
+        if isinstance(data, PackedShots):
+            return data
         compute = Compute(str(like.device), double=like.dtype == torch.complex128)
         if isinstance(data, Shots):
             if self._packed is None or self._packed[0] is not data or self._packed[1].compute != compute:
-                self._packed = (data, Records(data, compute=compute))
-            records = self._packed[1]
-        else:
-            outcomes = data.outcomes.reshape(-1, data.outcomes.shape[-1])
-            table = data.unitaries.reshape(-1, *data.unitaries.shape[-3:])
-            setting = np.zeros(len(outcomes), int) if len(table) == 1 else None
-            shots = Shots(outcomes, Settings.from_unitaries(table), setting=setting)
-            records = Records(shots, compute=compute, weights=data.weights.numpy(force=True).ravel())
-        if (records.sites, records.dim) != (self._model.sites, self._model.dim):
-            raise InputError(
-                f"the shots have {records.sites} sites of dimension {records.dim}, unlike {self._model}"
-            )
-        return records
+                self._packed = (data, PackedShots(data, compute=compute))
+            return self._packed[1]
+        outcomes = data.outcomes.reshape(-1, data.outcomes.shape[-1])
+        table = data.unitaries.reshape(-1, *data.unitaries.shape[-3:])
+        setting = torch.arange(len(table)).view(data.unitaries.shape[:-3]).expand(data.outcomes.shape[:-1])
+        shots = Shots(outcomes, Settings.from_unitaries(table), setting=setting.flatten())
+        return PackedShots(shots, compute=compute, weights=data.weights.numpy(force=True).ravel())
+
+
+def _parts(model: nn.Module) -> tuple[nn.Sequential, MPSBornMachine]:
+    """The layers in front of a model, and the model."""
+    *layers, machine = _leaves(model) or [model]
+    if not isinstance(machine, MPSBornMachine) or not all(isinstance(a, LocalUnitary) for a in layers):
+        raise InputError(
+            "TwoSiteSweep takes an MPSBornMachine, alone or after LocalUnitary layers in nn.Sequential; got "
+            + ", ".join(type(part).__name__ for part in (*layers, machine))
+        )
+    return nn.Sequential(*layers), machine
+
+
+def _leaves(model: nn.Module) -> list[nn.Module]:
+    return [leaf for part in model for leaf in _leaves(part)] if isinstance(model, nn.Sequential) else [model]
+
+
+def _mixture(copy: list[torch.Tensor], states: int) -> chain.Chain:
+    """The chain as a mixture of so many states. New ones differ at random on site 0."""
+    tensors = [tensor.numpy(force=True) for tensor in copy]
+    if len(tensors[0]) == states:
+        return tensors
+    first, *rest = chain.canonical(heaviest(tensors), 0)
+    others = chain.gaussian((states - 1, *first.shape[1:]), np.random.default_rng(0)) / first.size**0.5
+    return [np.concatenate([first, others]), *rest]
+
+
+def _flat(arrays: chain.Chain) -> np.ndarray:
+    return np.concatenate([array.ravel() for array in arrays])

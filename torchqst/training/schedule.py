@@ -1,4 +1,4 @@
-"""The hands-off fit of a pure state: find the basin, let the shots choose the bonds, converge."""
+"""The hands-off fit of a pure state: search for a start, let the shots choose the bonds, converge."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,12 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchqst import limits
+from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
+from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.descent import Fit, polish
-from torchqst.training.records import Records
-from torchqst.training.sweep import Sweeper
-from torchqst.training.truncation import price, prune
+from torchqst.training.lbfgs import PRECISION, Fit, polish
+from torchqst.training.optimizer import TwoSiteSweep
+from torchqst.training.truncation import price, prune, with_spares
+
+SEARCH_BOND = 4  # Twice what W and cluster states need, since a search with no spare room gets stuck.
+# The search takes 100 records a site, but at least 3,000; past 220 sites it adds only 10 for each.
+_SEARCH_RECORDS = ([30, 220, limits.MAX_SITES], [3000, 22_000, 20_000 + 10 * limits.MAX_SITES])
+_MOST_STEPS = 15  # Of the search. It ends sooner once a sweep moves no more than shot noise would.
+# Options of `TwoSiteSweep`: long, smooth steps to find a state, and ever shorter ones to settle on it.
+_SEARCHING = {"lr": 1.5, "smoothing": 0.3, "mixture": 2}
+_RELAXING = ({"lr": 1.0, "smoothing": 0.1, "mixture": 1}, {"lr": 0.7, "smoothing": 0.03})
+_MOST_ROUNDS = 20  # Of growth, which is enough to reach the largest bond allowed.
+_LAST_GAIN = 2.0  # A round of growth that gains fewer nats is the last.
+# Cuts are tried as if the shots were this many times fewer. A purification's vectors are harder to see.
+_BOLDEST_PURE, _BOLDEST_MIXED = 8, 32
 
 # Told what a job is doing, once for each small step.
 Progress = Callable[[str], None]
@@ -28,72 +41,72 @@ class Schedule:
     `lenient` lowers the price of noise, and `precision` is that of `polish`.
     """
 
-    records: Records
+    shots: PackedShots
     rng: np.random.Generator
     max_bond: int = limits.MAX_BOND
     progress: Progress = silent
     lenient: bool = False
-    precision: float = 1e-3
+    precision: float = PRECISION
 
     def explore(self) -> chain.Chain:
-        """A pure state in the right basin, with bonds that are not yet chosen.
+        """A pure state near the best one, with bonds that are not yet chosen.
 
         Product states are true local optima of the pure likelihood, for W among others. A mixture of
         two states has no such trap, so the search runs on one and then collapses it.
         """
-        sites, dim = self.records.sites, self.records.dim
-        bond = min(4, self.max_bond)
+        sites, dim = self.shots.sites, self.shots.dim
+        bond = min(SEARCH_BOND, self.max_bond)
         start = chain.random_chain([bond] * (sites - 1), dim, self.rng)
         if sites == 1:
             return start
-        records = self.records.sample(max(3000, min(100 * sites, 20_000 + 10 * sites)), self.rng)
-        centre = chain.gaussian((2, *start[0].shape), self.rng)
-        sweeper = Sweeper(records, start, bond, centre)
-        for sweep in range(30):
-            self.progress("searching for the basin")
-            moved = sweeper.sweep(lambda *_: bond, 1.5, 0.3)
-            if sweep >= 3 and moved < 3 * sites / len(records):
+        few = self.shots.sharpened().sample(int(np.interp(sites, *_SEARCH_RECORDS)), self.rng)
+        model = MPSBornMachine.from_tensors(start)
+        optimizer = TwoSiteSweep(model, few, penalty=0, anneal=1, min_bond=bond, max_bond=bond)
+        optimizer.param_groups[0] |= _SEARCHING
+        for step in range(_MOST_STEPS):
+            self.progress("searching for a start")
+            optimizer.step()
+            if step and optimizer.state[model.tensors[0]]["moved"] < 3 * sites / len(few):
                 break
-        sweeper.collapse()
-        for _ in range(2):
-            sweeper.sweep(lambda *_: bond, 1.0, 0.1)
-        return self.relax(sweeper.state())
+        optimizer.param_groups[0] |= _RELAXING[0]
+        optimizer.step()
+        return self.relax(model.arrays())
 
     def improve(self, best: Fit, hopeless: Callable[[Ansatz], bool] = lambda _: False) -> Fit:
-        """Offer every bond spare channels for as long as some pay their price, unless that is `hopeless`."""
-        for _ in range(20):
+        """Offer every bond spare Schmidt vectors while some pay their price, unless that is `hopeless`."""
+        for _ in range(_MOST_ROUNDS):
             if hopeless(best.ansatz):
                 break
-            grown = prune(self.relax(best.ansatz.core, widen=True), self.records.total)
+            grown = prune(self.relax(best.ansatz.core, widen=True), self.shots.total)
             same = chain.bonds(grown) == chain.bonds(best.ansatz.core)
             if same and self._near(grown, best.ansatz.core):
                 break
             trial = self.settle(best.ansatz.with_core(grown))
             if self.gain(trial, best) <= 0:
                 break
-            best, done = trial, self.gain(trial, best) < 2
+            best, done = trial, self.gain(trial, best) < _LAST_GAIN
             if done:
                 break
         return best
 
     def settle(self, ansatz: Ansatz) -> Fit:
-        """Converge, and drop the channels that the likelihood does not miss.
+        """Converge, and drop the Schmidt vectors that the likelihood does not miss.
 
         Pruning by weight assumes that the shots see every direction equally well. Where they see less,
-        noise leaves heavier channels, so bolder cuts are tried too and judged by refitting.
+        noise leaves heavier vectors, so bolder cuts are tried too and judged by refitting.
         """
         self.progress("converging")
-        pruned = ansatz.with_core(prune(ansatz.core, self.records.total))
-        best = polish(pruned, self.records, precision=self.precision)
+        pruned = ansatz.with_core(prune(ansatz.core, self.shots.total))
+        best = polish(pruned, self.shots, precision=self.precision)
         tried, failures, boldness = [chain.bonds(best.ansatz.core)], 0, 1
-        while boldness <= (8 if ansatz.kraus == 1 else 32) and failures < 2:
-            cut = prune(best.ansatz.core, self.records.total / boldness)
+        while boldness <= (_BOLDEST_PURE if ansatz.kraus == 1 else _BOLDEST_MIXED) and failures < 2:
+            cut = prune(best.ansatz.core, self.shots.total / boldness)
             if chain.bonds(cut) in tried:
                 boldness *= 2
                 continue
             self.progress("choosing bonds")
             tried.append(chain.bonds(cut))
-            trial = polish(best.ansatz.with_core(cut), self.records, precision=self.precision)
+            trial = polish(best.ansatz.with_core(cut), self.shots, precision=self.precision)
             if self.gain(trial, best) > 0:
                 best = trial
             else:
@@ -102,26 +115,27 @@ class Schedule:
 
     def gain(self, new: Fit, old: Fit) -> float:
         """The nats by which `new` is the better fit, after the price of its parameters."""
-        return (old.nll - new.nll) * self.records.total - price(new.ansatz, old.ansatz, self.lenient)
+        return (old.nll - new.nll) * self.shots.total - price(new.ansatz, old.ansatz, self.lenient)
 
     def better(self, old: Fit, new: Fit) -> Fit:
         """Whichever is the better fit for its price; the old one in a tie."""
         return new if self.gain(new, old) > 0 else old
 
     def relax(self, core: chain.Chain, *, widen: bool = False) -> chain.Chain:
-        """A few smoothed sweeps on all records; with `widen`, every bond gets spare channels."""
+        """A few smoothed sweeps on all records; with `widen`, every bond gets spare vectors."""
         if len(core) == 1:
             return core
-        wanted = [min(self.max_bond, bond + widen * max(1, bond // 2)) for bond in chain.bonds(core)]
-        sweeper = Sweeper(self.records, core, max(wanted))
-        for smoothing, rate in ((0.1, 1.0), (0.1, 1.0), (0.03, 0.8), (0.03, 0.7)):
+        bonds = np.minimum(self.max_bond, with_spares(core) if widen else chain.bonds(core)).tolist()
+        model = MPSBornMachine.from_tensors(core)
+        optimizer = TwoSiteSweep(model, self.shots.sharpened(), penalty=0, min_bond=bonds, max_bond=bonds)
+        for options in _RELAXING:
             self.progress("choosing bonds")
-            sweeper.sweep(lambda k, *_: wanted[k], rate, smoothing)
-        return sweeper.state()
+            optimizer.param_groups[0] |= options
+            optimizer.step()
+        return model.arrays()
 
     def _near(self, first: chain.Chain, second: chain.Chain) -> bool:
-        """Whether two states are closer than shot noise."""
-        return (
-            -chain.log_fidelity_squared(first, second)
-            < 0.5 * chain.parameter_count(first) / self.records.total
+        """Whether two states are closer than half the shot noise."""
+        return -2 * chain.log_fidelity_squared(first, second) * self.shots.total < chain.parameter_count(
+            first
         )

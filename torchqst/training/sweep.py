@@ -1,17 +1,14 @@
 """The two-site sweep: merge two sites, step along the gradient, split by SVD."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from torchqst.kernels.fused import FusedEngine
+from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
-from torchqst.training.engine import Engine
-from torchqst.training.records import Records
-
-# Given a bond's index, the singular values (k,) and the matrix's shape, says how many to keep.
-BondRule = Callable[[int, np.ndarray, tuple[int, int]], int]
 
 
 def descent(pull: np.ndarray, theta: np.ndarray, penalty: float) -> np.ndarray:
@@ -29,7 +26,7 @@ def descent(pull: np.ndarray, theta: np.ndarray, penalty: float) -> np.ndarray:
 class Environments:
     """A stack of environments that stores every `stride`-th one and recomputes the rest."""
 
-    def __init__(self, engine: Engine, stride: int) -> None:
+    def __init__(self, engine: FusedEngine, stride: int) -> None:
         self.engine, self.stride = engine, stride
         self.stored: list[Any] = [engine.edge()]
         self.steps: list[tuple[int, np.ndarray]] = []
@@ -56,34 +53,28 @@ class Environments:
 class Sweeper:
     """A chain under training, with its environments cached from one sweep to the next.
 
-    The centre tensor has an extra first axis. Where that is longer than 1, the model is a mixture of
-    states that share all their other tensors.
-
     Args:
-        tensors: (left, q, right) for each of at least two sites.
+        tensors: (left, q, right) for each of at least two sites. If site 0 has a left bond longer than 1,
+            the chain is a mixture of that many states, which share all their other tensors.
         bond: The largest bond that the sweeps will make, which decides whether all environments fit.
-        centre: (states, 1, q, right) to use for site 0, in the gauge where the rest are right isometries.
     """
 
-    def __init__(
-        self,
-        records: Records,
-        tensors: Sequence[np.ndarray],
-        bond: int,
-        centre: np.ndarray | None = None,
-    ) -> None:
-        self.stride, self.ranks, self.engine = records.stride(bond), records.ranks, records.engine(False)
-        self.weights = self.engine.weigh(records.counts[records.mine] / records.total)
+    def __init__(self, shots: PackedShots, tensors: Sequence[np.ndarray], bond: int) -> None:
+        self.shots, self.bond, self.stride, self.engine = shots, bond, shots.stride(bond), shots.engine(False)
+        self.weights = self.engine.weigh(shots.counts[shots.mine] / shots.total)
         self.tensors = chain.canonical(tensors, 0)
-        self.centre = self.tensors[0][None] if centre is None else centre / np.linalg.norm(centre)
+        self.centre = self.tensors[0][:, None]
         # Every sweep runs from index 0, and then the lists are mirrored.
         self.order = list(range(len(tensors)))
         self.ahead = Environments(self.engine, self.stride)
         for site in range(len(tensors) - 1, 1, -1):
             self.ahead.push(site, self.tensors[site].swapaxes(0, 2))
 
-    def sweep(self, rule: BondRule, rate: float, smoothing: float, penalty: float = 0.0) -> float:
+    def sweep(self, bonds: np.ndarray, rate: float, smoothing: float, penalty: float, cutoff: Any) -> float:
         """Visit every bond once, in the direction opposite to last time.
+
+        `bonds` (2, sites − 1) holds the least and the most singular values to keep at each. Between these,
+        those below `cutoff` times the largest are dropped.
 
         Returns the sum over bonds of the squared change of the state.
         """
@@ -97,11 +88,12 @@ class Sweeper:
             pull = self.engine.bond_gradient(
                 behind.top(), self.ahead.top(), sites, old, self.weights, smoothing / (m * n)
             )
-            step = rate * descent(self.ranks.total(pull), old, penalty)
+            step = rate * descent(self.shots.ranks.total(pull), old, penalty)
             # One nearly forbidden outcome must not throw the state away.
             step /= max(1.0, math.sqrt(np.vdot(step, step).real))
             u, s, vh = chain.svd((old + step).swapaxes(0, 1).reshape(m, -1))
-            keep = max(1, min(len(s), rule(min(sites), s, (m, n))))
+            least, most = bonds[:, min(sites)]
+            keep = min(len(s), most, max(least, np.count_nonzero(s > cutoff * s[0]) if cutoff else most))
             u, rest = u[:, :keep], vh[:keep] * (s[:keep, None] / math.sqrt(s[:keep] @ s[:keep]))
             moved += 1 - abs(np.vdot(old.swapaxes(0, 1), u @ rest)) ** 2
             self.tensors[k] = u.reshape(left, dim, keep)
@@ -114,14 +106,14 @@ class Sweeper:
         self.ahead = behind
         return moved
 
-    def collapse(self) -> None:
-        """Keep only the heaviest state of the mixture."""
-        self.centre = chain.svd(self.centre.reshape(len(self.centre), -1))[2][:1].reshape(
-            1, *self.centre.shape[1:]
-        )
-
     def state(self) -> chain.Chain:
-        """The pure state, site 0 first."""
-        (centre,) = self.centre
-        tensors = [centre, *self.tensors[1:]]
-        return tensors if self.order[0] == 0 else chain.mirrored(tensors)
+        """The chain after an even number of sweeps, in the form that the constructor takes."""
+        return [self.centre[:, 0], *self.tensors[1:]]
+
+
+def heaviest(mixture: Sequence[np.ndarray]) -> chain.Chain:
+    """The heaviest pure state in what `Sweeper.state` gives."""
+    first = mixture[0]
+    if len(first) > 1:
+        first = chain.svd(first.reshape(len(first), -1))[2][:1].reshape(1, *first.shape[1:])
+    return [first, *mixture[1:]]

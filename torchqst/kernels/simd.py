@@ -1,13 +1,15 @@
-"""Blocks of single-precision numbers as a Numba type, and the threads that run kernels on them.
+"""Blocks of numbers as a Numba type, and the threads that run kernels on them.
 
 Numba's automatic vectoriser gives up on the short, nested loops of a tensor chain. Here one `Lanes`
 value holds a number for each of WIDTH shots, and LLVM maps it onto whatever registers the CPU has.
+Lanes take the precision of the array that they are loaded from, so each kernel serves both precisions.
 """
 
+import ctypes
 import math
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -28,26 +30,25 @@ PARTIAL = 16 if "+avx512f" in _FEATURES else 8
 # Four registers a value: fewer leave the multipliers waiting, and more spill.
 WIDTH = 4 * PARTIAL
 
-_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_VECTOR = ir.VectorType(_FLOAT, WIDTH)
+# Waking a thread costs about as much as this many operations.
+WAKING_COST = 1e7
+
+_INT = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
 # Without Numba's runtime there are no atomic reference counts inside the loops.
 _OPTIONS = {"error_model": "numpy", "fastmath": set(_FLAGS), "_nrt": False}
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="torchqst.Lanes")
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"torchqst.Lanes({dtype})")
 
 
-@register_model(_LanesType)
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front: Any) -> None:
-        super().__init__(manager, front, _VECTOR)
-
-
-_LANES = _LanesType()
-_POINTER = CPointer(types.float32)
+        super().__init__(manager, front, _vector(front))
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -68,18 +69,17 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """An uninitialised float32 array that starts on a cache line; a load across two costs double."""
+def aligned(real: Any, *shape: int) -> np.ndarray:
+    """An uninitialised array of type `real` that starts on a cache line; a load across two costs double."""
     size = math.prod(shape)
-    raw = np.empty(size + 16, np.float32)
-    start = -raw.ctypes.data % 64 // 4
+    raw = np.empty(size + 16, real)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64 // raw.itemsize
     return raw[start : start + size].reshape(shape)
 
 
 def in_parallel(task: Callable[[int, int], None], count: int, flops: float) -> None:
     """Call `task(first, last)` on shares of range(count), on as many threads as torch uses."""
-    # Waking a thread costs about as much as ten million operations.
-    threads = max(1, min(torch.get_num_threads(), count, int(flops / 1e7)))
+    threads = max(1, min(torch.get_num_threads(), count, int(flops / WAKING_COST)))
     cuts = [count * i // threads for i in range(threads + 1)]
     others = [_pool(os.getpid()).submit(task, cuts[i], cuts[i + 1]) for i in range(1, threads)]
     task(0, cuts[1])
@@ -93,13 +93,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchqst-{process}")
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
-    one = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, ir.Constant(_INT, 0))
-    return builder.shuffle_vector(one, one, ir.Constant(ir.VectorType(_INT, WIDTH), [0] * WIDTH))
+def _vector(kind: Any, count: int = WIDTH) -> Any:
+    """LLVM's vector of the numbers in lanes, or behind a pointer."""
+    return ir.VectorType(ir.FloatType() if kind.dtype.bitwidth == 32 else ir.DoubleType(), count)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    return value if kind == _LANES else _splat(builder, context.cast(builder, value, kind, types.float32))
+def _among(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, _Lanes)), None)
+
+
+def _as_lanes(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[Any]:
+    """The arguments as lanes of the result's type, with each scalar in every lane."""
+    wanted, zeros = signature.return_type, ir.Constant(ir.VectorType(_INT, WIDTH), [0] * WIDTH)
+    for value, kind in zip(args, signature.args, strict=True):
+        if kind != wanted and not isinstance(kind, CPointer):
+            scalar = context.cast(builder, value, kind, wanted.dtype)
+            one = builder.insert_element(ir.Constant(_vector(wanted), ir.Undefined), scalar, _INT(0))
+            value = builder.shuffle_vector(one, one, zeros)
+        yield value
 
 
 def _slot(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
@@ -109,18 +120,18 @@ def _slot(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def address(typing: Any, array: Any) -> Any:
-    """A pointer to a contiguous float32 array."""
+    """A pointer to a contiguous array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
 
-    return (_POINTER(array), build) if array.dtype == types.float32 and array.layout == "C" else None
+    return (CPointer(array.dtype)(array), build) if array.layout == "C" else None
 
 
 @intrinsic
 def shifted(typing: Any, pointer: Any, floats: Any) -> Any:
     """The pointer moved on by a number of floats."""
-    return _POINTER(_POINTER, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+    return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
 
 
 @intrinsic
@@ -128,9 +139,9 @@ def load(typing: Any, pointer: Any, row: Any) -> Any:
     """Row `row` of a (rows, WIDTH) array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_slot(builder, args[0], args[1], _VECTOR), align=4, typ=_VECTOR)
+        return builder.load(_slot(builder, args[0], args[1], _vector(pointer)), align=4, typ=_vector(pointer))
 
-    return _LANES(_POINTER, types.intp), build
+    return _Lanes(pointer.dtype)(pointer, types.intp), build
 
 
 @intrinsic
@@ -138,29 +149,27 @@ def store(typing: Any, pointer: Any, row: Any, value: Any) -> Any:
     """Write row `row` of a (rows, WIDTH) array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _slot(builder, args[0], args[1], _VECTOR), align=4)
+        builder.store(args[2], _slot(builder, args[0], args[1], _vector(pointer)), align=4)
 
-    return types.void(_POINTER, types.intp, _LANES), build
+    return types.void(pointer, types.intp, _Lanes(pointer.dtype)), build
 
 
 @intrinsic
-def load_bytes(typing: Any, array: Any, row: Any) -> Any:
-    """Row `row` of a contiguous uint8 array seen as (rows, WIDTH), converted to floats."""
+def load_bytes(typing: Any, like: Any, array: Any, row: Any) -> Any:
+    """Row `row` of a contiguous uint8 array seen as (rows, WIDTH), in the precision of a pointer."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         narrow = ir.VectorType(ir.IntType(8), WIDTH)
-        data = context.make_array(array)(context, builder, args[0]).data
-        return builder.uitofp(
-            builder.load(_slot(builder, data, args[1], narrow), align=1, typ=narrow), _VECTOR
-        )
+        slot = _slot(builder, context.make_array(array)(context, builder, args[1]).data, args[2], narrow)
+        return builder.uitofp(builder.load(slot, align=1, typ=narrow), _vector(like))
 
-    return (_LANES(array, types.intp), build) if array.dtype == types.uint8 and array.layout == "C" else None
+    return (_Lanes(like.dtype)(like, array, types.intp), build) if array.layout == "C" else None
 
 
 @intrinsic
-def lanes(typing: Any, scalar: Any) -> Any:
-    """The same number in every lane."""
-    return _LANES(scalar), lambda context, builder, _, args: _as_lanes(context, builder, args[0], scalar)
+def lanes(typing: Any, like: Any, scalar: Any) -> Any:
+    """The same number in every lane, in the precision of a pointer."""
+    return _Lanes(like.dtype)(like, scalar), lambda *arguments: list(_as_lanes(*arguments))[1]
 
 
 @intrinsic
@@ -168,7 +177,7 @@ def add_products(typing: Any, pointer: Any, row: Any, x: Any, y: Any) -> Any:
     """Add x·y, folded to PARTIAL lanes, onto row `row` of a (rows, PARTIAL) array."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        narrow = ir.VectorType(_FLOAT, PARTIAL)
+        narrow = _vector(pointer, PARTIAL)
         slot = _slot(builder, args[0], args[1], narrow)
         total = builder.load(slot, align=4, typ=narrow)
         for start in range(0, WIDTH, PARTIAL):
@@ -177,7 +186,7 @@ def add_products(typing: Any, pointer: Any, row: Any, x: Any, y: Any) -> Any:
             total = builder.fadd(total, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
         builder.store(total, slot, align=4)
 
-    return types.void(_POINTER, types.intp, _LANES, _LANES), build
+    return types.void(pointer, types.intp, x, y), build
 
 
 @intrinsic
@@ -188,7 +197,7 @@ def add_complex_products(typing: Any, pointer: Any, row: Any, u: Any, w: Any, y:
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        narrow, count = ir.VectorType(_FLOAT, PARTIAL), WIDTH // PARTIAL
+        narrow, count = _vector(pointer, PARTIAL), WIDTH // PARTIAL
         slots = [_slot(builder, args[0], builder.add(args[1], args[1].type(k)), narrow) for k in range(2)]
         sums = {(0, k): builder.load(slot, align=4, typ=narrow) for k, slot in enumerate(slots)}
         for part in range(count):
@@ -204,7 +213,7 @@ def add_complex_products(typing: Any, pointer: Any, row: Any, u: Any, w: Any, y:
         builder.store(builder.fsub(sums[0, 0], sums[1, 1]), slots[0], align=4)
         builder.store(builder.fadd(sums[0, 1], sums[1, 0]), slots[1], align=4)
 
-    return types.void(_POINTER, types.intp, _LANES, _LANES, _POINTER), build
+    return types.void(pointer, types.intp, u, w, y), build
 
 
 @intrinsic
@@ -212,12 +221,10 @@ def root(typing: Any, x: Any) -> Any:
     """The square root of each lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        shape = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, f"llvm.sqrt.v{WIDTH}f32"), args
-        )
+        shape, name = ir.FunctionType(_vector(x), [_vector(x)]), f"llvm.sqrt.v{WIDTH}f{x.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), args)
 
-    return _LANES(_LANES), build
+    return x(x), build
 
 
 @intrinsic
@@ -225,38 +232,38 @@ def choose(typing: Any, x: Any, y: Any, below: Any, otherwise: Any) -> Any:
     """`below` in the lanes where x < y, and `otherwise` in the rest."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        a, b, c, d = (_as_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+        a, b, c, d = _as_lanes(context, builder, signature, args)
         return builder.select(builder.fcmp_ordered("<", a, b), c, d)
 
-    return _LANES(x, y, below, otherwise), build
+    return _among(x, y)(x, y, below, otherwise), build
 
 
 @intrinsic
 def binary_scale(typing: Any, square: Any) -> Any:
     """(2**-e, e) with 2**e near the root of `square`: a rescaling that adds no rounding error."""
-    pair = UniTuple(_LANES, 2)
+    pair, whole = UniTuple(square, 2), ir.VectorType(ir.IntType(square.dtype.bitwidth), WIDTH)
+    mantissa, bias = (23, 127) if square.dtype.bitwidth == 32 else (52, 1023)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        whole = ir.VectorType(_INT, WIDTH)
-        constant = {value: ir.Constant(whole, [value] * WIDTH) for value in (23, 24, 63, 127)}
-        half = builder.sub(builder.lshr(builder.bitcast(args[0], whole), constant[24]), constant[63])
-        scale = builder.bitcast(builder.shl(builder.sub(constant[127], half), constant[23]), _VECTOR)
-        return context.make_tuple(builder, pair, [scale, builder.sitofp(half, _VECTOR)])
+        m, m1, b, b2 = (ir.Constant(whole, [n] * WIDTH) for n in (mantissa, mantissa + 1, bias, bias // 2))
+        half = builder.sub(builder.lshr(builder.bitcast(args[0], whole), m1), b2)
+        scale = builder.bitcast(builder.shl(builder.sub(b, half), m), _vector(square))
+        return context.make_tuple(builder, pair, [scale, builder.sitofp(half, _vector(square))])
 
-    return pair(_LANES), build
+    return pair(square), build
 
 
 def _define(instruction: str, *symbols: Any) -> None:
     @intrinsic
     def apply(typing: Any, x: Any, y: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a, b = (_as_lanes(context, builder, *pair) for pair in zip(args, signature.args, strict=True))
+            a, b = _as_lanes(context, builder, signature, args)
             return getattr(builder, instruction)(a, b, flags=_FLAGS)
 
-        return _LANES(x, y), build
+        return _among(x, y)(x, y), build
 
     def implementation(x, y):  # type: ignore[no-untyped-def]  # Numba compares the two signatures.
-        return (lambda x, y: apply(x, y)) if _LANES in (x, y) else None
+        return (lambda x, y: apply(x, y)) if _among(x, y) else None
 
     for symbol in symbols:
         overload(symbol, jit_options={"forceinline": True})(implementation)

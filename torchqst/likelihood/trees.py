@@ -9,24 +9,23 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from torchqst.models.simd import WIDTH, in_parallel
-from torchqst.training.engine import Evaluation
-from torchqst.training.features import Features
-from torchqst.training.fused import FusedEngine
+from torchqst.kernels.effects import Effects
+from torchqst.kernels.fused import Evaluation, FusedEngine
+from torchqst.kernels.simd import in_parallel
 
-# The trees are not rescaled, and few starts of a longer chain are shared anyway.
-MOST_SITES = 20
+MOST_SITES = 20  # The trees are not rescaled, and few starts of a longer chain are shared anyway.
+_LEAF_COST, _SITE_COST = 30, 2e5  # In multiplications: to gather one number, and Python's time for a site.
 
 
-class BranchingEngine(FusedEngine):
+class TreeEngine(FusedEngine):
     """The fused engine, with trees wherever they pay.
 
     Args:
         labels: (records, sites) integers that are equal where two records' effects on a site are.
     """
 
-    def __init__(self, features: Features, labels: np.ndarray) -> None:
-        super().__init__(features)
+    def __init__(self, effects: Effects, labels: np.ndarray) -> None:
+        super().__init__(effects)
         sites = labels.shape[1]
         self._halves = range(sites // 2), range(sites - 1, sites // 2 - 1, -1)
         self._levels: dict[int, Any] = {}
@@ -36,11 +35,7 @@ class BranchingEngine(FusedEngine):
             for site in half:
                 keys = node * (labels[:, site].max() + 1) + labels[:, site]
                 _, first, child = np.unique(keys, return_index=True, return_inverse=True)
-                block, lane = np.divmod(first, WIDTH)
-                if len(features.codes):
-                    rows = features.table[site, features.codes[block, site, lane]]
-                else:
-                    rows = features.values[block, site, :, lane]
+                rows = effects.vectors(site, first)
                 width = rows.shape[1]
                 columns = node[first, None] * width + np.arange(width)
                 entries = rows.ravel(), columns.ravel(), width * np.arange(len(first) + 1)
@@ -51,20 +46,15 @@ class BranchingEngine(FusedEngine):
         self._parents = np.array([self._levels[site].shape[1] / width for site in range(sites)])
 
     def evaluate(
-        self,
-        tensors: np.ndarray,
-        bonds: np.ndarray,
-        weights: Any = None,
-        log_floor: float = -np.inf,
-        blur: bool = False,
+        self, tensors: np.ndarray, bonds: np.ndarray, weights: Any, floor: float, blur: bool, exact: bool
     ) -> Evaluation:
         sizes = bonds[:-1] * bonds[1:] * tensors.shape[2]
-        # In multiplications: the products, the gathering of leaves, and Python's own overhead.
-        work = self._parents @ sizes + 30 * self.records * bonds[len(tensors) // 2] + 2e5 * len(tensors)
-        if blur or work > self.records * sizes.sum():
-            return super().evaluate(tensors, bonds, weights, log_floor, blur)
+        leaves = self.records * bonds[len(tensors) // 2]
+        work = self._parents @ sizes + _LEAF_COST * leaves + _SITE_COST * len(tensors)
+        if blur or exact or work > self.records * sizes.sum():
+            return super().evaluate(tensors, bonds, weights, floor, blur, exact)
         gradient = np.zeros(tensors.shape)
-        envs = [[np.ones((1, 1), np.float32)] for _ in range(2)]
+        envs = [[np.ones((1, 1), self.real)] for _ in range(2)]
 
         def part(array: np.ndarray, side: int, site: int) -> np.ndarray:
             """A view (near, q², far) of one site."""
@@ -72,7 +62,7 @@ class BranchingEngine(FusedEngine):
 
         def matrix(side: int, site: int) -> np.ndarray:
             tensor = part(tensors, side, site)
-            return np.ascontiguousarray(tensor, np.float32).reshape(len(tensor), -1)
+            return np.ascontiguousarray(tensor, self.real).reshape(len(tensor), -1)
 
         def forward(first: int, last: int) -> None:
             for side in range(first, last):
@@ -96,10 +86,10 @@ class BranchingEngine(FusedEngine):
         in_parallel(forward, 2, 2 * work)
         left, right = (env[-1].take(leaves, 0) for env, leaves in zip(envs, self._leaves, strict=True))
         chances = np.einsum("va,va->v", left, right).astype(np.float64)
-        logs = np.logaddexp(np.log(np.abs(chances) + 1e-30), log_floor)
+        logs = np.logaddexp(np.log(np.abs(chances) + 1e-30), floor)
         if weights is None:
             return Evaluation(logs, np.empty(0), np.empty(0))
-        pull = (weights.ravel()[: self.records] * np.sign(chances) * np.exp(-logs)).astype(np.float32)
+        pull = (weights * np.sign(chances) * np.exp(-logs)).astype(self.real)
         pairs = sparse.coo_array((pull, self._leaves), (len(envs[0][-1]), len(envs[1][-1])))
         in_parallel(backward, 2, 4 * work)
         return Evaluation(logs, gradient, np.empty(0))

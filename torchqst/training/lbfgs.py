@@ -1,4 +1,4 @@
-"""Limited-memory BFGS for chart coordinates.
+"""Limited-memory BFGS in tangent coordinates.
 
 The libraries' versions cannot be told the starting curvature, which here is known, nor stop on a
 gain in likelihood. Both matter when a refit should take ten passes over the shots.
@@ -10,10 +10,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtrtrs
 
+from torchqst.likelihood.packed import PackedShots
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.chart import Chart, Objective
-from torchqst.training.records import Records
+from torchqst.training.tangent import Objective, TangentSpace
+
+PRECISION = 1e-3  # A fit stops at gains of this share of what shot noise is worth, which no figure can show.
+_HISTORY = 20  # The usual upper end for L-BFGS; pairs cost little beside a pass over the shots.
+_REACH = 0.3  # The longest step. It changes F² by a tenth, and the coordinates are round no further.
+_SUFFICIENT = 1e-4  # Armijo's usual constant.
+_STAGE = 50  # Passes after which the coordinates are centred afresh.
 
 # A step, and the change of the gradient over it.
 Pair = tuple[np.ndarray, np.ndarray]
@@ -31,21 +38,22 @@ def minimise(
 ) -> tuple[np.ndarray, float]:
     """Descend from x until the last few steps gain less than `tolerance` each, or for `limit` passes.
 
-    `known` pairs tell of directions whose curvature is far from the chart's usual 2.
+    `known` pairs tell of directions whose curvature is far from the usual 2.
     """
     value, gradient = objective(x)
-    pairs: deque[Pair] = deque(maxlen=20)
-    passes, small, reach = 1, 0, 0.3
+    pairs: deque[Pair] = deque(maxlen=_HISTORY)
+    passes, small = 1, 0
     while passes < limit and small < 2:
         step = -_solve(gradient, [*known, *pairs])
         slope = gradient @ step
-        if not slope < 0:
+        # A step gains about half its slope, so a second small one need not be tried.
+        if not -slope > small * tolerance:
             break
-        length = min(1.0, reach / math.sqrt(step @ step))
+        length = min(1.0, _REACH / math.sqrt(step @ step))
         while True:
             new_value, new_gradient = objective(x + length * step)
             passes += 1
-            if new_value <= value + 1e-4 * length * slope and np.isfinite(new_gradient).all():
+            if new_value <= value + _SUFFICIENT * length * slope and np.isfinite(new_gradient).all():
                 break
             if -length * slope < tolerance / 4 or passes >= limit:
                 return x, value
@@ -60,31 +68,30 @@ def minimise(
     return x, value
 
 
-def polish(ansatz: Ansatz, records: Records, *, precision: float = 1e-3, limit: int = 200) -> Fit:
+def polish(ansatz: Ansatz, shots: PackedShots, *, precision: float = PRECISION, limit: int = 200) -> Fit:
     """The maximum-likelihood state nearest to `ansatz`, at its bonds.
 
     `precision` is the gain per step at which to stop, as a share of the likelihood that shot noise
     is worth: one nat per complex parameter.
     """
-    tolerance = precision * max(ansatz.parameters, 1) / records.total
-    # A chart is round only near its origin, so a long way is taken in stages.
-    for _ in range(-(-limit // 50)):
-        chart = Chart(ansatz, records)
-        x, nll = minimise(chart.nll(records.counts), np.zeros(chart.size), tolerance, min(limit, 50))
-        ansatz = chart.ansatz(x)
-        if x @ x < 0.5 * ansatz.parameters / records.total:
+    tolerance = precision * max(ansatz.parameters, 1) / shots.total
+    for _ in range(-(-limit // _STAGE)):
+        space = TangentSpace(ansatz, shots)
+        x, nll = minimise(space.nll(shots.counts), np.zeros(space.size), tolerance, min(limit, _STAGE))
+        ansatz = space.ansatz(x)
+        # A move within half the shot noise has not left the round region.
+        if x @ x < 0.5 * ansatz.parameters / shots.total:
             break
     return Fit(ansatz, nll)
 
 
 def _solve(gradient: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
     """The two-loop recursion: the inverse Hessian that the pairs imply, times the gradient."""
-    out, history = gradient.copy(), []
-    for step, change in reversed(pairs):
-        curvature = step @ change
-        history.append(((step @ out) / curvature, curvature))
-        out -= history[-1][0] * change
-    out *= 0.5
-    for (step, change), (weight, curvature) in zip(pairs, reversed(history), strict=True):
-        out += (weight - (change @ out) / curvature) * step
-    return out
+    if not pairs:
+        return gradient / 2
+    # As two triangular systems, so that Python does not loop over the pairs.
+    steps, changes = np.array(pairs).swapaxes(0, 1)
+    products = steps @ changes.T
+    weights = dtrtrs(products, steps @ gradient)[0]
+    out = (gradient - weights @ changes) / 2
+    return out + dtrtrs(products, products.diagonal() * weights - changes @ out, trans=1)[0] @ steps

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchqst.models.simd import (
+from torchqst.kernels.simd import (
     PARTIAL,
     WIDTH,
     add_complex_products,
@@ -28,7 +28,8 @@ from torchqst.models.simd import (
     store,
 )
 
-_TINY = 1e-24
+_TINY = 1e-24  # Keeps a division by |ψ|² finite, and is far below single precision's rounding of it.
+_NEGLIGIBLE = 30.0  # A term this many nats below another changes their sum by 1e-13.
 
 
 @inlined
@@ -37,9 +38,9 @@ def _rows(values: Any, codes: Any, table: Any, block: int, site: int, spare: Any
     sites, letters, width = table.shape
     if letters == 0:
         return shifted(address(values), (block * sites + site) * width * WIDTH)
-    code = load_bytes(codes, block * sites + site)
+    code = load_bytes(spare, codes, block * sites + site)
     for i in range(width):
-        row = lanes(table[site, 0, i])
+        row = lanes(spare, table[site, 0, i])
         for letter in range(1, letters):
             row = choose(code, letter, row, table[site, letter, i])
         store(spare, i, row)
@@ -69,7 +70,7 @@ def _product(matrix: Any, down: int, across: int, m: int, n: int, x: Any, out: A
         # Two rows at a time keep the multipliers busy; an odd last row is done twice.
         for i in range(0, m, 2):
             other = min(i + 1, m - 1)
-            first, second = lanes(0), lanes(0)
+            first, second = lanes(x, 0), lanes(x, 0)
             for j in range(n):
                 value = load(x, j)
                 first = first + value * matrix[i * down + j * across]
@@ -78,7 +79,7 @@ def _product(matrix: Any, down: int, across: int, m: int, n: int, x: Any, out: A
             store(out, other, second)
     else:
         for i in range(m):
-            re, im = lanes(0), lanes(0)
+            re, im = lanes(x, 0), lanes(x, 0)
             for j in range(n):
                 a, b = matrix[2 * (i * down + j * across)], matrix[2 * (i * down + j * across) + 1]
                 # One part at a time, so that sixteen registers are enough.
@@ -132,7 +133,7 @@ def _is_wide(m: int, n: int, parts: int) -> bool:
 @inlined
 def _dot(x: Any, step: int, y: Any, n: int, parts: int) -> Any:
     """Σ_j x_(j·step) y_j as (real, imaginary)."""
-    re, im = lanes(0), lanes(0)
+    re, im = lanes(x, 0), lanes(x, 0)
     for j in range(n):
         if parts == 1:
             re = re + load(x, j * step) * load(y, j)
@@ -145,7 +146,7 @@ def _dot(x: Any, step: int, y: Any, n: int, parts: int) -> Any:
 
 @inlined
 def _square(x: Any, rows: int) -> Any:
-    total = lanes(_TINY)
+    total = lanes(x, _TINY)
     for i in range(rows):
         total = total + load(x, i) * load(x, i)
     return total
@@ -228,7 +229,7 @@ def bond_gradient(
             row = _rows(values, codes, table, block, neighbour, spare)
             _expand(shifted(address(right), block * right.shape[1] * WIDTH), n // dim, row, dim, b, 2)
             _product(address(theta), n, 1, states * m, n, b, work, 2)
-            total = lanes(smoothing + _TINY)
+            total = lanes(spare, smoothing + _TINY)
             for state in range(states):
                 re, im = _dot(shifted(work, 2 * state * m * WIDTH), 1, a, m, 2)
                 store(psi, 2 * state, re)
@@ -237,7 +238,7 @@ def bond_gradient(
             factor = load(address(weights), block) / total
             for state in range(states):
                 store(psi, 2 * state, load(psi, 2 * state) * factor)
-                store(psi, 2 * state + 1, lanes(0) - load(psi, 2 * state + 1) * factor)
+                store(psi, 2 * state + 1, 0 - load(psi, 2 * state + 1) * factor)
             _expand(psi, states, a, m, work, 2)
             _accumulate(sums, work, states * m, b, n, 2)
         _flush(sums, out[chunk], 0, theta.size)
@@ -253,6 +254,7 @@ def likelihood(
     parts: int,
     weights: Any,
     log_floor: float,
+    exact: bool,
     logs: Any,
     blurred: Any,
     out: Any,
@@ -262,7 +264,8 @@ def likelihood(
 ) -> None:
     """A forward and a backward pass over padded tensors (sites, bond, q, parts·bond).
 
-    Writes ln(p + floor) to `logs`. If `out` has columns, out[chunk] gets Σ w·p/(p + floor)·∂ ln(chain)/∂A
+    Writes ln(p + floor) to `logs`; a p of 0 is raised to a tiny number unless `exact`.
+    If `out` has columns, out[chunk] gets Σ w·p/(p + floor)·∂ ln(chain)/∂A
     for each site's unpadded tensor in turn. If `blurred` has entries, it gets the mean over sites of
     the factor by which p changes when that site alone is depolarised.
     """
@@ -277,11 +280,11 @@ def likelihood(
     sums = shifted(turned, WIDTH * WIDTH)
     for i in range(WIDTH * WIDTH + out.shape[1] * PARTIAL):
         turned[i] = 0
-    store(envs, 0, lanes(1))
-    store(envs, parts - 1, lanes(2 - parts))
+    store(envs, 0, lanes(spare, 1))
+    store(envs, parts - 1, lanes(spare, 2 - parts))
     for chunk in range(first, last):
         for block in range(blocks * chunk // chunks, blocks * (chunk + 1) // chunks):
-            exponent = lanes(0)
+            exponent = lanes(spare, 0)
             for k in range(sites):
                 tensor, new = (
                     shifted(address(tensors), k * most * dim * most * parts),
@@ -300,9 +303,9 @@ def likelihood(
                 re, im = np.float64(end[lane]), np.float64(end[WIDTH + lane]) if parts == 2 else 0.0
                 square = re * re + im * im + _TINY
                 log = parts * (0.5 * math.log(square) + math.log(2.0) * scales[sites * WIDTH + lane])
-                factor = weights[block, lane] / square
-                if log_floor > log - 30:
-                    ratio = math.exp(min(log_floor - log, 30.0))
+                log, factor = -np.inf if exact and re == im == 0 else log, weights[block, lane] / square
+                if log_floor > log - _NEGLIGIBLE:
+                    ratio = math.exp(min(log_floor - log, _NEGLIGIBLE))
                     log, factor = max(log + math.log1p(ratio), log_floor), factor / (1 + ratio)
                 logs[block, lane] = log
                 back[lane] = re * factor
@@ -310,7 +313,7 @@ def likelihood(
                     back[WIDTH + lane] = -im * factor
             if out.shape[1] == 0 and blurred.size == 0:
                 continue
-            offset, blur = out.shape[1], lanes(0)
+            offset, blur = out.shape[1], lanes(spare, 0)
             for k in range(sites - 1, -1, -1):
                 tensor, env = (
                     shifted(address(tensors), k * most * dim * most * parts),

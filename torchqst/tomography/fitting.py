@@ -9,6 +9,7 @@ import numpy as np
 
 from torchqst import limits
 from torchqst.estimation import virtual
+from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.tomography.checkpoint import Checkpoint
@@ -16,8 +17,8 @@ from torchqst.tomography.findings import Report, Step
 from torchqst.tomography.reconstruct import Problem, choose, search
 from torchqst.tomography.summary import summarise
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.records import Records
 from torchqst.training.schedule import Progress
+from torchqst.training.tangent import TangentSpace
 
 
 def fit_stages(
@@ -61,7 +62,8 @@ def _replayed(report: Report, problem: Problem, ansatz: Ansatz, shots: Shots, re
     sizes = [shots.total - k * max(1, shots.total // 20) for k in range(4, -1, -1)]
     if sizes[0] < 1:
         return report
-    fits = virtual.replay(ansatz, Records(singles, schedule.records.readout, schedule.records.compute), sizes)
+    packed = PackedShots(singles, schedule.shots.apparatus, schedule.shots.compute)
+    fits = virtual.replay(TangentSpace(ansatz, packed), sizes)
     copies = virtual.run_replicas(ansatz, schedule, singles.settings, sizes, replicas)
     steps, bond = [], max(report.bond_dimensions, default=1)
     for k, size in enumerate(sizes[1:]):

@@ -12,18 +12,21 @@ from torchqst.estimation.assessment import MIXED_MEASURE, Assessment, Finding
 from torchqst.estimation.design import Design
 from torchqst.estimation.intervals import Estimate
 from torchqst.estimation.jackknife import half_width
+from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
+from torchqst.models.channels import LocalChannel
 from torchqst.models.observables import Observables
 from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.descent import polish
+from torchqst.training.lbfgs import polish
 
 # A fidelity F² that the shots leave free over more than this range is not fixed by them.
 _UNFIXED = 0.25
 # Uhlmann's fidelity between two mixed states needs their matrices.
 _DENSE_QUBITS = 8
+_NINETY = 1.645  # Standard errors on either side of a 90% interval.
 
 
 def purity_checks(ansatz: Ansatz, purities: Sequence[tuple[float, float]]) -> list[shadows.Check]:
@@ -34,12 +37,12 @@ def purity_checks(ansatz: Ansatz, purities: Sequence[tuple[float, float]]) -> li
 
 
 def shadow_check(
-    ansatz: Ansatz, shots: Shots, design: Design, readout: np.ndarray | None, target: BornMachine
+    ansatz: Ansatz, shots: Shots, design: Design, apparatus: Apparatus, target: BornMachine
 ) -> list[shadows.Check]:
     """The model's F² to a pure target beside the classical shadow's, if that has a useful error bar."""
     if not isinstance(target, MPSBornMachine):
         return []
-    value, error = shadows.shadow_fidelity(shots, design, target.arrays(), readout)
+    value, error = shadows.shadow_fidelity(shots, design, target.arrays(), apparatus)
     check = shadows.Check.of("fidelity_squared", shots.sites, _square(ansatz, target), value, error)
     return [check] if error < shadows.LARGEST_ERROR else []
 
@@ -62,7 +65,7 @@ def purity_interval(assessment: Assessment, alternatives: Sequence[Ansatz]) -> t
     """A 90% interval on the purity of the measured state, if the fit is trusted."""
     if assessment.findings:
         return None
-    if assessment.chart.origin.pure:
+    if assessment.space.origin.pure:
         return (1 - assessment.unseen_noise) ** 2, 1.0
     with torch.no_grad():
         _, low, high = _interval(assessment, lambda ansatz: float(ansatz.model().purity()), alternatives)
@@ -78,7 +81,7 @@ def target_fidelity(
 ) -> Estimate | None:
     """The measured state against a target, or None if the shots do not fix that number."""
     origin, method = (
-        assessment.chart.origin,
+        assessment.space.origin,
         f"the model's overlap; jackknife over {len(assessment.refits)} folds",
     )
     square, low, high = _interval(assessment, lambda ansatz: _square(ansatz, target), alternatives)
@@ -104,8 +107,8 @@ def target_fidelity(
         if shadow is None:
             return None
         low, high = (
-            min(low, shadow.value - 1.645 * shadow.error),
-            max(high, shadow.value + 1.645 * shadow.error),
+            min(low, shadow.value - _NINETY * shadow.error),
+            max(high, shadow.value + _NINETY * shadow.error),
         )
         method = "the overlap of a model that misfits, widened to the classical shadow's interval"
     return Estimate.from_squares(square, low, high, method)
@@ -135,9 +138,9 @@ def _interval(
     assessment: Assessment, measure: Callable[[Ansatz], float], alternatives: Sequence[Ansatz]
 ) -> tuple[float, float, float]:
     """A number and its jackknife interval, stretched to its values under other noise models."""
-    chart = assessment.chart
-    value, others = measure(chart.origin), [measure(ansatz) for ansatz in alternatives]
-    refits = np.array([measure(chart.ansatz(x)) for x in assessment.refits])
+    space = assessment.space
+    value, others = measure(space.origin), [measure(ansatz) for ansatz in alternatives]
+    refits = np.array([measure(space.ansatz(x)) for x in assessment.refits])
     # A fit's own error lowers its overlap with anything near the truth; the refits show by how much.
     corrected, width = value + (len(refits) - 1) * (value - float(refits.mean())), half_width(refits)
     return value, min([min(value, corrected) - width, *others]), max([max(value, corrected) + width, *others])
@@ -145,12 +148,12 @@ def _interval(
 
 def _extremes(assessment: Assessment, target: MPSBornMachine, rng: np.random.Generator) -> list[Ansatz]:
     """States that explain the shots as well as the fit, sought with the target as a guide."""
-    chart = assessment.chart
-    goal, _ = chain.schmidt_form(target.arrays(), [8 if chart.operators else 32] * target.sites)
+    space = assessment.space
+    goal, _ = chain.schmidt_form(target.arrays(), [8 if space.operators else 32] * target.sites)
     # The fit may lack bonds that the target has and the shots cannot see, so start from the target too.
     start = Ansatz([a + 1e-3 * chain.gaussian(a.shape, rng) for a in goal])
-    if not chart.origin.pure:
+    if not space.origin.pure:
         jumps = 0.3 / target.sites**0.5 * np.eye(target.dim**2 - 1).reshape(1, -1)
-        start = replace(start, white=0.2, jumps=jumps if chart.operators else None)
-    (nearby,) = rivals.compare(chart, [polish(start, chart.records).ansatz])
-    return rivals.towards_and_away(chart, goal, rng) + [nearby.ansatz] * (nearby.loss < rivals.AS_WELL)
+        start = replace(start, white=0.2, channels=(LocalChannel(jumps),) * space.operators)
+    (nearby,) = rivals.compare(space, [polish(start, space.shots).ansatz])
+    return rivals.towards_and_away(space, goal, rng) + [nearby.ansatz] * (nearby.loss < rivals.AS_WELL)

@@ -5,6 +5,7 @@ import random
 import dense
 import numpy as np
 import pytest
+import scipy.stats
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -30,10 +31,24 @@ def counted(rng, rho, each, bases=BASES, readout=None):
     return qst.Shots(np.tile(outcomes, (len(bases), 1)), table, setting=setting, counts=np.ravel(counts))
 
 
+def dense_nll(rho, shots):
+    """The mean −ln p under a density matrix, without the package."""
+    rows = np.take_along_axis(shots.settings.unitaries()[shots.setting], shots.outcomes[..., None, None], 2)
+    whole = np.array([dense.kron(row)[0] for row in rows])
+    return -shots.counts @ np.log(np.sum(whole @ rho * whole.conj(), 1).real) / shots.total
+
+
 @pytest.mark.parametrize(("sites", "dim", "parameters"), [(1, 2, 1), (2, 2, 3), (5, 2, 15), (3, 3, 15)])
 def test_it_finds_a_state_from_outside_shots(rng, sites, dim, parameters):
     arrays = dense.tensors(rng, sites, dim)
-    result = qst.fit(measured(rng, dense.density(arrays), 5000, dim), model="pure")
+    shots = measured(rng, dense.density(arrays), 5000, dim)
+    result = qst.fit(shots, model="pure")
+    assert result.report.nll == pytest.approx(
+        dense_nll(dense.density(result.model.arrays()), shots), abs=1e-5
+    )
+    # Wilks: a maximum of the likelihood beats the truth by half a χ² with 2P degrees of freedom.
+    gain = 5000 * (dense_nll(dense.density(arrays), shots) - result.report.nll)
+    assert 1e-4 < scipy.stats.chi2.cdf(2 * gain, 2 * parameters) < 1 - 1e-4
     found = dense.vector(result.model.arrays())
     assert 1 - abs(np.vdot(found, dense.vector(arrays))) ** 2 < dense.shot_noise(parameters, 5000)
     assert (result.report.verdict, result.report.parameters) == ("trusted", parameters)
@@ -62,6 +77,9 @@ def test_intervals_are_calibrated():
     assert sum(row["pure"] for row in rows) >= dense.fewest(80, 0.97)
     covered = sum(row["covered"] for row in trusted)
     assert dense.fewest(len(trusted), 0.9) <= covered < len(trusted)
+    # An interval must not cover by being wide. −ln F² is a χ² with 24 degrees or more, whose 90% span a
+    # factor of 2.6; the folds' own scatter and the weight beyond the bonds may add half as much again.
+    assert np.median([row["span"] for row in trusted]) < 2.6**1.5
 
 
 @pytest.mark.parametrize(
@@ -103,7 +121,12 @@ def test_a_few_shots_claim_nothing(shots):
 
 def test_a_product_state_is_fixed_by_its_own_basis():
     result = qst.fit(qst.Shots([[0, 1] * 5], qst.Settings.from_bases(["Z" * 10]), counts=[1000]))
-    assert result.report.estimate.low <= abs(dense.vector(result.model.arrays())[int("01" * 5, 2)])
+    # Each of the 10 sites could hide a tilt that 3 shots in 1,000 would show.
+    assert (
+        1 - 10 * 3 / 1000
+        < result.report.estimate.low
+        <= abs(dense.vector(result.model.arrays())[int("01" * 5, 2)])
+    )
     # A tilt of 1/√V would not have shown.
     assert qst.observe(result, pauli="X0")["pauli"]["X0"]["error"] > 1000**-0.5
 
@@ -123,9 +146,11 @@ def test_a_classical_mixture(rng):
     assert qst.fit(shots, model="pure").report.verdict == "misfit"
     result = qst.fit(shots)
     assert (result.report.model, result.report.verdict) == ("mixed", "trusted")
-    # Four standard errors of shadow estimates, which are the cruder.
-    assert result.report.purity == pytest.approx(0.5, abs=4 * 2 / 6000**0.5)
-    assert abs(qst.observe(result.model, pauli="XXX")["pauli"]["XXX"]["value"]) < 4 * (27 / 6000) ** 0.5
+    rho, found = np.diag([0.5, 0, 0, 0, 0, 0, 0, 0.5]), result.model.to_dense().detach().numpy()
+    assert dense_nll(found, shots) == pytest.approx(result.report.nll, abs=1e-5)
+    # A state of rank 2 on 8 levels has 27 real parameters, each of which may cost half a nat.
+    assert abs(6000 * (dense_nll(rho, shots) - result.report.nll)) < scipy.stats.chi2.isf(1e-4, 27) / 2
+    assert np.linalg.norm(found - rho) ** 2 < 2 * dense.shot_noise(27 / 2, 6000)
 
 
 def test_white_noise_is_found_and_the_target_gets_its_true_fidelity():

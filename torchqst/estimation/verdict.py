@@ -1,0 +1,144 @@
+"""The checks that stand between a fit and the verdict `trusted`, and what they tell the user."""
+
+import math
+from dataclasses import replace
+
+from torchqst.estimation.assessment import Assessment, Finding
+from torchqst.estimation.design import Design
+from torchqst.estimation.misfit import NOISE_EVIDENCE, Missing
+from torchqst.training.ansatz import Ansatz
+
+# Past this −ln F² the likelihood is far from quadratic, and no interval was found to be calibrated.
+TOO_UNCERTAIN = 0.35
+_FLAT = 1e-3  # A valley with less stiffness is not measured at all, and explains any mirror image too.
+_TIE, _DISTINCT = 0.5, 0.002  # States within so many nats tie, and matter from this −ln F² on.
+_MOSTLY_WHITE = 0.7  # Noise is called white if that accounts for this share of the lost purity.
+
+
+def judge(assessment: Assessment, misfit: Finding | None = None) -> Assessment:
+    """The assessment with all that stands in the way of trust, most serious first; a `misfit` is known."""
+    if finding := too_few_shots(assessment):
+        return replace(assessment, findings=(finding,))
+    found = [
+        misfit or missing_entanglement(assessment) or unexplained_noise(assessment),
+        other_states_fit(assessment),
+    ]
+    # Settings that are blind to something are the first thing to mend, and make a fit look noisy.
+    if assessment.design.blind_pair is not None:
+        found = [*reversed(found), unmeasured_observables(assessment)]
+    if not any(found) and assessment.quantiles[2] > TOO_UNCERTAIN:
+        found = [_rival_finding("loose", assessment.quantiles[1], assessment.design)]
+    return replace(assessment, findings=tuple(filter(None, found)))
+
+
+def too_few_shots(assessment: Assessment) -> Finding | None:
+    parameters, total = assessment.space.origin.parameters, assessment.space.shots.total
+    if parameters / total <= TOO_UNCERTAIN / (3 if assessment.quantiles[2] > TOO_UNCERTAIN else 1):
+        return None
+    reason = (
+        f"{total:,.0f} shots are too few to fix a state with at least {parameters:,.0f} "
+        "parameters. Measure more; `torchqst plan` says how many."
+    )
+    return Finding("too_few_shots", reason)
+
+
+def missing_entanglement(assessment: Assessment) -> Finding | None:
+    missing, noise = assessment.missing, max(assessment.white, assessment.local, key=lambda n: n.evidence)
+    if missing and missing.stands_out(noise.share) and missing.weight > assessment.variance:
+        return entanglement_finding(missing, assessment.space.origin, assessment.max_bond)
+    return None
+
+
+def unexplained_noise(assessment: Assessment) -> Finding | None:
+    noise = max(assessment.white, assessment.local, key=lambda n: n.evidence)
+    if noise.evidence <= NOISE_EVIDENCE:
+        return None
+    return _noise_finding(noise.share, noise is assessment.white, assessment.space.origin.pure)
+
+
+def other_states_fit(assessment: Assessment) -> Finding | None:
+    # Where the likelihood is quite flat, a nearer state counts too: no number of shots will remove it.
+    near, flat = max(_DISTINCT, assessment.unusual), assessment.valley.stiffness <= _FLAT
+    for cause in ("loose", "mirror", "rival") if flat else ("mirror", "loose", "rival"):
+        serious = [
+            rival.distance
+            for rival in assessment.others[cause]
+            if rival.distance >= assessment.far or (abs(rival.loss) < _TIE and rival.distance > near)
+        ]
+        if serious:
+            return _rival_finding(cause, max(serious), assessment.design)
+    return None
+
+
+def unmeasured_observables(assessment: Assessment) -> Finding | None:
+    site = assessment.design.blind_pair
+    if assessment.space.origin.pure or site is None:
+        return None
+    pair = "site 0" if assessment.space.shots.sites == 1 else f"sites {site} and {site + 1}"
+    reason = (
+        f"The state is mixed, and the settings leave some observables of {pair} "
+        "unmeasured, so other mixed states explain the shots as well. Add settings in random bases."
+    )
+    return Finding("incomplete", reason)
+
+
+def noise_finding(mixed: Ansatz) -> Finding:
+    """The noise that a mixed fit has found, as a finding against the pure model."""
+    white = 1 - (1 - mixed.white_noise) ** 2
+    purity = float(mixed.model().purity().detach())
+    return _noise_finding(1 - math.sqrt(purity), white > _MOSTLY_WHITE * (1 - purity), True)
+
+
+def _noise_finding(share: float, white: bool, pure: bool) -> Finding:
+    part = "most" if share > 0.6 else f"about {share:.0%}" if share > 0.015 else "up to 1%"
+    what = "look uniformly random (white noise)" if white else "carry errors on single sites (local noise)"
+    advice = (
+        "The state is mixed, and a pure model shows only its dominant part. Fit with --model auto or mixed, "
+        "and give --readout if the errors arise in readout."
+        if pure
+        else "No noise model that was tried accounts for this. Look for drift or wrongly applied settings."
+    )
+    reason = f"The shots are noisier than the model predicts: {part} of them {what}. {advice}"
+    return Finding("white_noise" if white else "local_noise", reason)
+
+
+def entanglement_finding(missing: Missing, ansatz: Ansatz, max_bond: int) -> Finding:
+    """Weight that lies beyond the model's bonds."""
+    largest = max(tensor.shape[-1] for tensor in ansatz.core)
+    advice = (
+        "Raise --max-bond, or leave it out."
+        if largest >= max_bond
+        else "Measure more, so that they can grow."
+    )
+    reason = (
+        f"The shots show more entanglement than bond dimension {largest} can hold: at least "
+        f"{-math.expm1(-missing.weight):.1%} of the state lies beyond the model's bonds. {advice}"
+    )
+    return Finding("entanglement", reason)
+
+
+def _rival_finding(cause: str, distance: float, design: Design) -> Finding:
+    overlap = f"F² = {math.floor(100 * math.exp(-distance)) / 100:.2f} to this one"
+    if cause == "mirror":
+        reason = (
+            "The settings lie in one plane, such as X and Z, so they cannot tell the state from its complex "
+            f"conjugate (its mirror image in that plane), which has {overlap}. Add settings out of the "
+            "plane, such as Y."
+        )
+    elif cause == "loose":
+        why = (
+            "Random local bases hardly see a relative phase between branches that differ on many sites."
+            if design.random
+            else "These bases do not measure every phase."
+        )
+        reason = (
+            f"The shots leave a phase, or another direction of the state, unfixed: a state with {overlap} "
+            f"explains them as well, and states further off may too. {why} `torchqst plan` writes settings "
+            "that measure it."
+        )
+    else:
+        reason = (
+            f"An independent search ended on another state, with {overlap}, that explains the shots as well. "
+            "Add settings in other bases; `torchqst plan` writes some that tell the two apart."
+        )
+    return Finding(cause, reason)

@@ -1,0 +1,1 @@
+"""All compiled code, and the buffers and threads around it. It knows arrays, and no model."""

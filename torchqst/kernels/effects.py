@@ -1,0 +1,75 @@
+"""What each record measured at each site, laid out in blocks of records for the contraction kernels."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchqst.kernels.simd import WIDTH, aligned, compiled
+
+
+class Effects(NamedTuple):
+    """One real vector for each record and site, scaled to stand for an effect of trace 1.
+
+    An effect is the operator whose mean is an outcome's probability. For a chain of amplitudes the vector is
+    the outcome's row as (Re, Im) pairs, and for one of operators it is the effect's q² coordinates. Where a
+    site has only a few effects, they are kept as a byte for each record and a lookup table.
+
+    Attributes:
+        values: (blocks, sites, width, WIDTH), or empty when there are codes.
+        codes: (blocks, sites, WIDTH) rows of `table`, or empty.
+        table: (sites, letters, width), with no letters when there are values.
+        offsets: (records,) what the scaling took out of each log-probability.
+    """
+
+    values: np.ndarray
+    codes: np.ndarray
+    table: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def empty(cls, records: int, sites: int, width: int, real: Any, letters: int = 0) -> "Effects":
+        """Room for so many records, as numbers of type `real`."""
+        blocks = -(-records // WIDTH)
+        values = aligned(real, 0 if letters else blocks, sites, width, WIDTH)
+        codes = np.zeros((blocks if letters else 0, sites, WIDTH), np.uint8)
+        return cls(values, codes, np.zeros((sites, letters, width), real), np.zeros(records))
+
+    def fill(self, start: int, vectors: np.ndarray, setting: Any, outcomes: Any, operators: bool) -> None:
+        """From record `start` on, a multiple of WIDTH, store vectors[setting[v], k, outcomes[v, k]].
+
+        `vectors` is (settings, sites, outcomes, width) and not yet scaled.
+        """
+        indices = (np.array(index, np.int64, order="C") for index in (setting, outcomes))
+        places = self.values[start // WIDTH :], self.offsets[start:]
+        _gather(np.ascontiguousarray(vectors), *indices, operators, *places)
+
+    def vectors(self, site: int | slice, records: np.ndarray) -> np.ndarray:
+        """(records, width) at one site, or (records, sites, width) at several."""
+        block, lane = np.divmod(records, WIDTH)
+        if len(self.values):
+            return self.values[block, site, :, lane]
+        return self.table[np.arange(len(self.table))[site], self.codes[block, site, lane]]
+
+
+@compiled
+def _gather(vectors: Any, setting: Any, outcomes: Any, operators: bool, values: Any, offsets: Any) -> None:
+    (records, sites), width, root = outcomes.shape, vectors.shape[3], vectors.shape[3] ** 0.25
+    for block in range(-(-records // WIDTH)):
+        products, logs = np.ones(WIDTH), np.zeros(WIDTH)
+        for k, lane in np.ndindex(sites, WIDTH):
+            # The last block is filled up with repeats of the last record.
+            record, trace = min(block * WIDTH + lane, records - 1), 0.0
+            row, outcome = setting[record], outcomes[record, k]
+            for i in range(width):
+                trace += np.float64(vectors[row, k, outcome, i]) ** 2
+            trace = vectors[row, k, outcome, 0] * root if operators else trace
+            scale = 0.0 if trace == 0 else 1 / (trace if operators else math.sqrt(trace))
+            for i in range(width):
+                values[block, k, i, lane] = vectors[row, k, outcome, i] * scale
+            products[lane] *= trace
+            # A logarithm for every site would cost more than all the rest.
+            if not 1e-100 < products[lane] < 1e100:
+                products[lane], logs[lane] = 1.0, logs[lane] + np.log(products[lane])
+        for lane in range(min(WIDTH, records - block * WIDTH)):
+            offsets[block * WIDTH + lane] = logs[lane] + np.log(products[lane])

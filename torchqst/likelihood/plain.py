@@ -1,0 +1,83 @@
+"""The sums over shots in plain torch: the reference for the fused kernels, and the way to other devices."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchqst.kernels.effects import Effects
+from torchqst.kernels.fused import Evaluation, FusedEngine
+from torchqst.models.forward import contract
+
+_GRAPH_SIZE = 2**25  # Numbers that autograd may hold for one chunk of records: some hundred megabytes.
+_TINY = 1e-24  # As in the kernels.
+
+
+class TorchEngine(FusedEngine):
+    """The same methods on any device, with environments of shape (records, bond)."""
+
+    def __init__(self, effects: Effects, device: torch.device | str = "cpu") -> None:
+        super().__init__(effects)
+        self._table = torch.as_tensor(effects.table, device=device)
+        stored = torch.as_tensor(effects.values if len(effects.values) else effects.codes, device=device)
+        # (records, sites) codes, or (records, sites, width) values.
+        self._stored = stored.movedim(-1, 1).contiguous().flatten(0, 1)[: self.records]
+
+    def weigh(self, weights: np.ndarray) -> torch.Tensor:
+        return self._table.new_tensor(weights)
+
+    def edge(self) -> torch.Tensor:
+        return self._tensor(np.ones((self.records, 1), complex))
+
+    def advance(self, env: torch.Tensor, site: int, tensor: np.ndarray) -> torch.Tensor:
+        new = self._opened(env, site) @ self._tensor(tensor).flatten(0, 1)
+        return new * (new.abs().square().sum(1, keepdim=True) + _TINY).rsqrt()
+
+    def bond_gradient(
+        self, left: Any, right: Any, sites: tuple[int, int], theta: np.ndarray, weights: Any, smoothing: float
+    ) -> np.ndarray:
+        a, b = self._opened(left, sites[0]), self._opened(right, sites[1])
+        psi = (a @ self._tensor(theta) * b).sum(2)
+        pull = psi.conj() * (weights / (psi.abs().square().sum(0) + smoothing + _TINY))
+        return (pull.unsqueeze(1) * a.T @ b).conj().numpy(force=True).astype(np.complex128)
+
+    def evaluate(
+        self, tensors: np.ndarray, bonds: np.ndarray, weights: Any, floor: float, blur: bool, exact: bool
+    ) -> Evaluation:
+        padded = self._tensor(tensors).requires_grad_(weights is not None)
+        step, logs, blurred = max(64, _GRAPH_SIZE // tensors[..., 0].size), [], [np.empty(0)]
+        for part in (slice(start, start + step) for start in range(0, self.records, step)):
+            with torch.enable_grad():
+                rows = self._rows(part, slice(None), padded.dtype).requires_grad_(blur)
+                end, exponent = contract(
+                    [a[: bonds[k], :, : bonds[k + 1]] for k, a in enumerate(padded)], rows
+                )
+                size = end.abs().cpu().double() + (0 if exact else _TINY**0.5)
+                log = (size.log() + np.log(2) * exponent.cpu().double()) * (1 + padded.is_complex())
+                log = torch.logaddexp(log, log.new_tensor(floor))
+                if weights is not None:
+                    log.backward(torch.as_tensor(weights[part], dtype=log.dtype))
+                elif blur:
+                    (slopes,) = torch.autograd.grad(log.sum(), rows)
+                    each = (
+                        (slopes.abs() / 2).square().mean(2) if rows.is_complex() else (slopes * rows)[..., 0]
+                    )
+                    blurred.append(each.mean(1).numpy(force=True))
+            logs.append(log.numpy(force=True))
+        gradient = np.empty(0) if padded.grad is None else padded.grad.numpy(force=True).astype(tensors.dtype)
+        return Evaluation(np.concatenate(logs), gradient, np.concatenate(blurred))
+
+    def _tensor(self, array: np.ndarray) -> torch.Tensor:
+        dtype = self._table.dtype.to_complex() if np.iscomplexobj(array) else self._table.dtype
+        return self._table.new_tensor(np.ascontiguousarray(array), dtype=dtype)
+
+    def _rows(self, records: slice, sites: slice, dtype: torch.dtype) -> torch.Tensor:
+        """(records, sites, q) complex rows, or (records, sites, q²) real effects."""
+        rows = self._stored[records, sites]
+        if rows.ndim == 2:
+            rows = self._table[torch.arange(len(self._table), device=rows.device)[sites], rows.long()]
+        return rows.view(dtype)
+
+    def _opened(self, env: torch.Tensor, site: int) -> torch.Tensor:
+        """env ⊗ row, as (records, bond·q)."""
+        return (env.unsqueeze(2) * self._rows(slice(None), slice(site, site + 1), env.dtype)).flatten(1)

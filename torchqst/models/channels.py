@@ -1,0 +1,96 @@
+"""Families of noise that a fit can learn on top of a pure state.
+
+A family is a subclass of `Channel` that says what its Kraus operators are. Its action on a chain and its
+gradient follow from those. A channel may carry a classical memory along the chain, to correlate errors.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from torchqst.models import chain
+from torchqst.models.noise import apply_channel
+from torchqst.models.operators import hermitian_basis
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Noise with the real parameters `values`, which a checkpoint stores under `key`."""
+
+    key: ClassVar[str]
+    values: np.ndarray
+
+    @property
+    def name(self) -> str:
+        """The family in words, for reports."""
+        raise NotImplementedError
+
+    def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
+        """(1 or sites, memory before, memory after, count, q, q) at other values. The memory starts at 0."""
+        raise NotImplementedError
+
+    def unit(self, sites: int, dim: int) -> float:
+        """The change of a value that costs about one nat a shot, as a unit move of the state does."""
+        raise NotImplementedError
+
+    def apply(self, arrays: chain.Chain) -> chain.Chain:
+        """Purified sites (left, q, kraus, right) after this noise, not normalised."""
+        operators = self.kraus(torch.from_numpy(self.values), arrays[0].shape[1]).numpy()
+        out = []
+        for k, array in enumerate(arrays):
+            here = operators[k % len(operators), : 1 if k == 0 else None]
+            # The Kraus index records the memory too, which keeps it classical.
+            after = np.ones((here.shape[1], 1)) if k == len(arrays) - 1 else np.eye(here.shape[1])
+            joint = np.einsum("hgjst,gf->hgjstf", here, after)
+            out.append(apply_channel(joint.reshape(len(joint), -1, *joint.shape[3:]), array))
+        return out
+
+
+def transfer(
+    channels: Sequence[Channel], values: Sequence[torch.Tensor], sites: int, dim: int
+) -> torch.Tensor:
+    """The channels in turn, at these values, as a map (sites, memory, q², q², memory) of operator chains."""
+    basis, total = torch.from_numpy(hermitian_basis(dim)), None
+    for channel, value in zip(channels, values, strict=True):
+        kraus = channel.kraus(value, dim)
+        step = torch.einsum("aus,nhgjst,btv,nhgjuv->nhabg", basis, kraus, basis, kraus.conj()).real
+        if total is not None:
+            step = torch.einsum("nhabg,nibcf->nihacfg", step, total).flatten(5).flatten(1, 2)
+        total = step
+    assert total is not None
+    total = total.expand(sites, *total.shape[1:])
+    # The last site hands no memory on.
+    last = torch.nn.functional.pad(total[-1:].sum(-1, keepdim=True), (0, total.shape[-1] - 1))
+    return torch.cat([total[:-1], last])
+
+
+class LocalChannel(Channel):
+    """ρ → ρ + Σ_j L_j ρ L_j† on each site by itself.
+
+    With T_b the n = q² − 1 traceless Hermitian matrices, L_j = Σ_b C_jb T_b. Values of shape (1, 1) make C a
+    multiple of the identity, which is depolarising noise. Otherwise a row of n² values holds a triangular
+    complex C, and there is one row for all sites or one for each. Any channel near the identity has this
+    form once the pure state absorbs its leading Kraus operator.
+    """
+
+    key = "jumps"
+
+    @property
+    def name(self) -> str:
+        if self.values.size == 1:
+            return "local depolarising noise"
+        return "one local channel for all sites" if len(self.values) == 1 else "a local channel for each site"
+
+    def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
+        n, basis = dim * dim - 1, torch.from_numpy(hermitian_basis(dim))
+        square = values[..., None] * torch.eye(n) if values.numel() == 1 else values.reshape(-1, n, n)
+        jumps = torch.tensordot(torch.complex(square.tril(), square.mT.tril(-1)), basis[1:], 1)
+        return torch.cat([torch.eye(dim).expand(len(jumps), 1, dim, dim), jumps], 1)[:, None, None]
+
+    def unit(self, sites: int, dim: int) -> float:
+        # A number that acts in many places moves the state further.
+        return math.sqrt(dim * len(self.values) / sites / (dim**2 - 1 if self.values.size == 1 else 1))

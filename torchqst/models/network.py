@@ -1,0 +1,136 @@
+"""A state as the padded tensor network that the engines contract, with its norm and its gradients.
+
+    p(record) = (1 − ε)·|chain(record)|² / ⟨ψ|ψ⟩ + ε/q^N        for a chain of amplitudes
+    p(record) = (1 − ε)·chain(record) / Tr ρ + ε/q^N            for a chain of operators
+
+`model(batch)` and the L-BFGS of a fit both come here.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchqst.kernels.chains import log_overlap
+from torchqst.kernels.fused import FusedEngine
+from torchqst.models import chain
+from torchqst.models.operators import pull_back, to_operator
+
+LARGEST_LOG = 60.0  # Ratios of probabilities stop at e⁶⁰, so that their sums stay within single precision.
+
+
+class Gradient(NamedTuple):
+    """A gradient in a network's `tensors`, as ∂/∂Re + i·∂/∂Im, and in its white noise ε."""
+
+    tensors: np.ndarray
+    white: float = 0.0
+
+
+class Network:
+    """A state that is ready to contract.
+
+    Args:
+        sites: Padded tensors (sites, bond, q, kraus, bond) in any gauge.
+        bonds: (sites + 1,) their true bonds.
+        operators: Whether to contract operators. Amplitudes are faster, and need a Kraus dimension of 1.
+        white: The white noise ε.
+        transfer: (sites, memory, q², q², memory) noise to apply to the operators; see `channels.transfer`.
+        real: The precision of the engine. The norm must belong to the very numbers that it multiplies.
+    """
+
+    def __init__(
+        self,
+        sites: np.ndarray,
+        bonds: np.ndarray,
+        operators: bool,
+        white: float = 0.0,
+        transfer: np.ndarray | None = None,
+        real: Any = np.float64,
+    ) -> None:
+        self.operators, self.white, self._sites, self._transfer = operators, white, sites, transfer
+        self.log_white = -len(sites) * math.log(sites.shape[2])
+        tensors = self._clean = to_operator(sites) if operators else sites[:, :, :, 0]
+        self.bonds = bonds**2 if operators else bonds
+        if transfer is not None:
+            count, size, width, _ = tensors.shape
+            noisy = np.einsum("nhabg,nibj->nihajg", transfer, tensors, optimize=True)
+            tensors = noisy.reshape(count, size * transfer.shape[1], width, -1)
+            self.bonds[1:-1] *= transfer.shape[1]
+        rounded = tensors.astype(real if operators else np.result_type(real, 1j), order="C")
+        self.tensors = rounded.astype(tensors.dtype, copy=False)
+        other = self.tensors, self.bonds
+        if operators:
+            other = np.zeros((len(sites), 1, tensors.shape[2], 1)), np.ones_like(bonds)
+            other[0][:, 0, 0] = math.sqrt(sites.shape[2])
+        self.log_norm, gradient = log_overlap(self.tensors, self.bonds, *other, True)
+        self._norm_gradient = gradient if operators else 2 * gradient
+
+    @classmethod
+    def of(
+        cls, arrays: Sequence[np.ndarray], operators: bool, white: float = 0.0, **options: Any
+    ) -> "Network":
+        """From sites (left, q, right) or (left, q, kraus, right)."""
+        sites = chain.padded([a if a.ndim == 4 else a[:, :, None] for a in arrays])
+        return cls(sites, chain.sizes(arrays), operators, white, **options)
+
+    def log_probabilities(
+        self, engine: FusedEngine, weights: np.ndarray | None = None, exact: bool = False
+    ) -> tuple[np.ndarray, Gradient]:
+        """ln p (records,), and the gradient of Σ weights·ln p if there are weights (records,)."""
+        shift, floor = self._levels()
+        logs, gradient, _ = engine.evaluate(self.tensors, self.bonds, weights, floor, False, exact)
+        by_white = 0.0
+        if weights is not None:
+            # The weight that the model puts down to white noise, and the rest.
+            blamed = weights @ np.exp(floor - logs) if self.white else 0.0
+            rest = weights.sum() - blamed
+            gradient -= rest * self._norm_gradient
+            by_white = blamed / (self.white + 1e-300) - rest / (1 - self.white + 1e-12)
+        return logs + shift + engine.effects.offsets, Gradient(gradient, by_white)
+
+    def depolarised(self, engine: FusedEngine) -> np.ndarray:
+        """(records,) the factor by which p changes if one site is depolarised, averaged over the sites."""
+        floor = self._levels()[1]
+        logs, _, blurred = engine.evaluate(self.tensors, self.bonds, None, floor, True, False)
+        return np.clip(blurred + np.exp(floor - logs), 0, math.exp(LARGEST_LOG))
+
+    def log_product(self, other: "Network", slope: bool = False) -> tuple[float, np.ndarray]:
+        """ln Tr ρσ, and if `slope` its gradient in this network's tensors."""
+        value, gradient = log_overlap(self.tensors, self.bonds, other.tensors, other.bonds, slope)
+        power, kept = 1 if self.operators else 2, (1 - self.white) * (1 - other.white)
+        cores = math.log(max(kept, 1e-300)) + power * max(value, -1e100) - self.log_norm - other.log_norm
+        total = float(np.logaddexp(cores, math.log(1 - kept) + self.log_white)) if kept < 1 else cores
+        return total, math.exp(cores - total) * (
+            power * gradient - self._norm_gradient
+        ) if slope else gradient
+
+    @cached_property
+    def log_purity(self) -> float:
+        """ln Tr ρ²."""
+        return self.log_product(self)[0]
+
+    def separation(self, other: "Network", slope: bool = False) -> tuple[float, Gradient]:
+        """−ln F² with F² = 2·Tr ρσ / (Tr ρ² + Tr σ²), and if `slope` its gradient at fixed white noise."""
+        cross, gradient = self.log_product(other, slope)
+        if not (self.operators or self.white or other.white):
+            return -cross, Gradient(-gradient)
+        own, own_gradient = self.log_product(self, True) if slope else (self.log_purity, 0.0)
+        both = float(np.logaddexp(own, other.log_purity))
+        return both - math.log(2) - cross, Gradient(2 * math.exp(own - both) * own_gradient - gradient)
+
+    def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Turn a gradient in `tensors` into gradients in the `sites` and the `transfer` that were given."""
+        by_transfer = None
+        if self._transfer is not None:
+            (count, size, width, _), memory = self._clean.shape, self._transfer.shape[1]
+            noisy = gradient.reshape(count, size, memory, width, size, memory)
+            by_transfer = np.einsum("nihajg,nibj->nhabg", noisy, self._clean, optimize=True)
+            gradient = np.einsum("nihajg,nhabg->nibj", noisy, self._transfer, optimize=True)
+        return pull_back(gradient, self._sites) if self.operators else gradient[:, :, :, None], by_transfer
+
+    def _levels(self) -> tuple[float, float]:
+        """What turns the engine's logs into ln p, and white noise as a floor in the engine's scale."""
+        shift = math.log(max(1 - self.white, 1e-300)) - self.log_norm
+        return shift, math.log(self.white) + self.log_white - shift if self.white else -math.inf

@@ -1,0 +1,100 @@
+"""Questions to a finished job: what to measure next, and how sure an observable is."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.estimation import jackknife, planning
+from torchqst.estimation.assessment import Finding, assess
+from torchqst.measurement.settings import Settings
+from torchqst.measurement.shots import Shots
+from torchqst.tomography.checkpoint import Result, check_fidelity
+from torchqst.tomography.reconstruct import Problem, search
+from torchqst.training.ansatz import Ansatz
+from torchqst.training.schedule import silent
+from torchqst.training.tangent import TangentSpace
+
+_SAFETY = (
+    0.05  # The next interval scatters about its extrapolation, and a second visit to the machine is dear.
+)
+_RESAMPLING_WORK = 4e9  # Multiplications that take a few seconds.
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to measure next.
+
+    Attributes:
+        shots_needed: How many more shots the wanted fidelity should take.
+        settings: One row for each of those shots.
+        verdict: On the shots so far.
+        reasons: Sentences on how the settings were chosen, and on what to do with them.
+    """
+
+    shots_needed: int
+    settings: Settings
+    verdict: str
+    reasons: tuple[str, ...]
+
+
+def make_plan(result: Result, fidelity: float, bases: str | None, seed: int) -> Plan:
+    """The shots that should bring the lower end of the interval to `fidelity`."""
+    check_fidelity(fidelity)
+    (problem, shots, ansatz), report = _reopened(result), result.report
+    bases = bases or ("pauli" if shots.settings.kind == "bases" else "sphere")
+    if bases not in ("sphere", "pauli"):
+        raise InputError(f"a plan's bases must be sphere or pauli, got {bases!r}")
+    if report.estimate and report.estimate.low >= fidelity:
+        nothing = Settings.random(bases, 1, shots.sites, shots.dim, seed=0)[:0]
+        return Plan(0, nothing, report.verdict, (f"F ≥ {fidelity:g} holds already, with 95% confidence.",))
+    rivals = [fit.ansatz for fit in search(problem)] if "rival" in report.causes else []
+    assessment = assess(ansatz, problem.schedule, problem.design, rivals)
+    # The stored verdict and interval stand; the new assessment only gives the directions.
+    assessment = replace(assessment, findings=tuple(Finding(cause, "") for cause in report.causes))
+    needed = planning.shots_needed(assessment, report.estimate, fidelity)
+    count = math.ceil(needed + _SAFETY * (needed + shots.total))
+    rng = np.random.default_rng([seed, shots.total, 2])
+    settings = planning.next_settings(assessment, bases, count, fidelity, rng)
+    reasons = [f"About {count:,} more shots should give F ≥ {fidelity:g} with 95% confidence."]
+    if shots.settings.results != shots.dim:
+        settings = shots.settings[rng.choice(shots.setting, count, p=shots.counts / shots.total)]
+        reasons.append("The settings repeat the POVMs measured so far, since other kinds cannot join those.")
+    elif aimed := min(count // 2, planning.aimed_shots(assessment, fidelity)):
+        reasons.append(f"{aimed:,} of the settings are aimed at what the shots so far leave loose.")
+    if report.verdict == "undetermined":
+        reasons.append("The state is not yet fixed, so this count is a first guess. Plan again afterwards.")
+    if report.verdict == "misfit":
+        reasons.append(
+            "The model does not explain the shots, and more of them may not mend that: see the report."
+        )
+    reasons.append("Measure each setting once, and fit the old and the new shots together.")
+    return Plan(count, settings, report.verdict, tuple(reasons))
+
+
+def resampled(result: Result) -> Iterator[Ansatz]:
+    """States that scatter about the model as fits to fresh shots would scatter about the truth."""
+    problem, shots, ansatz = _reopened(result)
+    space, rng = TangentSpace(ansatz, problem.schedule.shots), problem.schedule.rng
+    # The error bar is itself good to 1/√(2·folds), so take as many as a few seconds allow.
+    work = (
+        len(space.shots) * float(np.sum(space.bonds ** (4 if space.operators else 2)) + 10 * shots.sites)
+        + 1e5 * shots.sites
+    )
+    folds = int(np.clip(_RESAMPLING_WORK / work, 16, 200))
+    points = jackknife.jackknife(space, problem.design, folds, (), rng, silent).points
+    draws, usual = jackknife.draws(points), max(ansatz.parameters, 1) / shots.total
+    # Outcomes that never vary give no scatter, yet resolve no more than other shots do.
+    if ansatz.pure and np.square(draws).sum(1).mean() < 0.3 * usual:
+        draws += rng.standard_normal(draws.shape) / math.sqrt(2 * shots.total)
+    return map(space.ansatz, draws)
+
+
+def _reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:
+    state = result._checkpoint
+    if result.shots is None or state.ansatz is None:
+        raise InputError("this result does not hold its shots; give the folder that it was written to")
+    options = replace(state.options, compute=state.options.compute.alone())
+    return Problem.of(result.shots, options), result.shots, state.ansatz

@@ -1,0 +1,119 @@
+"""Coordinates around a state in which the likelihood is nearly round.
+
+Site k is A_k + (1 − A_k A_k†)·X_k·S_k⁻¹, with left isometries A_k and Schmidt values S_k. Then |X|² is
+the squared distance moved, and for random bases the Hessian of the mean NLL is close to 2·I. One
+pass over the shots gives the gradient in every site at once, with no environment stored.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchqst.likelihood.packed import PackedShots
+from torchqst.models import chain
+from torchqst.models.channels import transfer
+from torchqst.models.network import Gradient, Network
+from torchqst.training.ansatz import Ansatz
+
+# A function of the coordinates: its value and gradient.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class TangentSpace:
+    """Real coordinates (size,) for the family of `ansatz`, which sits at their origin.
+
+    The core's coordinates come first, then those of each channel, then the angle of the white noise.
+    """
+
+    def __init__(self, ansatz: Ansatz, shots: PackedShots) -> None:
+        core, values = chain.schmidt_form(ansatz.core)
+        self.origin, self.shots, self.bonds = ansatz.with_core(core), shots, chain.sizes(core)
+        self.operators = ansatz.kraus > 1 or bool(ansatz.channels) or not shots.sharp
+        sites, most = len(core), int(self.bonds.max())
+        self._stretch = np.ones((sites, 1, most))
+        for k, s in enumerate(values):
+            # A Schmidt value that is worth under two shots must not be stretched without bound.
+            self._stretch[k, 0, : len(s)] = 1 / np.sqrt(s * s + 2 / shots.total)
+        self._base = chain.padded(core).reshape(sites, -1, most)
+        self._projector = np.eye(self._base.shape[1]) - self._base @ self._base.conj().swapaxes(1, 2)
+        self._used = np.flatnonzero(chain.padded([np.ones(tensor.shape) for tensor in core]))
+        self._units = [channel.unit(sites, shots.dim) for channel in ansatz.channels]
+        self._cuts = np.cumsum([2 * len(self._used), *(c.values.size for c in ansatz.channels)]).tolist()
+        self.size = self._cuts[-1] + (ansatz.white is not None)
+
+    def on(self, shots: PackedShots) -> "TangentSpace":
+        """The same coordinates for other shots from the same apparatus."""
+        other = copy.copy(self)
+        other.shots = shots
+        return other
+
+    def ansatz(self, x: np.ndarray) -> Ansatz:
+        """The state at coordinates x."""
+        padded, values, white = self._unpack(x)
+        core = [tensor[: self.bonds[k], :, : self.bonds[k + 1]] for k, tensor in enumerate(padded)]
+        channels = (replace(c, values=v) for c, v in zip(self.origin.channels, values, strict=True))
+        return Ansatz(core, self.origin.kraus, white, tuple(channels))
+
+    def network(self, x: np.ndarray, white: bool = True) -> tuple[Network, Callable[[Gradient], np.ndarray]]:
+        """The state at x, with its white noise or without, and what turns its gradients into ones in x."""
+        padded, values, angle = self._unpack(x)
+        (sites, most), dim, noise = padded.shape[:2], self.shots.dim, None
+        if leaves := [torch.from_numpy(value).requires_grad_() for value in values]:
+            with torch.enable_grad():
+                noise = transfer(self.origin.channels, leaves, sites, dim)
+        network = Network(
+            padded.reshape(sites, most, dim, -1, most),
+            self.bonds,
+            self.operators,
+            white * math.sin(angle or 0.0) ** 2,
+            None if noise is None else noise.numpy(force=True),
+            self.shots.real,
+        )
+
+        def pull_back(gradient: Gradient) -> np.ndarray:
+            by_sites, by_noise = network.pull_back(gradient.tensors)
+            parts = [self._project(by_sites.reshape(self._base.shape)).ravel()[self._used].view(np.float64)]
+            if noise is not None:
+                slopes = torch.autograd.grad(noise, leaves, torch.as_tensor(by_noise), retain_graph=True)
+                parts += [unit * s.numpy().ravel() for unit, s in zip(self._units, slopes, strict=True)]
+            return np.concatenate([*parts, [] if angle is None else [gradient.white * math.sin(2 * angle)]])
+
+        return network, pull_back
+
+    def nll(self, weights: np.ndarray) -> Objective:
+        """The mean of −ln p over the records, with these weights (records,).
+
+        It calls what `model(batch)` calls, but has value and gradient in one pass; autograd takes two.
+        """
+        shares, engine = (weights / weights.sum())[self.shots.mine], self.shots.engine(self.operators)
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            network, pull_back = self.network(x)
+            logs, gradient = network.log_probabilities(engine, shares)
+            both = -self.shots.ranks.total(np.append(shares @ logs, pull_back(gradient)))
+            return float(both[0]), both[1:]
+
+        return objective
+
+    def separation(self, x: np.ndarray, other: Network) -> tuple[float, np.ndarray]:
+        """−ln F² between the state at x, without its white noise, and another; and its gradient."""
+        network, pull_back = self.network(x, white=False)
+        value, gradient = network.separation(other, slope=True)
+        return value, pull_back(gradient)
+
+    def _project(self, move: np.ndarray) -> np.ndarray:
+        return self._projector @ move * self._stretch
+
+    def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float | None]:
+        move, (sites, _, most) = np.zeros(self._base.shape, complex), self._base.shape
+        move.ravel()[self._used] = x[: self._cuts[0]].view(complex)
+        values = [
+            channel.values + unit * x[start : start + channel.values.size].reshape(channel.values.shape)
+            for channel, unit, start in zip(self.origin.channels, self._units, self._cuts, strict=False)
+        ]
+        white = None if self.origin.white is None else self.origin.white + float(x[-1])
+        return (self._base + self._project(move)).reshape(sites, most, -1, most), values, white
