@@ -12,4 +12,3 @@ if __name__ == "__main__":
     args = parser.parse_args()
     results = trapped.fits(args.data, args.out)
     trapped.purities(results, args.out)
-    trapped.rotations(results)

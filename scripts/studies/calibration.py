@@ -1,13 +1,16 @@
 """How many shots the fit wastes, and whether its intervals, verdicts and stops can be believed."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from studies.pool import Pool, count, table
-from studies.trials import fitted, looped
+import torchqst as qst
+from studies.pool import Pool, Row, count, table
+from studies.trials import fitted, looped, state_of
+from torchqst.estimation.assessment import DATA_FAULTS
 
 
 def ratios(pool: Pool) -> None:
@@ -78,12 +81,12 @@ def verdicts(pool: Pool) -> None:
 
 
 def stopping(pool: Pool) -> None:
-    """Where the loop stops. Replicas do not enter the stop rule, and are left out."""
+    """Where the loop stops with `--model pure`. Replicas do not enter the stop rule, and are left out."""
     cases = [(name, "sphere", 0.995, 200_000) for name in ("w", "cluster", "dimer")]
     cases += [(name, "adaptive", 0.99, 15_000) for name in ("ghz", "hidden-ghz")]
 
     def row(name: str, bases: str, wanted: float, most: int) -> list[Any]:
-        options = {"bases": bases, "fidelity": wanted, "max_shots": most, "replicas": 0}
+        options = {"bases": bases, "fidelity": wanted, "max_shots": most, "replicas": 0, "model": "pure"}
         got = pool.repeat(looped, 24, name=name, sites=30, **options)
         shots = [f"{got['shots'].mean():,.0f}", f"{got['over_limit'].mean():.2f}"]
         return [
@@ -97,6 +100,70 @@ def stopping(pool: Pool) -> None:
 
     header = ["State, 30 sites", "Bases", "Wanted F", "Stopped by itself", "Trusted and truly there"]
     table([*header, "Mean shots", "Over the limit"], (row(*case) for case in cases))
+
+
+def purity(pool: Pool) -> None:
+    """The default loop to F = 0.995, which may not assume a pure state."""
+    cases: list[tuple[str, int, str, float]] = [
+        (name, n, "white", 0.0) for n in (8, 30) for name in ("w", "cluster")
+    ]
+    cases += [("w", 8, kind, rate) for kind in ("white", "depolarising") for rate in (0.005, 0.01, 0.03)]
+    cases += [("w", 8, "dephasing", 0.01), ("cluster", 8, "depolarising", 0.01)]
+
+    def row(name: str, sites: int, kind: str, rate: float) -> list[Any]:
+        # On W, dephasing of p on every site costs about 2·p of F² whatever the length.
+        noise = (
+            {kind: rate / {"white": 1, "dephasing": 2, "depolarising": 0.75 * sites}[kind]} if rate else None
+        )
+        case, seeds = {"name": name, "sites": sites, "fidelity": 0.995, "replicas": 0}, 6 if sites == 8 else 2
+        got, assumed = (
+            pool.repeat(looped, seeds, noise=noise, **case),
+            pool.repeat(looped, seeds, model="pure", **case),
+        )
+        true = count((got["real"] >= 0.995)[got["reached"]])
+        shots = [f"{got['shots'].mean():,.0f}", f"{got['shots'].mean() / assumed['shots'].mean():.1f}"]
+        return [
+            f"{name}, {sites}",
+            f"{kind}, {rate:.1%}" if rate else "none",
+            count(got["reached"]),
+            true,
+            count(got["pure"]),
+            *shots,
+        ]
+
+    header = ["State, sites", "Noise, lost F²", "`reached`", "and true", "Pure chosen", "Mean shots"]
+    table([*header, "Over `--model pure` without noise"], (row(*case) for case in cases))
+
+
+def consistent(seed: int) -> Row:
+    """A small noisy state in all Pauli bases, or a longer one in random settings that repeat or do not."""
+    rng = np.random.default_rng([seed, 9])
+    sites, name = int(rng.integers(2, 9)), str(rng.choice(["w", "cluster", "ghz", "random2"]))
+    rates = 0.05 * rng.random(4) * (rng.random(4) < 0.5)
+    state = qst.add_noise(
+        state_of(name, sites, seed),
+        **dict(zip(("white", "depolarising", "dephasing", "damping"), rates, strict=True)),
+    )
+    if sites <= 4:
+        bases = qst.Settings.from_bases(["".join(word) for word in itertools.product("XYZ", repeat=sites)])
+        shots = len(bases) * int(10 ** rng.uniform(1.5, 4))
+    else:
+        bases, shots = (
+            qst.Settings.random(
+                str(rng.choice(["pauli", "sphere"])), int(rng.choice([100, 400, 8000])), sites, seed=rng
+            ),
+            8000,
+        )
+    report = qst.fit(qst.simulate(state, shots, bases, seed=rng)).report
+    accused = bool(set(report.causes) & {*DATA_FAULTS, "unexplained"})
+    return {"accused": accused, "trusted": report.verdict == "trusted", "p": report.goodness_of_fit.p_value}
+
+
+def accusations(pool: Pool) -> None:
+    """The tests of fit on counts that a state does explain."""
+    got = pool.repeat(consistent, 100)
+    row = [count(got["accused"]), count(got["trusted"]), count(got["p"] < 0.01), count(got["p"] < 0.1)]
+    table(["Accused", "Trusted", "p below 0.01", "p below 0.1"], [row])
 
 
 def noise(pool: Pool) -> None:
@@ -141,4 +208,4 @@ def noise(pool: Pool) -> None:
     )
 
 
-STUDIES = (ratios, coverage, verdicts, stopping, noise)
+STUDIES = (ratios, coverage, verdicts, stopping, purity, accusations, noise)

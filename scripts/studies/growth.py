@@ -18,7 +18,7 @@ def growing(state, first: int, batch: int, seed: int) -> Iterator[tuple[qst.Shot
     rng, core, searched = np.random.default_rng(seed), None, 0
     shots = qst.simulate(state, first, seed=rng)
     while True:
-        problem, fresh = Problem.of(shots, Options(seed=seed)), shots.total >= 2 * searched
+        problem, fresh = Problem.of(shots, Options("pure", seed=seed)), shots.total >= 2 * searched
         problem = problem.after(shots.total - batch)
         with working():
             ansatz = search(problem, core, fresh)[0].ansatz

@@ -27,7 +27,9 @@ def aer_loop(seed: int, sites: int, fidelity: float) -> Row:
         for qubit in range(layer, sites - 1, 2) if layer < 2 else ():
             circuit.cz(qubit, qubit + 1)
     sampler = SamplerV2(seed=seed, options={"backend_options": {"method": "matrix_product_state"}})
-    result = qst.run(qst.QiskitDevice(circuit, sampler), fidelity=fidelity, seed=seed, replicas=0, out=False)
+    result = qst.run(
+        qst.QiskitDevice(circuit, sampler), fidelity=fidelity, model="pure", seed=seed, replicas=0, out=False
+    )
     real, report = abs(Statevector(circuit).inner(qst.to_qiskit(result.model))), result.report
     return {
         "real": real,
@@ -48,9 +50,8 @@ def killed(seed: int, folder: str, kills: int) -> Row:
     """Kill a run again and again, each time at a random moment after it has opened its folder."""
     rng, place = np.random.default_rng(seed), Path(folder, f"kills-{seed}")
     shutil.rmtree(place, ignore_errors=True)
-    line = (
-        f"-m torchqst run --sites 6 --fidelity 0.9995 --batch 500 --replicas 2 --seed {seed} --resume --json"
-    )
+    line = "-m torchqst run --sites 6 --fidelity 0.9995 --model pure --batch 500 --replicas 2"
+    line += f" --seed {seed} --resume --json"
 
     def command(name: str) -> list[str]:
         return [sys.executable, *line.split(), "--out", str(place / name)]

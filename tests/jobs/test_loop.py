@@ -44,11 +44,12 @@ def timeless(report):
 
 
 def test_it_stops_once_the_fidelity_holds():
-    rows = [looped(seed, "cluster", 8, fidelity=0.99, replicas=0) for seed in range(16)]
+    rows = [looped(seed, "cluster", 8, fidelity=0.99, replicas=0, model="pure") for seed in range(16)]
     assert all(row["reached"] and row["trusted"] for row in rows)
     assert sum(row["real"] >= 0.99 for row in rows) >= dense.fewest(16, 0.93)
     # For P = 27: a shot ratio of 1.12, a margin of 1.35 for 95%, and a last batch of up to 15%.
-    assert np.mean([row["over_limit"] for row in rows]) < 1.12 * 1.35 * 1.15
+    # Runs scatter about that by a tenth, and so the mean of 16 by 2.5%.
+    assert np.mean([row["over_limit"] for row in rows]) < 1.12 * 1.35 * 1.15 * (1 + 3 * 0.025)
 
 
 @pytest.mark.parametrize(("name", "bases"), [("hidden-ghz", "adaptive"), ("ghz", "pauli")])

@@ -61,7 +61,7 @@ def test_two_ranks_give_the_result_of_one(cli, ranks):
 
 
 def test_a_lost_rank_is_an_error_and_the_run_resumes(cli, ranks):
-    line = "run --state cluster --sites 8 --fidelity 0.99 --replicas 4 --batch 500 --out"
+    line = "run --state cluster --sites 8 --fidelity 0.99 --model pure --replicas 4 --batch 500 --out"
     first, second = ranks(f"{line} two")
     wait_for_a_batch("two", first)
     second.kill()
@@ -70,3 +70,9 @@ def test_a_lost_rank_is_an_error_and_the_run_resumes(cli, ranks):
     two, one = finish(ranks(f"{line} two --resume --json")), cli(line, "one")
     assert two["shots"] == one["shots"]
     assert two["real_fidelity"] == pytest.approx(one["real_fidelity"], abs=1e-4)
+
+
+def test_ranks_agree_on_aimed_settings(ranks):
+    """Rounding steers the search for these settings, so one rank alone may find others."""
+    report = finish(ranks("run --state cluster --sites 6 --fidelity 0.99 --replicas 0 --out two --json"))
+    assert "does not assume" in report["reasons"][-1]

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import torchqst as qst
 from torchqst.cli.arguments import parser
+from torchqst.storage.checkpoints import checkpoint_arrays
 
 STORED = Path(__file__).parents[1] / "stored"
 VERSIONS = sorted(path.name for path in STORED.glob("v*"))
@@ -48,7 +49,10 @@ def surface():
 
 
 def test_the_public_surface_is_pinned():
-    assert sorted(set(surface())) == (STORED / "surface.txt").read_text().splitlines()
+    now, pinned = set(surface()), set((STORED / "surface.txt").read_text().splitlines())
+    assert now <= pinned
+    # A dataclass may gain fields at its end, and then has a line for each release.
+    assert all(": " in old and any(new.startswith(f"{old} ") for new in now) for old in pinned - now)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
@@ -101,3 +105,11 @@ def test_a_damaged_file_opens_unchanged_or_is_refused(tmp_path_factory, name, da
         assert str(folder) in str(error)
     else:
         assert model.fidelity(result.model).item() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("job", ["run", "fit"])
+def test_only_a_checkpoint_that_the_first_release_would_misread_has_version_2(job):
+    for version in (1, 2):
+        state = qst.load_result(STORED / f"v{version}" / job)._checkpoint
+        arrays = checkpoint_arrays(state)
+        assert (arrays["format_version"], "bursts" in arrays) == (version, version == 2)

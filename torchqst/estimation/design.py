@@ -10,6 +10,8 @@ from torchqst.models.rotations import spin_operators
 
 _BLIND = 1e-5  # An observable that is seen less than this is lost in single precision's rounding.
 _MANY, _LARGEST_SHARE = 40, 0.05  # Fewer settings, or one with more of the shots, cannot be resampled whole.
+_RARE, _RARE_SHARE = 8, 0.1  # Settings with fewer shots hardly repeat, and count from this share of all.
+_UNEVEN = 20  # A setting with so many times the mean number of shots was chosen on purpose.
 _LINKED = 0.02  # Neighbours' settings count as independent up to this covariance, beyond chance.
 _PLANAR = 0.01  # Settings within about 6° of a plane lie in it.
 
@@ -21,7 +23,10 @@ class Design:
     Attributes:
         groups: (records,) each record's setting where whole settings are the independent draws, which
             is so for many random settings that are each repeated. Otherwise None: the draws are shots.
-        random: Whether the settings look like many random draws rather than a designed set.
+        settings: How many different ones were measured.
+        random: Whether the settings look like many random draws rather than a designed set, or at least
+            those do that hardly repeat.
+        aimed: Whether only those do, beside some that were chosen and repeated.
         isotropic: Whether the first 12 sites are qubits, measured evenly in all directions and each
             regardless of the others.
         blind_pair: The first site which, with its neighbour, has an observable that no setting measures.
@@ -30,11 +35,21 @@ class Design:
     """
 
     groups: np.ndarray | None
+    settings: int
     random: bool
+    aimed: bool
     isotropic: bool
     blind_pair: int | None
     normals: np.ndarray
     planar: np.ndarray
+
+    def variance(self, values: np.ndarray, counts: np.ndarray) -> float:
+        """The variance of the mean of values (records,), over the independent draws."""
+        total = counts.sum()
+        deviations = values - counts @ values / total
+        if self.groups is None:
+            return float(counts @ deviations**2 / total**2)
+        return float(np.sum(np.bincount(self.groups, counts * deviations) ** 2) / total**2)
 
 
 def describe(shots: Shots) -> Design:
@@ -68,7 +83,7 @@ def describe(shots: Shots) -> Design:
     blind = np.flatnonzero(lowest < _BLIND)
     complete = shots.settings.results == 2 and sites < 12 and len(used) == 3**sites
     noise = float(np.linalg.norm(shares))
-    even = uses.max() <= _LARGEST_SHARE * uses.sum()
+    even = uses.max() <= min(_LARGEST_SHARE * uses.sum(), _UNEVEN * uses[used].mean())
     random = bool(
         len(used) >= _MANY
         and even
@@ -77,13 +92,24 @@ def describe(shots: Shots) -> Design:
         and links.max() < _LINKED + 1.5 * noise
     )
     isotropic = (random or (complete and links.max() < _LINKED)) and _even_in_direction(shots, uses, random)
+    aimed = not random and _partly_random(shots, uses)
     return Design(
         groups=shots.setting if random and uses.max() > 1 else None,
-        random=random,
+        settings=len(used),
+        random=random or aimed,
+        aimed=aimed,
         isotropic=bool(isotropic),
         blind_pair=max(0, int(blind[0]) - 1) if len(blind) else None,
         normals=directions[:, :, 0],
         planar=values[:, 0] < _PLANAR * values[:, 2],
+    )
+
+
+def _partly_random(shots: Shots, uses: np.ndarray) -> bool:
+    rare = (uses < _RARE)[shots.setting]
+    return (
+        _RARE_SHARE * shots.total < shots.counts[rare].sum() < shots.total
+        and describe(shots.select(rare)).random
     )
 
 

@@ -1,4 +1,4 @@
-"""From the scatter of refits to a 90% interval on the fidelity."""
+"""Figures with their uncertainty, and the 90% interval on a fidelity from the scatter of refits."""
 
 import math
 from dataclasses import dataclass
@@ -6,12 +6,41 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from torchqst.estimation.misfit import Missing
+from torchqst.estimation.entanglement import Missing
 
 _GRID = (np.arange(120) + 0.5) / 120
 # The jackknife overstates the variance, by more the fewer shots there are for each parameter: by this
 # share, plus this multiple of the distance, up to this cap.
 _EXCESS, _EXCESS_SLOPE, _MOST_EXCESS = 0.03, 1.2, 0.2
+MIXED_MEASURE = "the Hilbert–Schmidt fidelity F² = 2·Tr ρσ / (Tr ρ² + Tr σ²)"
+NINETY = 1.645  # Standard errors on either side of a 90% interval.
+_FALSE_ALARMS = 5e-4  # The p-value below which a test of fit fails. Four tests then accuse 1 in 500.
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """A test of fit: its statistic, the mean that shot noise gives that, and the chance of one as large."""
+
+    statistic: float
+    expected: float
+    p_value: float
+    method: str
+
+    @classmethod
+    def of(cls, statistic: float, mean: float, variance: float, method: str) -> "GoodnessOfFit":
+        """With the p-value of a multiple of χ² that has this mean and variance."""
+        mean, scale = max(float(mean), 1e-9), max(float(variance) / max(mean, 1e-9), 1e-3)
+        return cls(
+            float(statistic), mean, float(special.gammaincc(mean / scale, max(statistic, 0) / scale)), method
+        )
+
+    @property
+    def fails(self) -> bool:
+        return self.p_value < _FALSE_ALARMS
+
+    def __str__(self) -> str:
+        chance = f"p = {self.p_value:.2g}" if self.p_value > 1e-9 else "p < 1e-09"
+        return f"{self.statistic:,.1f} where {self.expected:,.1f} is expected ({chance})"
 
 
 @dataclass(frozen=True)
@@ -32,15 +61,19 @@ class Estimate:
             math.sqrt(square), square, math.sqrt(min(low, square)), math.sqrt(max(high, square)), method
         )
 
+    @property
+    def symbol(self) -> str:
+        """The measure's name. Reports of every release give the formula of the one for mixed states."""
+        return "Hilbert–Schmidt F" if "2·Tr ρσ" in self.method else "F"
+
     def __str__(self) -> str:
         digits = min(8, max(2, 1 - math.floor(math.log10(max(self.high - self.low, 1e-9)))))
-        return (
-            f"F = {self.fidelity:.{digits}f} (90%: {self.low:.{digits}f} to {self.high:.{digits}f}), "
-            f"F² = {self.fidelity_squared:.{digits}f}"
-        )
+        ends = f"{self.low:.{digits}f} to {self.high:.{digits}f}"
+        root, square = f"{self.fidelity:.{digits}f}", f"{self.fidelity_squared:.{digits}f}"
+        return f"{self.symbol} = {root} (90%: {ends}), F² = {square}"
 
 
-def distance_quantiles(mean: float, freedom: float, folds: int, missing: Missing | None) -> np.ndarray:
+def distance_quantiles(mean: float, freedom: float, folds: int, missing: Missing) -> np.ndarray:
     """The 5%, 50% and 95% points of −ln F² between a fit and the truth.
 
     Shot noise gives a χ² with `freedom` degrees, whose mean the folds estimate. Weight beyond the
@@ -53,9 +86,9 @@ def distance_quantiles(mean: float, freedom: float, folds: int, missing: Missing
     return np.quantile(np.add.outer(noise, _missing_quantiles(missing)), [0.05, 0.5, 0.95])
 
 
-def _missing_quantiles(missing: Missing | None) -> np.ndarray:
+def _missing_quantiles(missing: Missing) -> np.ndarray:
     """The posterior of the missing weight. Beforehand it is 0, or as likely anything of about `scale`."""
-    if missing is None or missing.scale == 0:
+    if missing.scale == 0:
         return np.zeros(1)
     weight, error, scale = missing
     grid = (max(weight, 0) + 4 * error) * _GRID

@@ -20,6 +20,7 @@ from torchqst.training.schedule import Progress
 from torchqst.training.tangent import TangentSpace
 
 _PRECISION = 2e-3  # A refit gains about parameters/folds nats, and stops at steps of this share of them.
+_NOISE_PRECISION = 6e-3  # A channel has nearly flat directions, along which the state hardly moves.
 _PASSES = 40  # Four times what a refit usually takes.
 
 
@@ -30,12 +31,12 @@ class Jackknife:
     Attributes:
         points: (folds, size) their coordinates in the model's space.
         ratios: (2, held) `noise_ratios` of every left-out record, under the refit that lacks it.
-        weights: (held,) those records' counts.
+        counts: (folds, records) the counts that each refit lacks.
     """
 
     points: np.ndarray
     ratios: np.ndarray
-    weights: np.ndarray
+    counts: np.ndarray
 
 
 def split(counts: np.ndarray, design: Design, folds: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
@@ -62,17 +63,24 @@ def jackknife(
 ) -> Jackknife:
     """Refit the space's origin once without each fold."""
     shots = space.shots
-    tolerance = _PRECISION * max(space.origin.parameters, 1) / folds / shots.total
+    tolerance = (
+        (_NOISE_PRECISION if space.origin.channels else _PRECISION)
+        * max(space.origin.parameters, 1)
+        / folds
+        / shots.total
+    )
     points, ratios, weights = [], [], []
+    # The refits share their curvature, and a noise family's takes many passes to learn.
+    memory: list[Pair] | None = [] if space.origin.channels else None
     for held in split(shots.counts, design, folds, rng):
         progress("resampling")
         x = np.zeros(space.size)
         if held.sum() < shots.total:
-            x, _ = minimise(space.nll(shots.counts - held), x, tolerance, _PASSES, known)
+            x, _ = minimise(space.nll(shots.counts - held), x, tolerance, _PASSES, known, memory=memory)
         points.append(x)
         ratios.append(noise_ratios(space, x)[:, held > 0])
-        weights.append(held[held > 0])
-    return Jackknife(np.array(points), np.concatenate(ratios, 1), np.concatenate(weights))
+        weights.append(held)
+    return Jackknife(np.array(points), np.concatenate(ratios, 1), np.array(weights))
 
 
 def scatter(space: TangentSpace, points: np.ndarray) -> tuple[float, float]:

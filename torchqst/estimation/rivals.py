@@ -20,15 +20,10 @@ from torchqst.training.tangent import Objective, TangentSpace
 
 # A state within this many nats of the fit explains the shots as well: the odds are under 400 to 1.
 AS_WELL = 6.0
-_FIRST_NATS, _GROWTH, _STAGES = (
-    10,
-    6,
-    8,
-)  # A walk starts where the likelihood is smooth, and can grow 6⁷-fold.
-_SOFT, _FIRM = (
-    0.2,
-    0.03,
-)  # Below the first stiffness refits crawl. Above the second a valley stays a parabola.
+_FIRST_NATS = 10  # A walk starts this near, where the likelihood is smooth.
+_GROWTH, _STAGES = 6, 8  # Enough to get from there to any distance, for up to a million shots.
+_SOFT = 0.2  # Below this stiffness, refits crawl along a valley unless they are told of it.
+_FIRM = 0.03  # Above this, a valley can be taken to stay a parabola.
 # Nats offered for each unit of −ln F² towards a target, and of F² away from it: up to twice `AS_WELL`.
 _TILTS = ((1.0, 0.0), (0.1, 0.0), (0.0, 12.0))
 

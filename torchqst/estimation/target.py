@@ -2,148 +2,186 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchqst.estimation import rivals, shadows
-from torchqst.estimation.assessment import MIXED_MEASURE, Assessment, Finding
-from torchqst.estimation.design import Design
-from torchqst.estimation.intervals import Estimate
+from torchqst.estimation.assessment import Assessment
+from torchqst.estimation.bounds import Bounds
+from torchqst.estimation.consistency import Inconsistency
+from torchqst.estimation.correction import Corrected, guide
+from torchqst.estimation.intervals import MIXED_MEASURE, NINETY, Estimate
 from torchqst.estimation.jackknife import half_width
-from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.models.channels import LocalChannel
-from torchqst.models.observables import Observables
+from torchqst.models.network import Network
 from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import polish
+from torchqst.training.tangent import TangentSpace
 
-# A fidelity F² that the shots leave free over more than this range is not fixed by them.
-_UNFIXED = 0.25
-# Uhlmann's fidelity between two mixed states needs their matrices.
-_DENSE_QUBITS = 8
-_NINETY = 1.645  # Standard errors on either side of a 90% interval.
+_UNFIXED = 0.25  # A fidelity F² that the shots leave free over more than this range is not fixed by them.
+_DENSE_LEVELS = 256  # Uhlmann's fidelity between two mixed states needs their matrices.
 
 
-def purity_checks(ansatz: Ansatz, purities: Sequence[tuple[float, float]]) -> list[shadows.Check]:
-    """The model's purities of the first 1, 2, ... sites beside `shadows.block_purities`."""
-    state = Observables(ansatz.purification(), ansatz.white_noise)
-    pairs = enumerate(purities, 1)
-    return [shadows.Check.of("purity", k, state.purity(range(k)), *pair) for k, pair in pairs]
+class Interval(NamedTuple):
+    """A number with the ends of its 90% interval."""
+
+    value: float
+    low: float
+    high: float
 
 
-def shadow_check(
-    ansatz: Ansatz, shots: Shots, design: Design, apparatus: Apparatus, target: BornMachine
-) -> list[shadows.Check]:
-    """The model's F² to a pure target beside the classical shadow's, if that has a useful error bar."""
-    if not isinstance(target, MPSBornMachine):
-        return []
-    value, error = shadows.shadow_fidelity(shots, design, target.arrays(), apparatus)
-    check = shadows.Check.of("fidelity_squared", shots.sites, _square(ansatz, target), value, error)
-    return [check] if error < shadows.LARGEST_ERROR else []
+@dataclass(frozen=True)
+class Evidence:
+    """What the numbers about the measured state rest on.
+
+    Attributes:
+        model: The model that is reported. It may have bursts, which the assessed one lacks.
+        alternatives: Richer noise models that the shots do not clearly reject.
+        scatter: The variance of the rotations' errors.
+    """
+
+    assessment: Assessment
+    model: Ansatz
+    alternatives: Sequence[Ansatz]
+    inconsistency: Inconsistency
+    scatter: float
+
+    def interval(self, measure: Callable[[Ansatz], float], corrected: Corrected | None) -> Interval:
+        """A number from its correction, or else from the model, stretched to its values under other noise."""
+        space, points = self.assessment.space, self.assessment.refits
+        refits = np.array([measure(space.ansatz(x)) for x in points])
+        width = half_width(refits)
+        if corrected is None:
+            value, others = measure(self.model), [measure(ansatz) for ansatz in self.alternatives]
+            # A fit's own error lowers its overlap with anything near the truth; the refits show by how much.
+            unbiased = value + (len(refits) - 1) * (measure(space.origin) - float(refits.mean()))
+            ends = [min(value, unbiased) - width, max(value, unbiased) + width, *others]
+            return Interval(value, min(ends), max(ends))
+        # The correction has the error of the noise, and a pure core's own error adds to that.
+        cores = (
+            [measure(space.ansatz(space.core_only(x))) for x in points] if space.origin.kraus == 1 else [0, 0]
+        )
+        width = max(width, math.hypot(NINETY * corrected.error, half_width(np.array(cores))))
+        return Interval(corrected.value, corrected.value - width, corrected.value + width)
+
+    def without_scatter(self, other: Network | None) -> float:
+        """The factor on Tr ρσ, or with no other state on the purity, if the rotations were exact."""
+        state = TangentSpace(self.assessment.space.origin, self.assessment.space.shots, operators=True).home
+        exact = state.shrunk(np.full(len(state.tensors), math.exp(self.scatter)))
+        return math.exp(exact.log_product(other or exact)[0] - state.log_product(other or state)[0])
 
 
-def disagreement(checks: Sequence[shadows.Check]) -> Finding | None:
-    """The finding for the purity check that fails worst, if any does. A verdict never rests on the target."""
-    failed = [check for check in checks if not check.agrees and check.quantity == "purity"]
-    if not failed:
+def purity(evidence: Evidence, corrected: Corrected | None) -> tuple[float, tuple[float, float] | None]:
+    """The purity of the measured state, and if the fit is trusted a 90% interval on it."""
+    assessment = evidence.assessment
+    if evidence.model.pure:
+        return 1.0, None if assessment.findings else ((1 - assessment.unseen_noise) ** 2, 1.0)
+
+    def measure(ansatz: Ansatz) -> float:
+        return math.exp(TangentSpace(ansatz, assessment.space.shots).home.log_purity)
+
+    if corrected:
+        # A fit flatters its own shots by its own error. An overlap loses as much again; a purity does not.
+        corrected = corrected._replace(value=corrected.value * math.exp(-2 * assessment.variance))
+    value, low, high = np.clip(evidence.interval(measure, corrected), 0, 1).tolist()
+    return value, None if assessment.findings else (low, high)
+
+
+def from_bounds(bounds: Bounds) -> Estimate | None:
+    """The target's fidelity from its bounds, or None if these say next to nothing."""
+    if bounds.low == 0 and bounds.high > _UNFIXED:
         return None
-    worst = max(failed, key=lambda check: abs(check.model - check.value) / max(check.error, 1e-9))
-    reason = (
-        f"The model gives the first {worst.sites} sites a purity of {worst.model:.3f}, but an estimate "
-        f"that uses no model gives {worst.value:.3f} ± {worst.error:.3f}. Noise that the model lacks does "
-        "this, and so do rotations that differ from the recorded ones. Check the calibration of the settings."
-    )
-    return Finding("disagreement", reason)
-
-
-def purity_interval(assessment: Assessment, alternatives: Sequence[Ansatz]) -> tuple[float, float] | None:
-    """A 90% interval on the purity of the measured state, if the fit is trusted."""
-    if assessment.findings:
-        return None
-    if assessment.space.origin.pure:
-        return (1 - assessment.unseen_noise) ** 2, 1.0
-    with torch.no_grad():
-        _, low, high = _interval(assessment, lambda ansatz: float(ansatz.model().purity()), alternatives)
-    return max(0.0, low), min(1.0, high)
+    method = "bounds from the target's stabilizers, which hold for any state; the value is the lower bound"
+    return Estimate.from_squares(bounds.least, bounds.low, bounds.high, method)
 
 
 def target_fidelity(
-    assessment: Assessment,
+    evidence: Evidence,
     target: BornMachine,
-    alternatives: Sequence[Ansatz],
-    checks: Sequence[shadows.Check],
+    corrected: Corrected | None,
+    shadow: shadows.Check | None,
     rng: np.random.Generator,
 ) -> Estimate | None:
     """The measured state against a target, or None if the shots do not fix that number."""
-    origin, method = (
-        assessment.space.origin,
-        f"the model's overlap; jackknife over {len(assessment.refits)} folds",
-    )
-    square, low, high = _interval(assessment, lambda ansatz: _square(ansatz, target), alternatives)
-    if _mixed_pair(origin, target) and target.sites * math.log2(target.dim) > _DENSE_QUBITS:
-        method += f"; {MIXED_MEASURE}"
-    if assessment.missing:
-        # Channels too weak to keep may be just what the target has.
-        high *= math.exp(min(1.0, max(0.0, assessment.missing.weight + assessment.missing.error)))
-    if origin.pure:
-        low *= 1 - assessment.unseen_noise
+    assessment, model = evidence.assessment, evidence.model
     causes = {finding.cause for finding in assessment.findings}
+    value, low, high = evidence.interval(lambda ansatz: square(ansatz, target), corrected)
+    method = f"the model's overlap; jackknife over {len(assessment.refits)} folds"
+    if corrected:
+        method = "the model's overlap, corrected for errors on one or two sites that the model lacks"
+    elif not model.pure and not isinstance(target, MPSBornMachine):
+        method += (
+            "; Uhlmann's fidelity" if target.dim**target.sites <= _DENSE_LEVELS else f"; {MIXED_MEASURE}"
+        )
+    # Schmidt vectors too weak to keep may be just what the target has.
+    high *= math.exp(np.clip(assessment.missing.weight + assessment.missing.error * model.pure, 0, 1))
+    low *= 1 - assessment.unseen_noise * model.pure
     if causes & {"loose", "mirror", "rival", "incomplete", "too_few_shots"}:
         if not isinstance(target, MPSBornMachine) or "too_few_shots" in causes:
             return None
         states = [rival.ansatz for rival in assessment.equals] + _extremes(assessment, target, rng)
-        values = [low, high, *(_square(ansatz, target) for ansatz in states)]
+        values = [low, high, *(square(ansatz, target) for ansatz in states)]
         low, high = min(values), max(values)
-        if high - low > _UNFIXED:
+        if high - low > _UNFIXED and not evidence.inconsistency.finding:
             return None
         method += ", widened to the other states found that explain the shots"
-    shadow = next((check for check in checks if check.quantity == "fidelity_squared"), None)
-    if not assessment.explains or (shadow and not shadow.agrees):
-        if shadow is None:
-            return None
-        low, high = (
-            min(low, shadow.value - _NINETY * shadow.error),
-            max(high, shadow.value + _NINETY * shadow.error),
+    # The correction mends a wrong family of noise, but not a wrong state.
+    wrong = not assessment.explains and not (corrected and "entanglement" not in causes)
+    ends = (
+        (shadow.value - NINETY * shadow.error, shadow.value + NINETY * shadow.error)
+        if shadow
+        else (low, high)
+    )
+    if shadow and wrong:
+        value, (low, high), method = shadow.value, ends, "the classical shadow, since the model is wrong"
+    elif shadow and not shadow.agrees:
+        # A shadow's error bar has long tails, so it does not overrule a model that passed its tests.
+        low, high, method = (
+            min(low, ends[0]),
+            max(high, ends[1]),
+            f"{method}, widened to the classical shadow",
         )
-        method = "the overlap of a model that misfits, widened to the classical shadow's interval"
-    return Estimate.from_squares(square, low, high, method)
+    elif wrong and not evidence.inconsistency.finding:
+        return None
+    if evidence.scatter and isinstance(target, MPSBornMachine):
+        high *= max(1.0, evidence.without_scatter(guide(target)))
+        method += ", widened to what exact rotations would give"
+    elif evidence.inconsistency.finding:
+        test, finding, size = evidence.inconsistency
+        # The counts err by so many times their shot noise, and by an offset that no averaging removes.
+        factor = math.sqrt(max(1.0, test.statistic / test.expected)) if size else 1.0
+        size = 1.0 if finding and finding.cause == "reversed_labels" else size
+        low, high = value - factor * (value - low) - size, value + factor * (high - value) + size
+        method += ", widened by the disagreement within the counts"
+    return Estimate.from_squares(value, low, high, method)
 
 
-def _square(ansatz: Ansatz, target: BornMachine) -> float:
+def square(ansatz: Ansatz, target: BornMachine) -> float:
+    """F² between a model and a target; Uhlmann's wherever that can be computed."""
     if ansatz.pure and isinstance(target, MPSBornMachine):
         return math.exp(chain.log_fidelity_squared(ansatz.core, target.arrays()))
     model = ansatz.model()
     with torch.no_grad():
-        if _mixed_pair(ansatz, target) and target.sites * math.log2(target.dim) <= _DENSE_QUBITS:
-            roots = [_root(state.to_dense().numpy(force=True)) for state in (model, target)]  # type: ignore[operator]
-            return float(np.linalg.norm(roots[0] @ roots[1], "nuc")) ** 2
-        return float(model.fidelity(target)) ** 2
+        return (uhlmann(model, target) or float(model.fidelity(target))) ** 2
 
 
-def _mixed_pair(ansatz: Ansatz, target: BornMachine) -> bool:
-    return not ansatz.pure and not isinstance(target, MPSBornMachine)
+def uhlmann(first: BornMachine, second: BornMachine) -> float | None:
+    """Tr √(√ρ σ √ρ) between two mixed models, or None if one is pure or their matrices are too large."""
+    if MPSBornMachine in (type(first), type(second)) or first.dim**first.sites > _DENSE_LEVELS:
+        return None
+    roots = [_root(state.to_dense().numpy(force=True)) for state in (first, second)]  # type: ignore[operator]
+    return min(1.0, float(np.linalg.norm(roots[0] @ roots[1], "nuc")))
 
 
 def _root(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T
-
-
-def _interval(
-    assessment: Assessment, measure: Callable[[Ansatz], float], alternatives: Sequence[Ansatz]
-) -> tuple[float, float, float]:
-    """A number and its jackknife interval, stretched to its values under other noise models."""
-    space = assessment.space
-    value, others = measure(space.origin), [measure(ansatz) for ansatz in alternatives]
-    refits = np.array([measure(space.ansatz(x)) for x in assessment.refits])
-    # A fit's own error lowers its overlap with anything near the truth; the refits show by how much.
-    corrected, width = value + (len(refits) - 1) * (value - float(refits.mean())), half_width(refits)
-    return value, min([min(value, corrected) - width, *others]), max([max(value, corrected) + width, *others])
 
 
 def _extremes(assessment: Assessment, target: MPSBornMachine, rng: np.random.Generator) -> list[Ansatz]:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from torchqst.estimation.assessment import Assessment, Finding
 from torchqst.estimation.design import Design
-from torchqst.estimation.misfit import NOISE_EVIDENCE, Missing
+from torchqst.estimation.entanglement import Missing
+from torchqst.estimation.misfit import NOISE_EVIDENCE
 from torchqst.training.ansatz import Ansatz
 
 # Past this −ln F² the likelihood is far from quadratic, and no interval was found to be calibrated.
@@ -15,12 +17,26 @@ _TIE, _DISTINCT = 0.5, 0.002  # States within so many nats tie, and matter from 
 _MOSTLY_WHITE = 0.7  # Noise is called white if that accounts for this share of the lost purity.
 
 
-def judge(assessment: Assessment, misfit: Finding | None = None) -> Assessment:
+class Allowed(NamedTuple):
+    """What the fit was free to try, so that no advice names what was just done.
+
+    Attributes:
+        mixed: Whether mixed models were allowed.
+        bond: The user's cap on the bonds.
+        noisy_bond: The cap for models with local noise, which may be lower.
+    """
+
+    mixed: bool
+    bond: int
+    noisy_bond: int
+
+
+def judge(assessment: Assessment, allowed: Allowed, misfit: Finding | None = None) -> Assessment:
     """The assessment with all that stands in the way of trust, most serious first; a `misfit` is known."""
     if finding := too_few_shots(assessment):
         return replace(assessment, findings=(finding,))
     found = [
-        misfit or missing_entanglement(assessment) or unexplained_noise(assessment),
+        misfit or missing_entanglement(assessment, allowed) or unexplained_noise(assessment, allowed),
         other_states_fit(assessment),
     ]
     # Settings that are blind to something are the first thing to mend, and make a fit look noisy.
@@ -42,18 +58,24 @@ def too_few_shots(assessment: Assessment) -> Finding | None:
     return Finding("too_few_shots", reason)
 
 
-def missing_entanglement(assessment: Assessment) -> Finding | None:
-    missing, noise = assessment.missing, max(assessment.white, assessment.local, key=lambda n: n.evidence)
-    if missing and missing.stands_out(noise.share) and missing.weight > assessment.variance:
-        return entanglement_finding(missing, assessment.space.origin, assessment.max_bond)
+def missing_entanglement(assessment: Assessment, allowed: Allowed) -> Finding | None:
+    missing, space = assessment.missing, assessment.space
+    share = max(assessment.white, assessment.local, key=lambda n: n.evidence).share
+    if not space.origin.pure:
+        # Noise of a slightly wrong family pulls too, so only a cap that binds is taken for the cause.
+        if space.bonds.max() < (allowed.noisy_bond if space.operators else allowed.bond):
+            return None
+        share -= math.expm1(space.home.log_purity / 2)
+    if missing.stands_out(share) and missing.weight > assessment.variance:
+        return entanglement_finding(missing, space.origin, allowed)
     return None
 
 
-def unexplained_noise(assessment: Assessment) -> Finding | None:
+def unexplained_noise(assessment: Assessment, allowed: Allowed) -> Finding | None:
     noise = max(assessment.white, assessment.local, key=lambda n: n.evidence)
     if noise.evidence <= NOISE_EVIDENCE:
         return None
-    return _noise_finding(noise.share, noise is assessment.white, assessment.space.origin.pure)
+    return _noise_finding(noise.share, noise is assessment.white, not allowed.mixed)
 
 
 def other_states_fit(assessment: Assessment) -> Finding | None:
@@ -102,14 +124,14 @@ def _noise_finding(share: float, white: bool, pure: bool) -> Finding:
     return Finding("white_noise" if white else "local_noise", reason)
 
 
-def entanglement_finding(missing: Missing, ansatz: Ansatz, max_bond: int) -> Finding:
+def entanglement_finding(missing: Missing, ansatz: Ansatz, allowed: Allowed) -> Finding:
     """Weight that lies beyond the model's bonds."""
     largest = max(tensor.shape[-1] for tensor in ansatz.core)
-    advice = (
-        "Raise --max-bond, or leave it out."
-        if largest >= max_bond
-        else "Measure more, so that they can grow."
-    )
+    advice = "Measure more, so that they can grow."
+    if largest >= allowed.bond:
+        advice = "Raise --max-bond, or leave it out."
+    elif largest >= allowed.noisy_bond and not ansatz.pure:
+        advice = "With local noise the fit can afford no larger bond. Fit fewer sites at a time."
     reason = (
         f"The shots show more entanglement than bond dimension {largest} can hold: at least "
         f"{-math.expm1(-missing.weight):.1%} of the state lies beyond the model's bonds. {advice}"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from torchqst.estimation.intervals import Estimate
+from torchqst.estimation.intervals import MIXED_MEASURE, Estimate
 from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.devices import measure
 from torchqst.measurement.settings import Settings
@@ -39,14 +39,17 @@ class Replicas:
         """C = R_real²/R_succ."""
         return float(np.mean(self.real[:, batch] ** 2 / self.successive[:, batch].clip(1e-12)))
 
-    def estimate(self, r_succ: float) -> Estimate:
+    def estimate(self, r_succ: float, pure: bool) -> Estimate:
         """The fidelity that R_est = √(C·R_succ) gives after the last batch, with the replicas' spread."""
         each = self.real[:, -1] ** 2 / self.successive[:, -1].clip(1e-12)
         # A squared distance is skewed, and its logarithm nearly normal.
         spread = special.stdtrit(len(each) - 1, 0.95) * np.log(each.clip(1e-30)).std(ddof=1)
         square, low, high = (1 - 2 * r_succ * each.mean() * math.exp(side * spread) for side in (0, 1, -1))
         return Estimate.from_squares(
-            square, low, high, f"R_est from {len(each)} virtual replicas; shot noise only"
+            square,
+            low,
+            high,
+            f"R_est from {len(each)} virtual replicas; shot noise only" + f"; {MIXED_MEASURE}" * (not pure),
         )
 
 

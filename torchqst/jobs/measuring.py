@@ -10,6 +10,7 @@ import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.estimation.target import uhlmann
 from torchqst.jobs import inputs, output
 from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
@@ -18,6 +19,7 @@ from torchqst.measurement.devices import Device, measure
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, repeats
 from torchqst.models.base import BornMachine
+from torchqst.models.pure import MPSBornMachine
 from torchqst.readers.safe_io import PathLike
 from torchqst.report import board
 from torchqst.storage import files
@@ -263,7 +265,11 @@ class Tomography:
         if self._closed or not (force or self._complete):
             return
         shots, last = self._shots(), self._state.report
-        known = f", F ≥ {last.estimate.low:.4f} at {last.shots:,}" if last and last.estimate else ""
+        known = (
+            f", {last.estimate.symbol} ≥ {last.estimate.low:.4f} at {last.shots:,}"
+            if last and last.estimate
+            else ""
+        )
         with working():
             state = loop.update(
                 self._state,
@@ -285,10 +291,18 @@ class Tomography:
     def _with_truth(self, state: Checkpoint) -> Checkpoint:
         if self._simulated is None or state.ansatz is None or state.report is None:
             return state
-        real = min(1.0, state.ansatz.model().fidelity(self._simulated).item())
+        model = state.ansatz.model()
+        real, exact = min(1.0, model.fidelity(self._simulated).item()), uhlmann(model, self._simulated)
+        if exact is None and isinstance(self._simulated, MPSBornMachine) and not state.ansatz.pure:
+            exact = real
         *earlier, step = state.report.history
         step = replace(step, r_real=math.sqrt((1 - real**2) / 2))
-        return replace(state, report=replace(state.report, real_fidelity=real, history=(*earlier, step)))
+        return replace(
+            state,
+            report=replace(
+                state.report, real_fidelity=real, real_uhlmann_fidelity=exact, history=(*earlier, step)
+            ),
+        )
 
 
 class _Simulation(Tomography):

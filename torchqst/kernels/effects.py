@@ -35,6 +35,13 @@ class Effects(NamedTuple):
         codes = np.zeros((blocks if letters else 0, sites, WIDTH), np.uint8)
         return cls(values, codes, np.zeros((sites, letters, width), real), np.zeros(records))
 
+    @classmethod
+    def identity(cls, sites: int, dim: int) -> "Effects":
+        """One record for a chain of operators that measures nothing, and so gives its trace."""
+        effects = cls.empty(1, sites, dim * dim, np.float32, 1)
+        effects.table[:, 0, 0] = dim**-0.5
+        return effects
+
     def fill(self, start: int, vectors: np.ndarray, setting: Any, outcomes: Any, operators: bool) -> None:
         """From record `start` on, a multiple of WIDTH, store vectors[setting[v], k, outcomes[v, k]].
 

@@ -134,11 +134,16 @@ class PackedShots:
         """Values (records, ...) from each rank's values for its own."""
         return self.ranks.gather(values, self.mine, len(self))
 
-    def sample(self, size: int, rng: np.random.Generator) -> "PackedShots":
-        """At most `size` records, drawn at random. Every rank gets them all, and saves round trips."""
-        if size >= len(self):
+    def sample(self, size: int, rng: np.random.Generator, everywhere: bool = False) -> "PackedShots":
+        """At most `size` records, drawn at random. Every rank gets them all, and saves round trips.
+
+        If that is all records they stay shared out, unless they are wanted `everywhere`.
+        """
+        if size >= len(self) and (self.ranks.size == 1 or not everywhere):
             return self
-        chosen = np.sort(rng.choice(len(self), size, replace=False))
+        chosen = (
+            np.arange(len(self)) if size >= len(self) else np.sort(rng.choice(len(self), size, replace=False))
+        )
         if self.ranks.size == 1:
             return PackedShots(self.shots.select(chosen), self.apparatus, self.compute)
         held = (chosen >= self.mine.start) & (chosen < self.mine.stop)

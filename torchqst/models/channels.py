@@ -33,8 +33,8 @@ class Channel:
         """(1 or sites, memory before, memory after, count, q, q) at other values. The memory starts at 0."""
         raise NotImplementedError
 
-    def unit(self, sites: int, dim: int) -> float:
-        """The change of a value that costs about one nat a shot, as a unit move of the state does."""
+    def unit(self, sites: int, dim: int) -> float | np.ndarray:
+        """The change of each value that costs about one nat a shot, as a unit move of the state does."""
         raise NotImplementedError
 
     def apply(self, arrays: chain.Chain) -> chain.Chain:

@@ -6,6 +6,7 @@
 `model(batch)` and the L-BFGS of a fit both come here.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -49,7 +50,7 @@ class Network:
         transfer: np.ndarray | None = None,
         real: Any = np.float64,
     ) -> None:
-        self.operators, self.white, self._sites, self._transfer = operators, white, sites, transfer
+        self.operators, self.white, self._sites, self.transfer = operators, white, sites, transfer
         self.log_white = -len(sites) * math.log(sites.shape[2])
         tensors = self._clean = to_operator(sites) if operators else sites[:, :, :, 0]
         self.bonds = bonds**2 if operators else bonds
@@ -79,7 +80,7 @@ class Network:
         self, engine: FusedEngine, weights: np.ndarray | None = None, exact: bool = False
     ) -> tuple[np.ndarray, Gradient]:
         """ln p (records,), and the gradient of Σ weights·ln p if there are weights (records,)."""
-        shift, floor = self._levels()
+        shift, floor = self.levels()
         logs, gradient, _ = engine.evaluate(self.tensors, self.bonds, weights, floor, False, exact)
         by_white = 0.0
         if weights is not None:
@@ -92,7 +93,7 @@ class Network:
 
     def depolarised(self, engine: FusedEngine) -> np.ndarray:
         """(records,) the factor by which p changes if one site is depolarised, averaged over the sites."""
-        floor = self._levels()[1]
+        floor = self.levels()[1]
         logs, _, blurred = engine.evaluate(self.tensors, self.bonds, None, floor, True, False)
         return np.clip(blurred + np.exp(floor - logs), 0, math.exp(LARGEST_LOG))
 
@@ -120,17 +121,25 @@ class Network:
         both = float(np.logaddexp(own, other.log_purity))
         return both - math.log(2) - cross, Gradient(2 * math.exp(own - both) * own_gradient - gradient)
 
+    def shrunk(self, factors: np.ndarray) -> "Network":
+        """A chain of operators with each site's Bloch vector scaled by factors (sites,), which may pass 1."""
+        other = copy.copy(self)
+        other.tensors = self.tensors.copy()
+        other.tensors[:, :, 1:] *= factors[:, None, None, None]
+        vars(other).pop("log_purity", None)
+        return other
+
     def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Turn a gradient in `tensors` into gradients in the `sites` and the `transfer` that were given."""
         by_transfer = None
-        if self._transfer is not None:
-            (count, size, width, _), memory = self._clean.shape, self._transfer.shape[1]
+        if self.transfer is not None:
+            (count, size, width, _), memory = self._clean.shape, self.transfer.shape[1]
             noisy = gradient.reshape(count, size, memory, width, size, memory)
             by_transfer = np.einsum("nihajg,nibj->nhabg", noisy, self._clean, optimize=True)
-            gradient = np.einsum("nihajg,nhabg->nibj", noisy, self._transfer, optimize=True)
+            gradient = np.einsum("nihajg,nhabg->nibj", noisy, self.transfer, optimize=True)
         return pull_back(gradient, self._sites) if self.operators else gradient[:, :, :, None], by_transfer
 
-    def _levels(self) -> tuple[float, float]:
+    def levels(self) -> tuple[float, float]:
         """What turns the engine's logs into ln p, and white noise as a floor in the engine's scale."""
         shift = math.log(max(1 - self.white, 1e-300)) - self.log_norm
         return shift, math.log(self.white) + self.log_white - shift if self.white else -math.inf

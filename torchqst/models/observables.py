@@ -93,6 +93,12 @@ class Observables:
         means = np.array([self.product({k: operator}).real for k in range(self.sites)])
         return out - np.outer(means, means)
 
+    def single_sites(self) -> np.ndarray:
+        """The density matrix of every site, (sites, q, q)."""
+        pairs = zip(self.arrays, self._weights, strict=True)
+        rho = np.array([np.einsum("lskr,ltkr->st", a * weights, a.conj()) for a, weights in pairs])
+        return (1 - self.noise) * rho + self.noise * np.eye(self.dim) / self.dim
+
     def reduced(self, sites: Sequence[int]) -> np.ndarray:
         """The density matrix (q**k, q**k) of k sites, the first one named being the most significant."""
         limits.check_dense(f"the density matrix of {len(sites)} sites", self.dim, 2 * len(sites))

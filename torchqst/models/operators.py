@@ -38,17 +38,21 @@ def to_operator(tensors: np.ndarray) -> np.ndarray:
     """Padded purified sites (sites, bond, q, kraus, bond) as real (sites, bond², q², bond²)."""
     sites, bond, dim = tensors.shape[:3]
     pairs = (_turned(tensors) @ _flat(tensors).conj().swapaxes(1, 2)).reshape(sites, dim**2, *[bond] * 4)
-    both, (i, j) = pairs.real + pairs.imag.swapaxes(2, 4), _pairs(bond)
-    return np.ascontiguousarray(both[:, :, i[:, None], i, j[:, None], j].swapaxes(1, 2))
+    both = (pairs.real + pairs.imag.swapaxes(2, 4)).transpose(0, 2, 4, 1, 3, 5)
+    return both.reshape(sites, bond**2, dim**2, -1).take(_order(bond), 1).take(_order(bond), 3)
 
 
 def pull_back(gradient: np.ndarray, tensors: np.ndarray) -> np.ndarray:
     """Turn a gradient in `to_operator(tensors)` into one in `tensors`, as ∂/∂Re + i·∂/∂Im."""
     sites, bond, dim, kraus, _ = tensors.shape
-    both, (i, j) = np.empty((sites, dim**2, *[bond] * 4)), _pairs(bond)
-    both[:, :, i[:, None], i, j[:, None], j] = gradient.swapaxes(1, 2)
-    pairs = both - 1j * both.swapaxes(2, 4)
-    pairs = (pairs + pairs.conj().transpose(0, 1, 4, 5, 2, 3)).reshape(sites, -1, bond**2)
+    back = np.argsort(_order(bond))
+    both = gradient.take(back, 1).take(back, 3).reshape(sites, bond, bond, dim**2, bond, bond)
+    both = both.transpose(0, 3, 1, 4, 2, 5)
+    # The Hermitian part of both − i·(both with its left pair exchanged), axes (left, right, left*, right*).
+    pairs, exchanged = np.empty(both.shape, complex), both.swapaxes(2, 4)
+    np.add(both, exchanged.swapaxes(3, 5), out=pairs.real)
+    np.subtract(both.swapaxes(3, 5), exchanged, out=pairs.imag)
+    pairs = pairs.reshape(sites, -1, bond**2)
     out = pairs.swapaxes(1, 2) @ _turned(tensors)
     return out.reshape(sites, bond, bond, dim, kraus).transpose(0, 1, 3, 4, 2)
 
@@ -65,6 +69,6 @@ def _turned(tensors: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _pairs(bond: int) -> tuple[np.ndarray, np.ndarray]:
-    """All pairs of bond indices, with the d² below d first: padding a bond then pads its pairs too."""
-    return np.divmod(np.argsort(np.maximum(*np.indices((bond, bond))), axis=None, kind="stable"), bond)
+def _order(bond: int) -> np.ndarray:
+    """The pairs of bond indices, with the d² below d first: padding a bond then pads its pairs too."""
+    return np.argsort(np.maximum(*np.indices((bond, bond))), axis=None, kind="stable")

@@ -9,6 +9,7 @@ from torchqst.measurement.shots import Shots
 from torchqst.readers.safe_io import PathLike, check_version, naming, read_archive
 
 FORMAT_VERSION = 1
+CHECKPOINT_VERSION = 2  # A checkpoint, which has the key `json`, is also a file of the settings to measure.
 TABLES = ("unitaries", "angles", "bases")
 SETTINGS_KEYS = (*TABLES, "dim", "format_version")
 SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting")
@@ -21,7 +22,7 @@ def has_table(keys: Container[Any]) -> bool:
 
 def settings_from_arrays(arrays: Mapping[str, Any]) -> Settings:
     """The table of settings among the arrays of a shot file."""
-    check_version(arrays, FORMAT_VERSION)
+    check_version(arrays, CHECKPOINT_VERSION if "json" in arrays else FORMAT_VERSION)
     present = [key for key in TABLES if key in arrays]
     if len(present) != 1:
         raise InputError(

@@ -103,7 +103,7 @@ def read_settings(settings: Settings | PathLike) -> Settings:
         foreign = arrays.randommeas_settings(safe_io.read_archive(settings, arrays.RANDOMMEAS_TABLES))
         if foreign is not None:
             return foreign
-        return native.settings_from_arrays(safe_io.read_archive(settings, native.SETTINGS_KEYS))
+        return native.settings_from_arrays(safe_io.read_archive(settings, (*native.SETTINGS_KEYS, "json")))
 
 
 def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:

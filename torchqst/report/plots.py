@@ -71,7 +71,12 @@ def _convergence(report: Report, axes: Axes) -> None:
         )
         axes.set(xticks=[], yticks=[])
         return
-    axes.set(xscale="log", yscale="log", xlabel="shots", ylabel="1 − F")
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlabel="shots",
+        ylabel="1 − F" + " (Hilbert–Schmidt)" * (report.model == "mixed"),
+    )
     low, high = axes.get_xlim()
     ticks = [m * 10**k for k in range(13) for m in ((1, 2, 5) if high < 100 * low else (1,))]
     axes.set_xticks([tick for tick in ticks if low <= tick <= high] or [report.shots])

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.models.channels import Channel
+from torchqst.models.bursts import Bursts
+from torchqst.models.channels import LocalChannel
 from torchqst.readers import native
 from torchqst.readers.safe_io import check_version
 from torchqst.storage import files
@@ -17,14 +18,17 @@ from torchqst.tomography.findings import Report
 from torchqst.tomography.reconstruct import Options
 from torchqst.training.ansatz import Ansatz
 
-FORMAT_VERSION = 1
+# The noise families in the order in which they act, each with the first version that knows it.
+_CHANNELS = {LocalChannel: 1, Bursts: 2}
 # The options that change a result, besides the readout matrices.
 STORED_OPTIONS = ("model", "max_bond", "seed", "replicas")
 
 
 def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     """Tensors as arrays, and the rest as the bytes of one JSON object."""
-    ansatz, arrays = state.ansatz, dict[str, Any](format_version=FORMAT_VERSION)
+    ansatz, channels = state.ansatz, state.ansatz.channels if state.ansatz else ()
+    # An earlier release would drop a family that it does not know, so it must refuse just those files.
+    arrays: dict[str, Any] = {"format_version": max((_CHANNELS[type(c)] for c in channels), default=1)}
     plain = {
         "options": {name: getattr(state.options, name) for name in STORED_OPTIONS},
         "goal": state.goal and asdict(state.goal),
@@ -36,7 +40,7 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     arrays["json"] = np.frombuffer(json.dumps(plain, default=np.generic.item).encode(), np.uint8)
     for name, tensors in (("pure", state.pure), ("core", ansatz and ansatz.core)):
         arrays |= {f"{name}_{k}": tensor for k, tensor in enumerate(tensors or ())}
-    arrays |= {channel.key: channel.values for channel in (ansatz.channels if ansatz else ())}
+    arrays |= {channel.key: channel.values for channel in channels}
     if state.options.readout is not None:
         arrays["readout"] = state.options.readout
     return arrays if state.pending is None else files.shot_arrays(state.pending) | arrays
@@ -44,12 +48,12 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
 
 def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     """The inverse of `checkpoint_arrays`."""
-    check_version(arrays, FORMAT_VERSION)
+    check_version(arrays, native.CHECKPOINT_VERSION)
 
     def tensors(name: str) -> list[np.ndarray]:
         return [arrays[f"{name}_{k}"] for k in range(sum(key.startswith(f"{name}_") for key in arrays))]
 
-    channels = tuple(kind(arrays[kind.key]) for kind in Channel.__subclasses__() if kind.key in arrays)
+    channels = tuple(kind(arrays[kind.key]) for kind in _CHANNELS if kind.key in arrays)
     try:
         plain = json.loads(arrays["json"].tobytes())
         table = {key: arrays[key] for key in (*native.TABLES, "dim") if key in arrays}

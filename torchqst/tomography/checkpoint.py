@@ -18,6 +18,7 @@ from torchqst.tomography.reconstruct import Options
 from torchqst.training.ansatz import Ansatz
 
 BASES = ("sphere", "pauli", "fixed", "fixed-rotated", "adaptive", "custom")
+AIMABLE = ("sphere", "pauli", "adaptive")  # The loop may replace some of these settings by its own.
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Goal:
             store("batch", limits.whole("the batch size", self.batch, 1, limits.MAX_RECORDS))
         if self.bases not in BASES:
             raise InputError(f"unknown bases {self.bases!r}; choose {', '.join(BASES[:-1])}")
+
+    @property
+    def kind(self) -> str:
+        """The distribution that the settings are drawn from."""
+        return "sphere" if self.bases == "adaptive" else self.bases
 
 
 def check_fidelity(fidelity: float) -> None:

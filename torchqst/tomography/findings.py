@@ -1,11 +1,12 @@
 """The report on a job."""
 
+import math
 import textwrap
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from torchqst.estimation.assessment import Verdict
-from torchqst.estimation.intervals import Estimate
+from torchqst.estimation.intervals import Estimate, GoodnessOfFit
 from torchqst.estimation.shadows import Check
 
 
@@ -59,6 +60,8 @@ class Report:
     notes: tuple[str, ...] = ()
     stopped: str | None = None
     history: tuple[Step, ...] = field(default=(), repr=False)
+    goodness_of_fit: GoodnessOfFit | None = None
+    real_uhlmann_fidelity: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
@@ -80,10 +83,13 @@ class Report:
             ("Model", f"{kind}; largest bond {bond}, {self.parameters:,} parameters"),
             ("Model vs measured state", str(self.estimate or "no figure: the model is not trusted")),
         ]
+        if self.estimate and self.model == "mixed":
+            rows.append(("", self._uhlmann(self.estimate)))
         if self.paper_estimate:
             rows.append(("The paper's estimate", str(self.paper_estimate)))
         if self.target:
-            rows.append(("Measured state vs target", f"{self.target}{caveat and f' ({self.target.method})'}"))
+            unusual = self.verdict != "trusted" or self.target.method.startswith("bounds")
+            rows.append(("Measured state vs target", f"{self.target}{f' ({self.target.method})' * unusual}"))
         if self.model == "mixed":
             interval = (
                 " (90%: {:.3f} to {:.3f})".format(*self.purity_interval) if self.purity_interval else caveat
@@ -97,14 +103,22 @@ class Report:
                 name = f"purity of the first {check.sites} sites" if check in purities else "F² to the target"
                 text = f"{name} {check.value:.3f} ± {check.error:.3f}; the model has {check.model:.3f}"
                 rows.append(("Without a model", text + ("" if check.agrees else ", which DISAGREES")))
-        if self.real_fidelity is not None:
-            rows.append(
-                (
-                    "Model vs simulated state",
-                    f"F = {self.real_fidelity:.5f}, F² = {self.real_fidelity**2:.5f}",
-                )
-            )
+        if self.goodness_of_fit and self.goodness_of_fit.expected:
+            rows.append(("Test of fit", f"χ² = {self.goodness_of_fit}"))
+        if (real := self.real_fidelity) is not None:
+            # Against a pure state the model's measure is Uhlmann's own.
+            uhlmann = self.real_uhlmann_fidelity
+            symbol = "Hilbert–Schmidt F" if self.model == "mixed" and uhlmann != real else "F"
+            exact = f"; Uhlmann's F = {uhlmann:.5f}" if uhlmann and uhlmann != real else ""
+            rows.append(("Model vs simulated state", f"{symbol} = {real:.5f}, F² = {real**2:.5f}{exact}"))
         return [*rows, ("Time", f"{self.seconds:.1f} s")]
+
+    def _uhlmann(self, estimate: Estimate) -> str:
+        """What the interval implies for Uhlmann's F ≥ 1 − ‖ρ − σ‖₁/2, with ‖·‖₁ ≤ √levels·‖·‖₂."""
+        distance = math.sqrt(2 * self.purity * (1 - estimate.low**2))
+        least = 1 - distance * self.dim ** (min(self.sites, 64) / 2) / 2
+        known = f"it is at least {least:.3f}" if least > 0.5 else "these shots give no useful bound on it"
+        return f"Uhlmann's F can be much lower; {known}"
 
     def __str__(self) -> str:
         lines = [f"Verdict: {self.verdict}"]
@@ -123,6 +137,7 @@ _NESTED = {
     "target": Estimate,
     "paper_estimate": Estimate,
     "checks": Check,
+    "goodness_of_fit": GoodnessOfFit,
     "history": Step,
 }
 

@@ -70,4 +70,4 @@ def _replayed(report: Report, problem: Problem, ansatz: Ansatz, shots: Shots, re
         r_succ, c = virtual.distance(fits[k].ansatz, fits[k + 1].ansatz), copies.constant(k)
         steps.append(Step(size, fits[k + 1].nll, bond, r_succ=r_succ, c=c, r_est=math.sqrt(c * r_succ)))
     steps[-1] = replace(steps[-1], verdict=report.verdict, estimate=report.estimate)
-    return replace(report, history=tuple(steps), paper_estimate=copies.estimate(r_succ))
+    return replace(report, history=tuple(steps), paper_estimate=copies.estimate(r_succ, ansatz.pure))

@@ -12,9 +12,10 @@ from torchqst.estimation.assessment import Assessment
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
-from torchqst.tomography.checkpoint import Checkpoint, Goal
+from torchqst.tomography.checkpoint import AIMABLE, Checkpoint, Goal
 from torchqst.tomography.findings import Report, Step
 from torchqst.tomography.fitting import one_by_one
+from torchqst.tomography.purity import PurityCheck
 from torchqst.tomography.reconstruct import Options, Problem, choose, search
 from torchqst.tomography.summary import summarise
 from torchqst.training.schedule import Progress
@@ -30,7 +31,7 @@ def begin(sites: int, dim: int, options: Options, goal: Goal, custom: Distributi
     """A loop with nothing measured."""
     count = goal.batch or min(max(_FIRST_BATCH, _FIRST_PER_SITE * sites * (dim - 1)), -(-goal.max_shots // 4))
     rng = np.random.default_rng([options.seed, 0, 1])
-    pending = Settings.random(custom or _kind(goal), min(count, goal.max_shots), sites, dim, seed=rng)
+    pending = Settings.random(custom or goal.kind, min(count, goal.max_shots), sites, dim, seed=rng)
     return Checkpoint(options, goal, pending=pending, aiming=goal.bases == "adaptive")
 
 
@@ -58,15 +59,16 @@ def update(
     started, options, last, total = perf_counter(), state.options, state.report, shots.total
     problem = Problem.of(shots, options, progress).after(state.trained)
     # Early batches may have led to a local optimum, so the search starts afresh now and then.
-    fresh = (
-        total
-        >= (_TRUSTED_GROWTH if last and last.verdict == "trusted" else _DOUBTFUL_GROWTH) * state.searched
-    )
+    growth = _TRUSTED_GROWTH if last and last.verdict == "trusted" else _DOUBTFUL_GROWTH
+    fresh = total >= growth * state.searched
     found = choose(problem, search(problem, state.pure, fresh), options.model)
     report, ansatz = summarise(problem, found, target), found.fit.ansatz
     history = tuple(step for step in (last.history if last else ()) if step.shots < total)
     step = Step(total, report.nll, max(report.bond_dimensions, default=1), report.verdict, report.estimate)
-    stopped = _stop(goal, report, (*history, step))
+    rng, purity = np.random.default_rng([options.seed, total, 1]), None
+    if options.model == "auto" and ansatz.pure and report.estimate:
+        purity = PurityCheck.of(found.assessment, _hoped((*history, step)), goal, rng, progress)
+    stopped = _stop(goal, report, (*history, step), purity)
     if last and last.history and last.shots == total and report.verdict == "trusted":
         # Only the goal has changed.
         step = replace(last.history[-1], verdict=report.verdict, estimate=report.estimate)
@@ -81,23 +83,22 @@ def update(
             settings, sizes = shots.settings[shots.setting[one_by_one(shots)]], (state.trained, total)
             copies = virtual.run_replicas(ansatz, problem.schedule, settings, sizes, options.replicas)
             step = replace(step, c=copies.constant(), r_est=math.sqrt(copies.constant() * r_succ))
-            report = replace(report, paper_estimate=copies.estimate(r_succ))
-    if stopped and report.verdict != "trusted":
-        # The later shots have overturned what earlier batches seemed to show.
-        history = tuple(replace(earlier, estimate=None, c=None, r_est=None) for earlier in history)
+            report = replace(report, paper_estimate=copies.estimate(r_succ, ansatz.pure))
     aiming = state.aiming or bool({"loose", "mirror", "rival"} & set(report.causes))
     pending = None
     if not stopped:
-        count = min(goal.batch or _batch(report, found.assessment, goal), goal.max_shots - total)
-        rng = np.random.default_rng([options.seed, total, 1])
-        if aiming and goal.bases in ("sphere", "pauli", "adaptive"):
-            pending = planning.next_settings(found.assessment, _kind(goal), count, goal.fidelity, rng)
+        count = (purity and purity.batch) or _batch((*history, step), goal)
+        count = min(goal.batch or count, goal.max_shots - total)
+        if aiming and goal.bases in AIMABLE:
+            pending = planning.next_settings(found.assessment, goal.kind, count, goal.fidelity, rng)
         else:
-            pending = Settings.random(custom or goal.bases, count, shots.sites, shots.dim, seed=rng)
+            pending = Settings.random(custom or goal.kind, count, shots.sites, shots.dim, seed=rng)
+        if purity:
+            purity.mix_into(pending, rng)
     report = replace(
         report,
         seconds=(last.seconds if last else 0.0) + perf_counter() - started,
-        reasons=(*report.reasons, _ending(stopped, goal, report, found.assessment)),
+        reasons=(*report.reasons, _ending(stopped, goal, report, found.assessment, purity)),
         notes=shots.notes,
         stopped=stopped,
         history=(*history, step),
@@ -106,13 +107,14 @@ def update(
     return Checkpoint(options, goal, found.pure, ansatz, report, pending, searched, aiming)
 
 
-def _kind(goal: Goal) -> str:
-    return "sphere" if goal.bases == "adaptive" else goal.bases
-
-
-def _stop(goal: Goal, report: Report, history: tuple[Step, ...]) -> str | None:
+def _stop(
+    goal: Goal, report: Report, history: tuple[Step, ...], purity: PurityCheck | None = None
+) -> str | None:
     if report.estimate and report.estimate.low >= goal.fidelity:
-        return "reached"
+        if purity is None or purity.fidelity >= goal.fidelity:
+            return "reached"
+        if purity.needed > goal.max_shots:
+            return "reached_if_pure"
     # A misfit that outlasts a doubling of the shots is not one that more of them will mend.
     misfits = list(itertools.takewhile(lambda step: step.verdict == "misfit", reversed(history)))
     if len(misfits) >= 3 and report.shots >= max(2 * misfits[-1].shots, _SHOTS_TO_JUDGE * report.parameters):
@@ -120,25 +122,48 @@ def _stop(goal: Goal, report: Report, history: tuple[Step, ...]) -> str | None:
     return "max_shots" if report.shots >= goal.max_shots else None
 
 
-def _batch(report: Report, assessment: Assessment, goal: Goal) -> int:
-    """Double while the goal is far, and stop a little short of it, since the extrapolation is rough."""
-    total, needed = report.shots, planning.shots_needed(assessment, report.estimate, goal.fidelity)
-    if report.verdict != "trusted":
-        return math.ceil(total / 2)
-    return math.ceil(
-        min(total, max(_LEAST_BATCH * total, _CAUTION * needed if needed > _FAR * total else needed))
+def _hoped(steps: tuple[Step, ...]) -> float:
+    """The upper end of −ln F² now, or as the step before predicts it if that is lower.
+
+    A few very unlikely shots can make one interval far too wide, and a batch that followed it far too large.
+    """
+    return (
+        min(-2 * math.log(max(s.estimate.low, 1e-9)) * s.shots for s in steps[-2:] if s.estimate)
+        / steps[-1].shots
     )
 
 
-def _ending(stopped: str | None, goal: Goal, report: Report, assessment: Assessment) -> str:
-    wanted = f"F ≥ {goal.fidelity:g}"
+def _batch(steps: tuple[Step, ...], goal: Goal) -> int:
+    """Double while the goal is far, and stop a little short of it, since the extrapolation is rough."""
+    total, estimate, allowed = steps[-1].shots, steps[-1].estimate, -2 * math.log(goal.fidelity)
+    if estimate is None:
+        return math.ceil(total / 2)
+    # As shares of the shots so far.
+    needed = min(_hoped(steps[-1:]) / allowed - 1, max(_hoped(steps) / allowed - 1, _FAR))
+    return math.ceil(total * min(1, max(_LEAST_BATCH, _CAUTION * needed if needed > _FAR else needed)))
+
+
+def _ending(
+    stopped: str | None, goal: Goal, report: Report, assessment: Assessment, purity: PurityCheck | None
+) -> str:
+    wanted = f"{'Hilbert–Schmidt F' if report.model == 'mixed' else 'F'} ≥ {goal.fidelity:g}"
     if stopped == "reached":
-        meaning = (
-            " That is the model against the noisy state that the device makes; it says nothing of how near "
-            "that state is to an ideal one."
+        meaning = "It assumes that the state is pure, as --model pure does."
+        if purity:
+            meaning = "It does not assume that the state is pure: white and local noise are allowed for."
+        elif report.model == "mixed":
+            meaning = (
+                "That is the model against the noisy state that the device makes; it says nothing of how "
+                "near that state is to an ideal one."
+            )
+        return f"Measuring stopped: {wanted} holds with 95% confidence. {meaning}"
+    if purity and report.estimate and report.estimate.low >= goal.fidelity:
+        where = "Measuring stopped" if stopped else "The run is not finished"
+        cost = f" To rule that out would take more than the cap of {goal.max_shots:,} shots." * bool(stopped)
+        return (
+            f"{where}: {wanted} is reached only if the state is pure. Noise that these shots would not show "
+            f"could lower it to {math.floor(1e4 * purity.fidelity) / 1e4:g}.{cost}"
         )
-        mixed = meaning if report.model == "mixed" else ""
-        return f"Measuring stopped: {wanted} holds with 95% confidence.{mixed}"
     if stopped == "misfit":
         return f"Measuring stopped without reaching {wanted}: more shots do not mend the misfit."
     where = (

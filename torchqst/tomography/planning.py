@@ -17,10 +17,9 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.schedule import silent
 from torchqst.training.tangent import TangentSpace
 
-_SAFETY = (
-    0.05  # The next interval scatters about its extrapolation, and a second visit to the machine is dear.
-)
+_SAFETY = 0.05  # The next interval scatters about its extrapolation, and a second visit is dear.
 _RESAMPLING_WORK = 4e9  # Multiplications that take a few seconds.
+_SITE_WORK, _CHANNEL_WORK = 1e5, 100  # Python's time for a site, and a channel's refits as a multiple.
 
 
 @dataclass(frozen=True)
@@ -49,9 +48,10 @@ def make_plan(result: Result, fidelity: float, bases: str | None, seed: int) -> 
         raise InputError(f"a plan's bases must be sphere or pauli, got {bases!r}")
     if report.estimate and report.estimate.low >= fidelity:
         nothing = Settings.random(bases, 1, shots.sites, shots.dim, seed=0)[:0]
-        return Plan(0, nothing, report.verdict, (f"F ≥ {fidelity:g} holds already, with 95% confidence.",))
+        holds = f"{report.estimate.symbol} ≥ {fidelity:g} holds already, with 95% confidence"
+        return Plan(0, nothing, report.verdict, (holds + ", if the state is pure" * ansatz.pure + ".",))
     rivals = [fit.ansatz for fit in search(problem)] if "rival" in report.causes else []
-    assessment = assess(ansatz, problem.schedule, problem.design, rivals)
+    assessment = assess(ansatz.without_memory(), problem.schedule, problem.design, rivals)
     # The stored verdict and interval stand; the new assessment only gives the directions.
     assessment = replace(assessment, findings=tuple(Finding(cause, "") for cause in report.causes))
     needed = planning.shots_needed(assessment, report.estimate, fidelity)
@@ -79,10 +79,8 @@ def resampled(result: Result) -> Iterator[Ansatz]:
     problem, shots, ansatz = _reopened(result)
     space, rng = TangentSpace(ansatz, problem.schedule.shots), problem.schedule.rng
     # The error bar is itself good to 1/√(2·folds), so take as many as a few seconds allow.
-    work = (
-        len(space.shots) * float(np.sum(space.bonds ** (4 if space.operators else 2)) + 10 * shots.sites)
-        + 1e5 * shots.sites
-    )
+    overhead = _SITE_WORK * shots.sites * (1 + _CHANNEL_WORK * len(ansatz.channels))
+    work = len(space.shots) * float(space.home.bonds @ space.home.bonds + 10 * shots.sites) + overhead
     folds = int(np.clip(_RESAMPLING_WORK / work, 16, 200))
     points = jackknife.jackknife(space, problem.design, folds, (), rng, silent).points
     draws, usual = jackknife.draws(points), max(ansatz.parameters, 1) / shots.total

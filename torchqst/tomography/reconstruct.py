@@ -12,9 +12,13 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.estimation import shadows
 from torchqst.estimation.assessment import Assessment, Finding, assess
+from torchqst.estimation.certificate import certify
+from torchqst.estimation.consistency import Inconsistency, compare_settings
 from torchqst.estimation.design import Design, describe
-from torchqst.estimation.misfit import NOISE_EVIDENCE, Noise, find_missing, own_noise
-from torchqst.estimation.verdict import TOO_UNCERTAIN, entanglement_finding, judge, noise_finding
+from torchqst.estimation.entanglement import Missing, find_missing
+from torchqst.estimation.goodness import listable
+from torchqst.estimation.misfit import NOISE_EVIDENCE, Noise, own_noise
+from torchqst.estimation.verdict import TOO_UNCERTAIN, Allowed, entanglement_finding, judge, noise_finding
 from torchqst.estimation.virtual import BATCH_PRECISION
 from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.measurement.apparatus import Apparatus
@@ -22,9 +26,11 @@ from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots, merged
 from torchqst.models import chain
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.lbfgs import PRECISION, Fit
-from torchqst.training.noise_search import fit_mixed, simplest_noise
-from torchqst.training.schedule import SEARCH_BOND, Progress, Schedule, silent
+from torchqst.training.lbfgs import PRECISION, Fit, polish
+from torchqst.training.noise_search import fit_mixed, noisy_bond, simplest_noise, with_bursts
+from torchqst.training.schedule import ROUGH_PASSES, SEARCH_BOND, Progress, Schedule, silent
+from torchqst.training.tangent import TangentSpace
+from torchqst.training.truncation import prune
 
 MODELS = ("auto", "pure", "mixed")
 _SHADOW_SHOTS = 500  # With fewer, the error bars of estimates that need no model cannot be believed.
@@ -32,6 +38,11 @@ _SMALL_DATA = 100_000  # Below so many records times sites, five more searches t
 # The nats by which a mixed model must win, after its price: to overrule `pure`; usually; and where the
 # settings could hide noise.
 _OVERRULING, _MARGIN, _LENIENT_MARGIN = 6.0, 2.5, 1.0
+_PLAIN_NOISE = 60  # Nats of evidence at which a pure model has no chance under `auto`.
+# A purification of low rank can choose its own directions, and so gains by chance up to this many nats more
+# for each parameter than its price.
+_FREE_CHOICE = 0.7
+_HINT = 2.0  # Nats of evidence that are worth the time of a mixed fit.
 _NOT_REJECTED = -15.0  # A richer model that loses less than this, after its price, could still be the truth.
 
 
@@ -64,13 +75,19 @@ class Problem:
 
     Attributes:
         purities: Model-free purities of the first sites, with their errors.
-        shadow: The shots, if a classical shadow of all their sites can be useful.
+        compared: The test of whether the settings agree with one another.
+        mixed: Whether the model may be mixed.
+        fair: Whether a classical shadow of all the sites can be useful.
+        shots: The shots with equal records merged, if that shadow, a deviance or bounds may need them.
     """
 
     schedule: Schedule
     design: Design
     purities: list[tuple[float, float]]
-    shadow: Shots | None
+    compared: Inconsistency | None
+    mixed: bool
+    fair: bool
+    shots: Shots | None
     _noise: dict[Ansatz, Noise] = field(default_factory=dict)
 
     @classmethod
@@ -82,11 +99,18 @@ class Problem:
         rng = np.random.default_rng([options.seed, shots.total])
         design = describe(shots)
         fair = design.isotropic and shots.total >= _SHADOW_SHOTS
+        purities = shadows.block_purities(shots, design, apparatus, rng) if fair else []
+        fair = fair and shots.sites <= shadows.MOST_SITES
+        kept = shots if fair or listable(shots) or design.blind_pair is not None else None
+        schedule = Schedule(packed, rng, options.max_bond or limits.MAX_BOND, progress)
         return cls(
-            Schedule(packed, rng, options.max_bond or limits.MAX_BOND, progress),
+            schedule,
             design,
-            shadows.block_purities(shots, design, apparatus, rng) if fair else [],
-            shots if fair and shots.sites <= shadows.MOST_SITES else None,
+            purities,
+            compare_settings(shots, rng.spawn(1)[0]),
+            options.model != "pure",
+            fair,
+            kept,
         )
 
     def noise(self, ansatz: Ansatz) -> Noise:
@@ -110,6 +134,8 @@ class Reconstruction:
     Attributes:
         pure: The best pure state, from which later fits go on.
         alternatives: Richer noise models that the shots do not clearly reject.
+        likeliest: The model with the highest likelihood, whatever its price.
+        smoothest: The chosen model with bursts if they were fitted, from which corrections start.
         why: A sentence on the choice between pure and mixed.
     """
 
@@ -117,6 +143,8 @@ class Reconstruction:
     assessment: Assessment
     pure: chain.Chain
     alternatives: list[Ansatz]
+    likeliest: Ansatz
+    smoothest: Ansatz
     why: str
 
 
@@ -126,21 +154,32 @@ def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = Tru
     A local optimum looks like noise, and designed settings have many of them, so both earn more tries.
     """
     schedule, packed = problem.schedule, problem.schedule.shots
-    fits = [] if start is None else [schedule.settle(Ansatz(schedule.relax(start)))]
+
+    def settled(core: chain.Chain) -> Fit:
+        """A pure fit spends most of its time on imitating noise, so where that is plain it stays rough."""
+        ansatz = Ansatz(core)
+        if problem.mixed and problem.design.random and problem.noise(ansatz).evidence > _PLAIN_NOISE:
+            rough = polish(Ansatz(prune(core, packed.total)), packed, limit=ROUGH_PASSES)
+            # With very many shots, a state that has yet to converge looks noisy too.
+            if problem.noise(ansatz := rough.ansatz).evidence > _PLAIN_NOISE:
+                return rough
+        return schedule.settle(ansatz)
+
+    fits = [] if start is None else [settled(schedule.relax(start))]
     if fresh or start is None:
-        fits.append(schedule.settle(Ansatz(schedule.explore())))
+        fits.append(settled(schedule.explore()))
         if (
             not problem.design.random
             or min(problem.noise(fit.ansatz).evidence for fit in fits) > NOISE_EVIDENCE
         ):
             tries = 5 if len(packed) * packed.sites < _SMALL_DATA else 2
-            fits += [schedule.settle(Ansatz(schedule.explore())) for _ in range(tries)]
+            fits += [settled(schedule.explore()) for _ in range(tries)]
 
     def only_noise_is_left(ansatz: Ansatz) -> bool:
         noise = problem.noise(ansatz)
         if noise.evidence < 4 * NOISE_EVIDENCE:
             return False
-        return not find_missing(ansatz.core, packed, schedule.rng).stands_out(noise.share)
+        return not _missing(ansatz, schedule).stands_out(noise.share)
 
     best = functools.reduce(schedule.better, fits)
     return [schedule.improve(best, only_noise_is_left), *(fit for fit in fits if fit is not best)]
@@ -151,11 +190,15 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
     schedule, design, packed = problem.schedule, problem.design, problem.schedule.shots
     pure, *restarts = searched
     core, noise = pure.ansatz.core, problem.noise(pure.ansatz)
-    others, capped = [fit.ansatz for fit in restarts], _capped(pure, schedule, noise.share)
+    allowed, fits = Allowed(model != "pure", schedule.max_bond, noisy_bond(schedule)), [pure]
+    others, capped = [fit.ansatz for fit in restarts], _capped(pure, schedule, noise.share, allowed)
 
     def stay_pure(misfit: Finding | None, why: str = "", noisy: Sequence[Ansatz] = ()) -> Reconstruction:
-        assessment = judge(assess(pure.ansatz, schedule, design, [*others, *noisy], bool(misfit)), misfit)
-        return Reconstruction(pure, assessment, core, list(noisy), why)
+        fit = schedule.settle(pure.ansatz) if problem.mixed and noise.evidence > NOISE_EVIDENCE else pure
+        assessment = judge(
+            assess(fit.ansatz, schedule, design, [*others, *noisy], bool(misfit)), allowed, misfit
+        )
+        return Reconstruction(fit, assessment, core, list(noisy), _likeliest([fit, *fits]), fit.ansatz, why)
 
     found = None
     if model != "mixed":
@@ -168,7 +211,9 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
             found = stay_pure(
                 None, "A pure model explains the shots: neither white nor local noise predicts them better."
             )
-            if found.assessment.verdict != "misfit" or model == "pure":
+            # Aimed settings can show errors about one axis long before the other tests do.
+            hinted = design.aimed and problem.mixed and certify(found.assessment).evidence > _HINT
+            if (found.assessment.verdict != "misfit" and not hinted) or model == "pure":
                 return found
         elif quick and model == "pure":
             return stay_pure(
@@ -185,26 +230,50 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
     ]
     if chosen is pure:
         why = "No mixed model explains the shots better, for its parameters, than this pure one."
-        return found or stay_pure(None, why, alternatives)
+        return replace(found, likeliest=_likeliest(fits)) if found else stay_pure(None, why, alternatives)
     if model == "pure":
         return stay_pure(noise_finding(chosen.ansatz))
     why = "A mixed model was asked for."
     if model == "auto":
         why = (
-            f"A mixed model was chosen: it explains the shots better than the best pure one, by "
+            f"A mixed model was chosen: it explains the shots better than the best pure one found, by "
             f"{gain:,.0f} nats after the price of its parameters."
         )
-    assessment = judge(assess(chosen.ansatz, schedule, design, (), bool(capped)), capped)
-    return Reconstruction(chosen, assessment, core, alternatives, why)
+    chosen, bursty = (chosen, chosen) if choosy.lenient else _offer_bursts(schedule, chosen, fits)
+    # Bursts hardly change the shot noise of the rest, and would make its refits four times as dear.
+    assessment = judge(assess(chosen.ansatz, schedule, design, (), bool(capped)), allowed, capped)
+    likeliest = _likeliest([*fits, bursty])
+    return Reconstruction(
+        schedule.better(chosen, bursty), assessment, core, alternatives, likeliest, bursty.ansatz, why
+    )
 
 
-def _capped(pure: Fit, schedule: Schedule, noise_share: float) -> Finding | None:
+def _offer_bursts(schedule: Schedule, chosen: Fit, fits: Sequence[Fit]) -> tuple[Fit, Fit]:
+    """The chosen fit and the same with bursts. Local noise with bursts may beat a general purification."""
+    if chosen.ansatz.kraus == 1:
+        return chosen, with_bursts(schedule, chosen) or chosen
+    local = functools.reduce(schedule.better, (fit for fit in fits if fit.ansatz.channels))
+    bursty = with_bursts(schedule, local)
+    full_rank = chosen.ansatz.kraus >= schedule.shots.dim**schedule.shots.sites
+    handicap = 0 if full_rank else _FREE_CHOICE * (chosen.ansatz.parameters - local.ansatz.parameters)
+    return (local, bursty) if bursty and schedule.gain(bursty, chosen) > -handicap else (chosen, chosen)
+
+
+def _likeliest(fits: Sequence[Fit]) -> Ansatz:
+    return min(fits, key=lambda fit: fit.nll).ansatz
+
+
+def _missing(pure: Ansatz, schedule: Schedule) -> Missing:
+    return find_missing(TangentSpace(pure, schedule.shots.sharpened()), schedule.rng)
+
+
+def _capped(pure: Fit, schedule: Schedule, noise_share: float, allowed: Allowed) -> Finding | None:
     """The finding that the largest bond allowed is too small, if it is."""
     if max(chain.bonds(pure.ansatz.core), default=0) < schedule.max_bond:
         return None
-    missing = find_missing(pure.ansatz.core, schedule.shots, schedule.rng)
+    missing = _missing(pure.ansatz, schedule)
     if missing.stands_out(noise_share) and missing.weight * schedule.shots.total > pure.ansatz.parameters:
-        return entanglement_finding(missing, pure.ansatz, schedule.max_bond)
+        return entanglement_finding(missing, pure.ansatz, allowed)
     return None
 
 

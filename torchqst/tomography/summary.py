@@ -4,57 +4,46 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
 
-from torchqst.estimation.target import (
-    disagreement,
-    purity_checks,
-    purity_interval,
-    shadow_check,
-    target_fidelity,
-)
+from torchqst.estimation import goodness
+from torchqst.estimation.bounds import stabilizer_bounds
+from torchqst.estimation.checks import disagreement, purity_checks, shadow_check
+from torchqst.estimation.correction import Corrected, correct, guide
+from torchqst.estimation.intervals import Estimate
+from torchqst.estimation.shadows import Check
+from torchqst.estimation.target import Evidence, from_bounds, purity, square, target_fidelity
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography.findings import Report
 from torchqst.tomography.reconstruct import Problem, Reconstruction
 
+_OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
+
 
 def summarise(problem: Problem, found: Reconstruction, target: BornMachine | None = None) -> Report:
-    """The report, with the checks that need no model. `seconds` is left for the caller."""
+    """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`."""
     # A generator of its own, so that a target cannot change what is measured next.
     shots, rng, ansatz = problem.schedule.shots, np.random.default_rng(0), found.fit.ansatz
-    assessment, model = found.assessment, ansatz.model()
-    checks = purity_checks(ansatz, problem.purities)
-    if assessment.verdict == "trusted" and (finding := disagreement(checks)):
-        assessment = replace(assessment, findings=(finding,))
-    reasons = [finding.reason for finding in assessment.findings]
-    if not reasons:
-        reasons = ["The shots fix the state, and the model predicts those that it was not fitted to."]
-    if found.why and (assessment.verdict == "trusted" or not ansatz.pure):
-        reasons.append(found.why)
-    if assessment.verdict == "trusted" and ansatz.pure:
+    evidence, checks = _tested(problem, found)
+    assessment, model = evidence.assessment, ansatz.model()
+    corrected: list[Corrected | None] = [None, None]
+    causes = tuple(finding.cause for finding in assessment.findings)
+    qubits = shots.dim == 2 and shots.sites > 1
+    if qubits and not ansatz.pure and problem.design.blind_pair is None and "too_few_shots" not in causes:
+        problem.schedule.progress("correcting for errors that the model lacks")
+        targets = [target] if isinstance(target, MPSBornMachine) else []
+        corrected[: 1 + len(targets)] = correct(found.smoothest, shots, problem.design, targets, rng)
+    state_purity, purity_interval = purity(evidence, corrected[0])
+    reasons, on_target = _reasons(evidence, found.why), None
+    if evidence.scatter:
+        exact = min(1.0, state_purity * evidence.without_scatter(None))
         reasons.append(
-            f"The estimate assumes a pure state. Noise that lowers F² by up to {assessment.unseen_noise:.2g} "
-            "would not show in these shots."
+            f"With exact rotations the purity would be about {exact:.3f} in place of {state_purity:.3f}."
         )
-    if not ansatz.pure:
-        given = "" if shots.apparatus.readout is None else ", beyond the readout error that was given,"
-        reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
-    on_target = None
     if target is not None:
-        if problem.shadow is not None:
-            checks += shadow_check(ansatz, problem.shadow, problem.design, shots.apparatus, target)
-        on_target = target_fidelity(assessment, target, found.alternatives, checks, rng)
-        if on_target is None:
-            unfixed = "These shots do not fix the fidelity to the target either."
-            unfit = "A model that does not explain the shots says nothing sure about the target."
-            reasons.append(unfixed if assessment.explains else unfit)
-        elif any(check.quantity != "purity" and not check.agrees for check in checks):
-            reasons.append(
-                "The classical shadow disagrees with the model on the target; the interval holds both."
-            )
-    with torch.no_grad():
-        purity = float(model.purity())
+        on_target, shadow, sentences = _against(target, problem, evidence, corrected[1], rng)
+        checks, reasons = [*checks, shadow] if shadow else checks, reasons + sentences
     return Report(
         sites=shots.sites,
         dim=shots.dim,
@@ -64,15 +53,97 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         bond_dimensions=tuple(model.bond_dimensions),
         parameters=math.ceil(ansatz.parameters),
         nll=found.fit.nll,
-        purity=purity,
+        purity=state_purity,
         verdict=assessment.verdict,
         reasons=tuple(reasons),
-        causes=tuple(finding.cause for finding in assessment.findings),
+        causes=causes,
         estimate=assessment.estimate,
         target=on_target,
-        purity_interval=purity_interval(assessment, found.alternatives),
+        purity_interval=purity_interval,
         noise_model=ansatz.noise_model,
         white_noise=ansatz.white_noise,
         kraus_dimensions=tuple(model.kraus_dimensions) if isinstance(model, MixedBornMachine) else None,
         checks=tuple(checks),
+        goodness_of_fit=evidence.inconsistency.test,
     )
+
+
+def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Check]]:
+    """The evidence after the tests of fit, and the checks of the purities."""
+    problem.schedule.progress("testing the fit")
+    assessment, findings = found.assessment, found.assessment.findings
+    tested, scatter = goodness.examine(
+        assessment.space, problem.design, problem.compared, problem.shots, found.likeliest
+    )
+    checks = purity_checks(assessment.space, problem.purities, scatter)
+    known = not assessment.explains or any(finding.cause == "too_few_shots" for finding in findings)
+    if known and tested.finding and tested.finding.cause == "unexplained":
+        # The model's own fault is known already, and is the likelier cause.
+        tested = tested._replace(finding=None)
+    if tested.finding:
+        # Counts that disagree make any model look noisy or entangled, so their cause comes first.
+        findings = (tested.finding, *findings)
+    elif not findings and (finding := disagreement(checks)):
+        findings = (finding,)
+    assessment = replace(assessment, findings=findings)
+    return Evidence(assessment, found.fit.ansatz, found.alternatives, tested, scatter), checks
+
+
+def _reasons(evidence: Evidence, why: str) -> list[str]:
+    assessment, pure = evidence.assessment, evidence.model.pure
+    reasons = [finding.reason for finding in assessment.findings]
+    if trusted := not reasons:
+        reasons = ["The shots fix the state, and the model predicts those that it was not fitted to."]
+    if why and (trusted or not pure):
+        reasons.append(why)
+    if trusted and pure:
+        reasons.append(
+            f"The estimate assumes a pure state. Noise that lowers F² by up to {assessment.unseen_noise:.2g} "
+            "would not show in these shots."
+        )
+    if not pure:
+        given = "" if assessment.space.shots.sharp else ", beyond the readout error that was given,"
+        reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
+    return reasons
+
+
+def _against(
+    target: BornMachine,
+    problem: Problem,
+    evidence: Evidence,
+    corrected: Corrected | None,
+    rng: np.random.Generator,
+) -> tuple[Estimate | None, Check | None, list[str]]:
+    """The fidelity to the target, the classical shadow's check of it, and sentences on both."""
+    assessment, apparatus, shadow = evidence.assessment, problem.schedule.shots.apparatus, None
+    if problem.shots and isinstance(target, MPSBornMachine):
+        blind = problem.design.blind_pair is not None and not evidence.inconsistency.finding
+        bounds = (
+            stabilizer_bounds(problem.shots, target, evidence.model.model(), apparatus, rng)
+            if blind
+            else None
+        )
+        # Settings that check no stabilizer of the target may still fix a pure state.
+        if bounds and (bounds.least > 0 or assessment.findings):
+            sentence = (
+                "These settings only bound the fidelity to the target: states with any F² from "
+                f"{bounds.least:.3f} to {bounds.most:.3f} could have given these shots. `torchqst plan` "
+                "writes settings that close the bounds."
+            )
+            return from_bounds(bounds), None, [sentence] * (bounds.most - bounds.least > _OPEN)
+        if problem.fair:
+            value = corrected.value if corrected else square(evidence.model, target)
+            shadow = shadow_check(value, problem.shots, problem.design, apparatus, target)
+    estimate, sentences = target_fidelity(evidence, target, corrected, shadow, rng), []
+    if estimate is None:
+        unfixed = "These shots do not fix the fidelity to the target either."
+        unfit = "A model that does not explain the shots says nothing sure about the target."
+        sentences.append(unfixed if assessment.explains else unfit)
+    elif shadow and not shadow.agrees:
+        sentences.append("The classical shadow disagrees with the model on the target.")
+    if estimate and evidence.scatter and isinstance(target, MPSBornMachine):
+        exact = min(1.0, estimate.fidelity_squared * evidence.without_scatter(guide(target)))
+        sentences.append(
+            f"F² to the target includes the rotations' errors. Without them it is about {exact:.3f}."
+        )
+    return estimate, shadow, sentences

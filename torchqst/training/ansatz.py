@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchqst.models import chain
+from torchqst.models.bursts import Bursts
 from torchqst.models.channels import Channel, LocalChannel
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
@@ -67,6 +68,10 @@ class Ansatz:
 
     def with_core(self, core: chain.Chain) -> "Ansatz":
         return replace(self, core=core)
+
+    def without_memory(self) -> "Ansatz":
+        """The state without its bursts, whose shot noise is much the same and far cheaper to find."""
+        return replace(self, channels=tuple(c for c in self.channels if not isinstance(c, Bursts)))
 
     def model(self, canonical: bool = True) -> MPSBornMachine | MixedBornMachine:
         """The state as a torch module in double precision."""

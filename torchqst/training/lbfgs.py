@@ -5,7 +5,6 @@ gain in likelihood. Both matter when a refit should take ten passes over the sho
 """
 
 import math
-from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,10 +16,11 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import Objective, TangentSpace
 
 PRECISION = 1e-3  # A fit stops at gains of this share of what shot noise is worth, which no figure can show.
-_HISTORY = 20  # The usual upper end for L-BFGS; pairs cost little beside a pass over the shots.
+_HISTORY = 40  # Twice the usual for L-BFGS, since pairs cost little beside a pass over the shots.
 _REACH = 0.3  # The longest step. It changes F² by a tenth, and the coordinates are round no further.
 _SUFFICIENT = 1e-4  # Armijo's usual constant.
 _STAGE = 50  # Passes after which the coordinates are centred afresh.
+_RECENT, _PATIENCE = 4, 5  # A descent will gain no more than five times what its last four steps did.
 
 # A step, and the change of the gradient over it.
 Pair = tuple[np.ndarray, np.ndarray]
@@ -34,15 +34,22 @@ class Fit(NamedTuple):
 
 
 def minimise(
-    objective: Objective, x: np.ndarray, tolerance: float, limit: int, known: Sequence[Pair] = ()
+    objective: Objective,
+    x: np.ndarray,
+    tolerance: float,
+    limit: int,
+    known: Sequence[Pair] = (),
+    goal: float = math.inf,
+    memory: list[Pair] | None = None,
 ) -> tuple[np.ndarray, float]:
     """Descend from x until the last few steps gain less than `tolerance` each, or for `limit` passes.
 
-    `known` pairs tell of directions whose curvature is far from the usual 2.
+    `known` pairs tell of directions whose curvature is far from the usual 2. The descent gives up once it
+    has slowed too much to get below `goal`. It goes on from the pairs in `memory`, and leaves its own there.
     """
     value, gradient = objective(x)
-    pairs: deque[Pair] = deque(maxlen=_HISTORY)
-    passes, small = 1, 0
+    pairs = [] if memory is None else memory
+    passes, small, values = 1, 0, [value]
     while passes < limit and small < 2:
         step = -_solve(gradient, [*known, *pairs])
         slope = gradient @ step
@@ -62,25 +69,37 @@ def minimise(
             length *= min(0.5, max(0.1, -length * slope / (2 * excess))) if excess > 0 else 0.1
         step, change = length * step, new_gradient - gradient
         if step @ change > 1e-8 * (step @ step):
-            pairs.append((step, change))
+            pairs[:] = [*pairs[1 - _HISTORY :], (step, change)]
         small = small + 1 if value - new_value < tolerance else 0
         x, value, gradient = x + step, new_value, new_gradient
+        values.append(value)
+        if len(values) > 2 * _RECENT and value - goal > _PATIENCE * (values[-1 - _RECENT] - value):
+            break
     return x, value
 
 
-def polish(ansatz: Ansatz, shots: PackedShots, *, precision: float = PRECISION, limit: int = 200) -> Fit:
+def polish(
+    ansatz: Ansatz,
+    shots: PackedShots,
+    *,
+    precision: float = PRECISION,
+    limit: int = 200,
+    goal: float = math.inf,
+) -> Fit:
     """The maximum-likelihood state nearest to `ansatz`, at its bonds.
 
     `precision` is the gain per step at which to stop, as a share of the likelihood that shot noise
-    is worth: one nat per complex parameter.
+    is worth: one nat per complex parameter. A fit that will not get below the mean −ln p `goal` ends early.
     """
     tolerance = precision * max(ansatz.parameters, 1) / shots.total
     for _ in range(-(-limit // _STAGE)):
         space = TangentSpace(ansatz, shots)
-        x, nll = minimise(space.nll(shots.counts), np.zeros(space.size), tolerance, min(limit, _STAGE))
+        x, nll = minimise(
+            space.nll(shots.counts), np.zeros(space.size), tolerance, min(limit, _STAGE), (), goal
+        )
         ansatz = space.ansatz(x)
         # A move within half the shot noise has not left the round region.
-        if x @ x < 0.5 * ansatz.parameters / shots.total:
+        if nll > goal or x @ x < 0.5 * ansatz.parameters / shots.total:
             break
     return Fit(ansatz, nll)
 

@@ -1,27 +1,30 @@
 """The hands-off fit of a mixed state: ever richer noise, kept for as long as it pays its price."""
 
 import functools
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from torchqst.models import chain
+from torchqst.models.bursts import BURST_BOND, Bursts
 from torchqst.models.channels import LocalChannel
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.lbfgs import Fit, polish
-from torchqst.training.schedule import SEARCH_BOND, Schedule
+from torchqst.training.lbfgs import PRECISION, Fit, polish
+from torchqst.training.schedule import FEW_SITES, ROUGH_PASSES, SEARCH_BOND, Schedule
 
 # Noise of size 0 has no gradient, so every fit starts with some. These are angles of white noise...
 _WHITE, _LEAST_WHITE = 0.3, 0.05
 # ...and chances that a shot has a local error: at first, at least, and at random.
 _LOCAL, _LEAST_LOCAL, _JITTER = 0.1, 0.05, 1e-3
-_ROUNDS = 3  # Of growing the bonds or the Kraus dimension. Each costs several times the last.
+_ROUNDS = 3  # Of growing the Kraus dimension. Each costs several times the last.
 _IMITATION = 0.15  # The Schmidt values with which a pure fit imitates noise stay below this.
-_WORK, _LEAST_BOND, _MOST_BOND = (
-    2e9,
-    8,
-    16,
-)  # Multiplications in a pass of a tenth of a second, and its limits.
+_WORK = 2e9  # Multiplications that a pass over the shots may take: about a tenth of a second.
+_LEAST_BOND, _MOST_BOND = 8, 16  # The cap that follows from this stays between these.
+_REGROW = 30  # A family that gains so many nats on depolarising noise may want other bonds too.
+_DENSE_LEVELS = 32  # A system this small can have every mixed state, at no more than bond 4...
+_DENSE_SHOTS = 20  # ...which can pay its price from about this many shots for each parameter.
+_DENSE_PASSES = 600  # Small eigenvalues converge slowly, and a pass takes milliseconds.
 
 
 def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
@@ -31,30 +34,76 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     each site; then a general purification. The early ones have few parameters, so where one is right it
     pins the state far better than the general form, whose positivity biases it towards mixture.
     """
-    shots = schedule.shots
-    narrow = replace(
-        schedule, max_bond=min(schedule.max_bond, _affordable(len(shots) * shots.sites, shots.dim))
-    )
-    core = _coarse(core)
-    for _ in range(_ROUNDS):
-        fits = _with_pure_core(narrow, core)
-        best = functools.reduce(schedule.better, fits)
-        grown = (narrow if best.ansatz.channels else schedule).improve(best)
-        fits.append(grown)
-        if chain.bonds(grown.ansatz.core) == chain.bonds(core):
-            break
-        core = grown.ansatz.core
-    general = fits[-2]
+    shots, narrow = schedule.shots, replace(schedule, max_bond=noisy_bond(schedule))
+
+    def grown(fit: Fit) -> Fit:
+        return (narrow if fit.ansatz.channels else schedule).improve(fit)
+
+    schedule.progress("fitting noise")
+    # The pure fit with white noise is there for a state whose bonds no other family can afford.
+    fallback = polish(Ansatz(core, white=_WHITE), shots, limit=ROUGH_PASSES)
+    white = polish(Ansatz(_coarse(core), white=_WHITE), shots)
+    local = _depolarised(narrow, white)
+    first = grown(schedule.better(white, local))
+    if first.ansatz.channels:
+        white, local = polish(Ansatz(first.ansatz.core, white=_WHITE), shots), first
+    elif first is not white:
+        white, local = first, _depolarised(narrow, first)
+    fits = [white, fallback, local, *_general_channels(narrow, local)]
+    best = functools.reduce(schedule.better, fits)
+    if best is fallback:
+        fits.append(best := grown(schedule.settle(best.ansatz)))
+    elif schedule.gain(best, first) > _REGROW:
+        fits.append(best := grown(best))
+    levels = shots.dim ** min(shots.sites, _DENSE_LEVELS)
+    # Settings that earn a lenient price leave directions unmeasured, and cannot fix every mixed state.
+    if (
+        shots.dim < levels <= _DENSE_LEVELS
+        and shots.total > _DENSE_SHOTS * levels**2
+        and not schedule.lenient
+    ):
+        schedule.progress("fitting a general mixed state")
+        if max(chain.bonds((dense := _dense(best.ansatz)).core)) <= schedule.max_bond:
+            fits.append(polish(dense, shots, precision=PRECISION / 10, limit=_DENSE_PASSES))
+    general = best
     for _ in range(_ROUNDS):
         schedule.progress("fitting a general mixed state")
-        trial = narrow.settle(polish(_widened(general.ansatz, narrow), shots).ansatz)
+        trial = narrow.attempt(_widened(general.ansatz, narrow), general)
+        if shots.sites <= FEW_SITES or schedule.gain(trial, general) > -general.ansatz.parameters:
+            trial = narrow.settle(trial.ansatz)
         fits.append(trial)
         # A richer purification is worth trying only if this one found something.
-        if schedule.gain(trial, general if general.ansatz.kraus > 1 else grown) <= 0:
+        if schedule.gain(trial, general) <= 0:
             break
         general = trial
     best = functools.reduce(schedule.better, fits)
     return [best, *(fit for fit in fits if fit is not best)]
+
+
+def with_bursts(schedule: Schedule, fit: Fit) -> Fit | None:
+    """A fit with local noise, after half of that was given to bursts and all was fitted again."""
+    shots, ansatz = schedule.shots, fit.ansatz
+    bond = max(chain.bonds(ansatz.core), default=1)
+    if not ansatz.channels or shots.sites < 3 or bond > min(BURST_BOND, schedule.max_bond // 2):
+        return None
+    schedule.progress("fitting correlated errors")
+    (local,) = ansatz.channels
+    rate = (
+        np.mean(np.square(local.values).sum(1))
+        * (shots.dim**2 - 1 if local.values.size == 1 else 1)
+        / shots.dim
+    )
+    bursts = Bursts.of(np.clip(rate, _JITTER / shots.sites, 1) / 3, 0.5)
+    return polish(replace(ansatz, channels=(LocalChannel(local.values / 2**0.5), bursts)), shots)
+
+
+def noisy_bond(schedule: Schedule) -> int:
+    """The largest bond for operator chains, whose cost grows as its fourth power."""
+    shots = schedule.shots
+    # Only the middle of a short chain has large bonds.
+    heavy = max(0.1, shots.sites - 2 * math.log(_MOST_BOND, shots.dim) - 2)
+    affordable = int(np.clip((_WORK / (len(shots) * heavy * shots.dim**2)) ** 0.25, _LEAST_BOND, _MOST_BOND))
+    return min(schedule.max_bond, affordable)
 
 
 def simplest_noise(schedule: Schedule, core: chain.Chain) -> list[Fit]:
@@ -73,29 +122,49 @@ def _coarse(core: chain.Chain) -> chain.Chain:
     return chain.schmidt_form(core, cutoff=_IMITATION)[0]
 
 
-def _with_pure_core(schedule: Schedule, core: chain.Chain) -> list[Fit]:
-    """Every family that has a pure core, at this core's bonds."""
-    shots, n = schedule.shots, schedule.shots.dim**2 - 1
-    schedule.progress("fitting noise")
-    fits = [polish(Ansatz(core, white=_WHITE), shots)]
-    core = chain.schmidt_form(fits[0].ansatz.core, [schedule.max_bond] * shots.sites)[0]
-    start = Ansatz(core, white=fits[0].ansatz.white, channels=_depolarising(shots.sites))
-    for rows in (0, *sorted({1, shots.sites})):
+def _depolarised(schedule: Schedule, white: Fit) -> Fit:
+    """A fit with white noise, after one depolarising rate was added."""
+    sites = schedule.shots.sites
+    core = chain.schmidt_form(white.ansatz.core, [schedule.max_bond] * sites)[0]
+    return polish(_restarted(replace(white.ansatz, core=core, channels=_depolarising(sites))), schedule.shots)
+
+
+def _general_channels(schedule: Schedule, depolarised: Fit) -> list[Fit]:
+    """One channel for all sites, and then one for each."""
+    sites, n, fits = schedule.shots.sites, schedule.shots.dim**2 - 1, [depolarised]
+    for rows in sorted({1, sites}):
         schedule.progress("fitting noise")
-        if rows:
-            jumps = start.channels[0].values
-            if jumps.size == 1:
-                jumps = np.abs(jumps).clip((_LEAST_LOCAL / shots.sites) ** 0.5) * np.eye(n).reshape(1, -1)
-            jumps = jumps + (_JITTER / shots.sites) ** 0.5 * schedule.rng.standard_normal((rows, n * n))
-            start = replace(start, channels=(LocalChannel(jumps),))
-        fits.append(polish(replace(start, white=max(_LEAST_WHITE, abs(start.white or 0))), shots))
-        start = fits[-1].ansatz
-    return fits
+        jumps = fits[-1].ansatz.channels[0].values
+        if jumps.size == 1:
+            jumps = np.abs(jumps).clip((_LEAST_LOCAL / sites) ** 0.5) * np.eye(n).reshape(1, -1)
+        jumps = jumps + (_JITTER / sites) ** 0.5 * schedule.rng.standard_normal((rows, n * n))
+        start = _restarted(replace(fits[-1].ansatz, channels=(LocalChannel(jumps),)))
+        fits.append(schedule.attempt(start, functools.reduce(schedule.better, fits)))
+    return fits[1:]
 
 
-def _affordable(size: int, dim: int) -> int:
-    """The largest bond for operator chains, whose cost grows as its fourth power."""
-    return int(np.clip((_WORK / (size * dim**2)) ** 0.25, _LEAST_BOND, _MOST_BOND))
+def _restarted(ansatz: Ansatz) -> Ansatz:
+    return replace(ansatz, white=max(_LEAST_WHITE, abs(ansatz.white or 0)))
+
+
+def _dense(ansatz: Ansatz) -> Ansatz:
+    """Nearly the same state with full rank and full bonds. The middle site holds the whole Kraus index."""
+    sites, dim = len(ansatz.core), ansatz.dim
+    weights, vectors = np.linalg.eigh(
+        Ansatz(ansatz.core, ansatz.kraus, _LEAST_WHITE, ansatz.channels).model().to_dense().numpy(force=True)
+    )
+    weights = (1 - ansatz.white_noise) * weights + ansatz.white_noise / len(weights)
+    middle, root = sites // 2, vectors * np.sqrt(weights)
+    core = []
+    for k in range(sites):
+        left, right = (dim ** (cut if cut <= middle else sites - cut) for cut in (k, k + 1))
+        tensor = np.zeros((left, dim, len(root), right), complex)
+        if k == middle:
+            tensor[:] = root.reshape(left, dim, right, -1).swapaxes(2, 3)
+        else:
+            tensor[:, :, 0] = np.eye(max(left, right)).reshape(left, dim, right)
+        core.append(tensor.reshape(left, -1, right))
+    return Ansatz(core, len(root))
 
 
 def _widened(ansatz: Ansatz, schedule: Schedule) -> Ansatz:
@@ -110,4 +179,4 @@ def _widened(ansatz: Ansatz, schedule: Schedule) -> Ansatz:
         tensor = tensor[: shape[0], :, :kraus, : shape[3]]
         new[: len(tensor), :, : tensor.shape[2], : tensor.shape[3]] += tensor
         core.append(new.reshape(shape[0], -1, shape[3]))
-    return Ansatz(core, kraus, white=max(_LEAST_WHITE, abs(ansatz.white or 0)))
+    return _restarted(Ansatz(core, kraus, ansatz.white))

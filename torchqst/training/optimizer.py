@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,16 +70,16 @@ class TwoSiteSweep(torch.optim.Optimizer):
         for name, given in bonds.items():
             for value in np.unique(given).tolist():
                 limits.check_range(name, value, 1, limits.MAX_BOND)
+        # Torch hides this method from its compiler, and would spend two seconds on importing that to do so.
+        vars(self)["add_param_group"] = partial(inspect.unwrap(torch.optim.Optimizer.add_param_group), self)
         super().__init__(model.parameters(), {**options, **bonds, "cutoff": cutoff, "mixture": 1})
+        del vars(self)["add_param_group"]
         self._model, self._data = model, data
 
     # Caches, which a copy builds again: the last `Shots` and their packing; a chain and its environments.
     _packed: tuple[Shots, PackedShots] | None = None
     _swept: list[torch.Tensor] | None = None
     _sweeper: Sweeper
-
-    # Torch hides this method from its compiler, and spends two seconds on importing that to do so.
-    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_model": self._model, "_data": self._data}

@@ -1,5 +1,6 @@
 """The hands-off fit of a pure state: search for a start, let the shots choose the bonds, converge."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,6 +22,8 @@ _MOST_STEPS = 15  # Of the search. It ends sooner once a sweep moves no more tha
 # Options of `TwoSiteSweep`: long, smooth steps to find a state, and ever shorter ones to settle on it.
 _SEARCHING = {"lr": 1.5, "smoothing": 0.3, "mixture": 2}
 _RELAXING = ({"lr": 1.0, "smoothing": 0.1, "mixture": 1}, {"lr": 0.7, "smoothing": 0.03})
+FEW_SITES = 6  # Up to here fits are so cheap that none is given up early.
+ROUGH_PASSES = 8  # Enough to rank fits that are far from explaining the shots.
 _MOST_ROUNDS = 20  # Of growth, which is enough to reach the largest bond allowed.
 _LAST_GAIN = 2.0  # A round of growth that gains fewer nats is the last.
 # Cuts are tried as if the shots were this many times fewer. A purification's vectors are harder to see.
@@ -81,7 +84,7 @@ class Schedule:
             same = chain.bonds(grown) == chain.bonds(best.ansatz.core)
             if same and self._near(grown, best.ansatz.core):
                 break
-            trial = self.settle(best.ansatz.with_core(grown))
+            trial = self.settle(best.ansatz.with_core(grown), None if best.ansatz.pure else best)
             if self.gain(trial, best) <= 0:
                 break
             best, done = trial, self.gain(trial, best) < _LAST_GAIN
@@ -89,15 +92,16 @@ class Schedule:
                 break
         return best
 
-    def settle(self, ansatz: Ansatz) -> Fit:
+    def settle(self, ansatz: Ansatz, rival: Fit | None = None) -> Fit:
         """Converge, and drop the Schmidt vectors that the likelihood does not miss.
 
         Pruning by weight assumes that the shots see every direction equally well. Where they see less,
-        noise leaves heavier vectors, so bolder cuts are tried too and judged by refitting.
+        noise leaves heavier vectors, so bolder cuts are tried too and judged by refitting. A fit that
+        will not beat a `rival` is not taken to its end.
         """
         self.progress("converging")
         pruned = ansatz.with_core(prune(ansatz.core, self.shots.total))
-        best = polish(pruned, self.shots, precision=self.precision)
+        best = self.attempt(pruned, rival)
         tried, failures, boldness = [chain.bonds(best.ansatz.core)], 0, 1
         while boldness <= (_BOLDEST_PURE if ansatz.kraus == 1 else _BOLDEST_MIXED) and failures < 2:
             cut = prune(best.ansatz.core, self.shots.total / boldness)
@@ -106,12 +110,19 @@ class Schedule:
                 continue
             self.progress("choosing bonds")
             tried.append(chain.bonds(cut))
-            trial = polish(best.ansatz.with_core(cut), self.shots, precision=self.precision)
+            trial = self.attempt(best.ansatz.with_core(cut), rival)
             if self.gain(trial, best) > 0:
                 best = trial
             else:
                 failures += 1
         return best
+
+    def attempt(self, start: Ansatz, rival: Fit | None) -> Fit:
+        """`polish`, given up if it will not pay its price against a rival."""
+        goal = math.inf
+        if rival and self.shots.sites > FEW_SITES and not self.lenient:
+            goal = rival.nll - price(start, rival.ansatz) / self.shots.total
+        return polish(start, self.shots, precision=self.precision, goal=goal)
 
     def gain(self, new: Fit, old: Fit) -> float:
         """The nats by which `new` is the better fit, after the price of its parameters."""

@@ -9,6 +9,7 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -29,13 +30,13 @@ class TangentSpace:
     The core's coordinates come first, then those of each channel, then the angle of the white noise.
     """
 
-    def __init__(self, ansatz: Ansatz, shots: PackedShots) -> None:
-        core, values = chain.schmidt_form(ansatz.core)
+    def __init__(self, ansatz: Ansatz, shots: PackedShots, operators: bool = False) -> None:
+        core, self.schmidt_values = chain.schmidt_form(ansatz.core)
         self.origin, self.shots, self.bonds = ansatz.with_core(core), shots, chain.sizes(core)
-        self.operators = ansatz.kraus > 1 or bool(ansatz.channels) or not shots.sharp
+        self.operators = operators or ansatz.kraus > 1 or bool(ansatz.channels) or not shots.sharp
         sites, most = len(core), int(self.bonds.max())
         self._stretch = np.ones((sites, 1, most))
-        for k, s in enumerate(values):
+        for k, s in enumerate(self.schmidt_values):
             # A Schmidt value that is worth under two shots must not be stretched without bound.
             self._stretch[k, 0, : len(s)] = 1 / np.sqrt(s * s + 2 / shots.total)
         self._base = chain.padded(core).reshape(sites, -1, most)
@@ -50,6 +51,10 @@ class TangentSpace:
         other = copy.copy(self)
         other.shots = shots
         return other
+
+    def core_only(self, x: np.ndarray) -> np.ndarray:
+        """x with the noise left as it is at the origin."""
+        return x * (np.arange(self.size) < self._cuts[0])
 
     def ansatz(self, x: np.ndarray) -> Ansatz:
         """The state at coordinates x."""
@@ -79,10 +84,15 @@ class TangentSpace:
             parts = [self._project(by_sites.reshape(self._base.shape)).ravel()[self._used].view(np.float64)]
             if noise is not None:
                 slopes = torch.autograd.grad(noise, leaves, torch.as_tensor(by_noise), retain_graph=True)
-                parts += [unit * s.numpy().ravel() for unit, s in zip(self._units, slopes, strict=True)]
+                parts += [(unit * s.numpy()).ravel() for unit, s in zip(self._units, slopes, strict=True)]
             return np.concatenate([*parts, [] if angle is None else [gradient.white * math.sin(2 * angle)]])
 
         return network, pull_back
+
+    @cached_property
+    def home(self) -> Network:
+        """The state at the origin."""
+        return self.network(np.zeros(self.size))[0]
 
     def nll(self, weights: np.ndarray) -> Objective:
         """The mean of −ln p over the records, with these weights (records,).

@@ -1,0 +1,186 @@
+"""A bound on a pure model's fidelity that does not assume a pure state, and settings that make it tight.
+
+The state may be (1 − λ)·ψ + λ·σ, where σ is white noise or has one error about x, y or z on some site. The
+part of an error that lies along ψ is left out, so λ is the fidelity lost. Random settings bound λ only as
+1/√V. A setting in which ψ forbids outcomes that σ allows bounds it as 1/V.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchqst.estimation.assessment import Assessment
+from torchqst.estimation.misfit import find_noise
+from torchqst.estimation.scores import Surroundings
+from torchqst.measurement.settings import PAULI_ANGLES, Settings
+from torchqst.models import chain
+from torchqst.models.observables import Observables
+from torchqst.models.operators import effects, hermitian_basis, to_operator
+from torchqst.models.rotations import spin_operators
+from torchqst.training.ansatz import Ansatz
+
+_HARMLESS = 0.02  # Errors of less total variance leave the state alone, as Z does with |00…0⟩.
+_LARGEST_BOND = 4  # Past this, a state has too few product vectors in its kernels to be worth a search.
+_TRIES, _KEPT = 4, 2  # Settings that are optimised for each axis, and those of them that are used.
+_SAMPLES = 200  # Outcomes that stand for each setting's distribution.
+# The λ that each sweep aims at: large ones give a smooth landscape, and the last is that of a usual goal.
+_SHARES = (1.0, 1.0, 0.5, 0.3, 0.1, 0.05, 0.03, 0.01, 0.01)
+_CANDIDATES = 6  # Directions of each kind that are tried at a site.
+
+
+class Certificate(NamedTuple):
+    """What the shots say about noise on a pure model.
+
+    Attributes:
+        distance: A bound at 95% on −ln⟨ψ|ρ|ψ⟩ between the model and the measured state.
+        noise: One on the noise's part of that.
+        evidence: The most nats that one kind of noise gains.
+    """
+
+    distance: float
+    noise: float
+    evidence: float
+
+
+class Aim(NamedTuple):
+    """Settings that show noise, the share (settings,) of shots for each, and the errors that a shot shows."""
+
+    settings: Settings
+    shares: np.ndarray
+    detection: float
+
+
+def certify(assessment: Assessment) -> Certificate:
+    """The bounds for a pure model."""
+    space, shots, (_, own, most) = assessment.space, assessment.space.shots, assessment.distances
+    effects, ratios, weights = shots.engine(space.operators).effects, [], []
+    # Half of the shots' weight is under the fit and half under the refit that lacks them, as in `assess`.
+    for x, counts in zip(
+        [np.zeros(space.size), *assessment.refits], [shots.counts, *assessment.held], strict=True
+    ):
+        network, errors = space.network(x)[0], _errors(space.ansatz(x) if x.any() else space.origin)
+        chosen = counts > 0
+        parts = Surroundings.of(network, effects, np.flatnonzero(chosen[shots.mine]))
+        mine = np.concatenate([np.empty((0, 3)), *(_ratios(part, errors) for part in parts)])
+        held = np.zeros(len(shots), bool)
+        held[shots.mine] = True
+        ratios.append(shots.ranks.gather(mine, held[chosen], np.count_nonzero(chosen)))
+        weights.append(counts[chosen] / 2)
+    harmful = _errors(space.origin).any((0, 2, 3))
+    found = [find_noise(row, np.concatenate(weights), own / 2) for row in np.concatenate(ratios).T[harmful]]
+    # Each bound is the best value, less the fit's own error, plus a margin that is independent of that error.
+    pairs = [(max(0.0, noise.share - own), noise.upper - noise.share) for noise in (assessment.white, *found)]
+    distance = own + max(value + math.hypot(margin, most - own) for value, margin in pairs)
+    return Certificate(
+        distance, max(map(sum, pairs)), max(noise.evidence for noise in (assessment.white, *found))
+    )
+
+
+def aim(state: Ansatz, bases: str, rng: np.random.Generator) -> Aim | None:
+    """Settings of the kind `sphere` or `pauli` in which a pure state's errors give outcomes that it forbids.
+
+    Outcomes are drawn from σ. Then each site in turn takes the direction in which most of them could only
+    have come from σ, and its outcome is drawn again.
+    """
+    if max(chain.bonds(state.core), default=1) > _LARGEST_BOND:
+        return None
+    errors, sites, dim = _errors(state), len(state.core), state.dim
+    maps = _maps(errors[:, errors.any((0, 2, 3))]).repeat(_TRIES, 1).astype(np.float32)
+    tensors = to_operator(chain.padded(chain.canonical(state.purification(), 0))).astype(np.float32)
+    count = maps.shape[1]
+    angles = Settings.random(bases, count, sites, dim, seed=rng).angles().swapaxes(0, 1).copy()
+    # Before the first sweep nothing is measured, so that it draws the outcomes from σ itself.
+    rows = np.zeros((sites, count, _SAMPLES, dim * dim), np.float32)
+    rows[..., 0] = 1
+    edge = np.zeros((2, count, _SAMPLES, tensors.shape[1]), np.float32)
+    edge[0, ..., 0] = 1
+    order = list(range(sites))
+    for share in (None, *_SHARES):
+        ahead = [edge]
+        for k in order[:0:-1]:
+            ahead.append(_advanced(_opened(ahead[-1], tensors[k].T, maps[k]), rows[k]))
+        behind = edge
+        for k in order:
+            opened, (clean, spoilt) = _opened(behind, tensors[k], maps[k]), ahead.pop()[..., None]
+            p, q = (opened[0] @ clean)[..., 0], (opened[1] @ clean + opened[0] @ spoilt)[..., 0]
+            menu = angles[k][:, None] if share is None else _menu(angles[k], p, bases, share, dim, rng)
+            table = effects(Settings("angles", menu, dim).unitaries(np.complex64))
+            chances = [
+                (part @ table.reshape(count, -1, dim * dim).swapaxes(1, 2)).clip(1e-30) for part in (p, q)
+            ]
+            shown = (
+                chances[1]
+                / (chances[1] + chances[0] / (share or 1))
+                * chances[1]
+                / (dim**0.5 * q[..., :1].clip(1e-30))
+            )
+            detection = shown.clip(0, 1).mean(1).reshape(count, -1, dim).sum(2)
+            best, each = detection.argmax(1), np.arange(count)
+            angles[k], odds = menu[each, best], chances[1].reshape(count, _SAMPLES, -1, dim)[each, :, best]
+            rows[k] = table[each, best][each[:, None], (odds / rng.exponential(size=odds.shape)).argmax(2)]
+            behind = _advanced(opened, rows[k])
+        tensors, order = tensors.swapaxes(1, 3), order[::-1]
+    detection = detection.max(1).reshape(-1, _TRIES)
+    kept = np.argsort(-detection)[:, :_KEPT]
+    # Each axis gets shots in inverse proportion to what one of them shows.
+    needs = (1 / np.take_along_axis(detection, kept, 1).mean(1).clip(1e-6)).repeat(_KEPT) / _KEPT
+    chosen = angles.swapaxes(0, 1)[(kept + _TRIES * np.arange(len(kept))[:, None]).ravel()]
+    if bases == "pauli":
+        letters = np.abs(chosen[:, :, None] - PAULI_ANGLES).sum(3).argmin(2).astype(np.uint8)
+        return Aim(Settings("bases", letters, dim), needs / needs.sum(), 1 / needs.sum())
+    return Aim(Settings("angles", chosen, dim), needs / needs.sum(), 1 / needs.sum())
+
+
+def _errors(state: Ansatz) -> np.ndarray:
+    """(sites, 3, q, q) the spin operators less their means, scaled so that each axis' σ has trace 1."""
+    observables, spins = Observables(state.purification(), 0.0), spin_operators(state.dim)
+    reduced = observables.single_sites()
+    errors = spins - np.einsum("nst,ats->na", reduced, spins)[..., None, None] * np.eye(state.dim)
+    totals = np.einsum("nst,natu,naus->a", reduced, errors, errors).real
+    return errors * np.where(totals > _HARMLESS, totals.clip(_HARMLESS) ** -0.5, 0)[:, None, None]
+
+
+def _maps(errors: np.ndarray) -> np.ndarray:
+    """(sites, axes, q², q²) the maps ρ → KρK in `hermitian_basis`."""
+    basis = hermitian_basis(errors.shape[-1])
+    return np.einsum("ast,nxtu,buv,nxvs->nxab", basis, errors, basis, errors, optimize=True).real
+
+
+def _ratios(part: Surroundings, errors: np.ndarray) -> np.ndarray:
+    """(records, 3) p under each axis' σ, over p under the model."""
+    amplitudes, slopes = part.rows.is_complex(), torch.stack([part.slopes(k) for k in range(len(errors))])
+    matrices = part.rows.new_tensor(errors if amplitudes else _maps(errors))
+    terms = (part.rows.unsqueeze(1) @ matrices * slopes.unsqueeze(1)).sum(3)
+    return (terms.abs().square() if amplitudes else terms.clamp_min(0)).sum(0).T.numpy()
+
+
+def _opened(envs: np.ndarray, tensor: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """Environments (2, settings, samples, bond), without an error and with one, past an open site."""
+    opened = (envs.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)).reshape(
+        *envs.shape[:3], *tensor.shape[1:]
+    )
+    opened[1] += maps[:, None] @ opened[0]
+    return opened
+
+
+def _advanced(opened: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    envs = np.einsum("esvar,sva->esvr", opened, rows)
+    return envs / (np.abs(envs).sum((0, 3), keepdims=True) + 1e-30)
+
+
+def _menu(
+    now: np.ndarray, p: np.ndarray, bases: str, share: float, dim: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Directions (settings, candidates, 2): the present one, some near it, and some that make p certain."""
+    if bases == "pauli":
+        return np.broadcast_to(PAULI_ANGLES, (len(now), 3, 2))
+    near = now[:, None] + 0.5 * share**0.5 * rng.standard_normal((len(now), _CANDIDATES, 2))
+    to_spin = np.einsum("aij,xji->ax", hermitian_basis(dim), spin_operators(dim)).real
+    x, y, z = (p[:, rng.integers(_SAMPLES, size=_CANDIDATES)] @ to_spin).transpose(2, 0, 1)
+    certain = np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)], 2)
+    menu = np.concatenate([now[:, None], near, certain], 1)
+    # The same directions, with θ from 0 to π and φ from 0 to 2π.
+    theta = np.arccos(np.cos(menu[..., 0]))
+    return np.stack([theta, (menu[..., 1] + np.pi * (np.sin(menu[..., 0]) < 0)) % (2 * np.pi)], 2)

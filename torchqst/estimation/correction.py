@@ -1,0 +1,138 @@
+"""One linear step that frees a fidelity or a purity from the noise family that was fitted.
+
+A model of independent errors counts one faulty gate as several faults. So the true state is written as the
+model plus small rates, of either sign, of every Pauli error on one or two neighbouring sites. With s a shot's
+scores for those errors, I the mean of s·sᵀ under the model and c the slopes of the wanted number,
+
+    correction = mean over the measured shots of s·(I + ridge)⁻¹c,
+
+and its scatter over the shots is its error. Nothing is held positive, so nothing is biased towards mixture.
+Maximising the likelihood over those rates would bring the bias back.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+
+from torchqst.estimation.design import Design
+from torchqst.estimation.scores import Surroundings, error_slopes
+from torchqst.likelihood.packed import PackedShots
+from torchqst.likelihood.packing import pack
+from torchqst.measurement.devices import measure
+from torchqst.measurement.settings import Settings
+from torchqst.measurement.shots import Shots
+from torchqst.models import chain
+from torchqst.models.base import BornMachine
+from torchqst.models.bursts import BURST_BOND, Bursts
+from torchqst.models.channels import LocalChannel
+from torchqst.models.network import Network
+from torchqst.models.operators import hermitian_basis
+from torchqst.models.pure import MPSBornMachine
+from torchqst.training.ansatz import Ansatz
+from torchqst.training.tangent import TangentSpace
+
+_SIMULATED, _PER_ERROR = 30_000, 40  # Shots for I: those measured up to so many, and so many an error.
+_SPOILT = 0.6  # The share of them that get an error. The rest keep every weight below 2.5.
+_AT_ONCE = 2e6  # Sites of all simulated shots that are held at once, which is about 100 MB.
+_KEPT_SCORES = 5e7  # More scores than this are computed twice, to save memory.
+_OBSERVED = 0.2  # The measured shots' share of I. It keeps one very unlikely shot from deciding the step.
+_LOOSEST_RATE = 0.02  # The ridge is a prior of this width on each rate, far above any that a gate has.
+_LEAST_RIDGE = 2e-3  # Below this the simulated I is noise.
+_USUAL_RATE = 2e-3  # What a model misses of one rate at 1% gate error. It counts where the ridge hides it.
+_REMAINDER = 0.2  # Errors on three sites or more leave about this share of the step undone at depth 6.
+_HEDGE, _HEDGE_LIMITS = 0.12, (0.005, 0.1)  # Noise to add: this share of the model's, within these limits.
+_STAY = (0.3, 0.95)  # Bursts that are shorter leave errors on two sites rare, and longer ones those on one.
+_GUIDE_BOND = 16  # A target that only gives directions is cut to this bond, since its operators cost D⁴.
+_SMALL_STEP = 0.3  # Past this share of a number, as near an overlap of 0, the step goes on linearly.
+
+
+class Corrected(NamedTuple):
+    """A number about the measured state, and the standard error that the noise rates give it."""
+
+    value: float
+    error: float
+
+
+def correct(
+    ansatz: Ansatz,
+    shots: PackedShots,
+    design: Design,
+    targets: Sequence[MPSBornMachine],
+    rng: np.random.Generator,
+) -> list[Corrected]:
+    """The purity, then the F² with each target, starting from a mixed model of two or more qubits."""
+    ansatz = _hedged(ansatz, TangentSpace(ansatz, shots).home.log_purity)
+    state, model = TangentSpace(ansatz, shots).home, ansatz.model()
+    guides = [guide(target) for target in targets]
+    slopes = np.stack([2 * error_slopes(state, state), *(error_slopes(state, t) for t in guides)], 1)
+
+    def scored() -> Iterator[tuple[np.ndarray, torch.Tensor]]:
+        for part in Surroundings.of(state, shots.engine(True).effects, np.arange(len(shots.shots))):
+            yield shots.counts[shots.mine][part.records], part.error_scores()
+
+    kept = list(scored()) if len(shots.shots) * len(slopes) < _KEPT_SCORES else None
+    observed = sum((s.T * s.new_tensor(counts) @ s).double().numpy() for counts, s in kept or scored())
+    information = _OBSERVED * shots.ranks.total(np.asarray(observed)) / shots.total
+    information += (1 - _OBSERVED) * _information(state, model, shots, rng)
+    ridge = max(_LEAST_RIDGE, 1 / (shots.total * _LOOSEST_RATE**2))
+    weights = scipy.linalg.solve(information + ridge * np.eye(len(slopes)), slopes)
+    each = shots.gather(np.concatenate([scores.numpy() @ weights for _, scores in kept or scored()]))
+    shifts = shots.counts @ each / shots.total
+    hidden = np.square(_USUAL_RATE * ridge * weights).sum(0) + np.square(_REMAINDER * shifts)
+    errors = np.sqrt([design.variance(column, shots.counts) for column in each.T] + hidden)
+    with torch.no_grad():
+        values = np.array([np.exp(state.log_purity), *(float(model.fidelity(t)) ** 2 for t in targets)])
+    # Errors on different sites multiply, so a small step is taken in the logarithm.
+    factors = np.exp((shifts / (values + 1e-300)).clip(-_SMALL_STEP, _SMALL_STEP))
+    values = values * factors + shifts - values * np.log(factors)
+    return [Corrected(*pair) for pair in zip(values.tolist(), (errors * factors).tolist(), strict=True)]
+
+
+def guide(target: MPSBornMachine) -> Network:
+    """A target as a chain of operators, with its bonds cut if they are large."""
+    return Network.of(chain.schmidt_form(target.arrays(), [_GUIDE_BOND] * target.sites)[0], True)
+
+
+def _hedged(ansatz: Ansatz, log_purity: float) -> Ansatz:
+    """The state with a little more noise, which the step takes out again.
+
+    Scores have heavy tails wherever a model makes an error much rarer than it is.
+    """
+    rate = np.clip(-_HEDGE * log_purity / 2, *_HEDGE_LIMITS) / len(ansatz.core)
+    if ansatz.channels and isinstance(ansatz.channels[-1], Bursts):
+        start, stay = np.sin(ansatz.channels[-1].values) ** 2
+        ansatz, rate = replace(ansatz, channels=ansatz.channels[:-1]), rate + start
+        return replace(ansatz, channels=(*ansatz.channels, Bursts.of(rate, np.clip(stay, *_STAY))))
+    narrow = max(chain.bonds(ansatz.core)) <= BURST_BOND
+    extra = Bursts.of(rate, 0.5) if narrow else LocalChannel(np.full((1, 1), rate**0.5))
+    return replace(ansatz, channels=(*ansatz.channels, extra))
+
+
+def _information(
+    state: Network, model: BornMachine, shots: PackedShots, rng: np.random.Generator
+) -> np.ndarray:
+    """I, from shots of the model in settings that are drawn from the measured ones.
+
+    Rare errors weigh most in it. So most shots are given one error on purpose, and weighted to undo that.
+    """
+    errors, paulis = 12 * shots.sites - 9, (2**0.5 * hermitian_basis(2)).astype(np.complex64)
+    count = max(min(_SIMULATED, int(shots.total)), _PER_ERROR * errors)
+    some, total = shots.sample(count, rng, everywhere=True), torch.zeros(errors, errors, dtype=torch.float64)
+    for size in map(len, np.array_split(np.arange(count), math.ceil(count * shots.sites / _AT_ONCE))):
+        settings = some.shots.settings[rng.choice(some.shots.setting, size, p=some.counts / some.total)]
+        # Of each twelve errors, three are on a site alone and nine on it and the next.
+        spoilt, rows = settings.unitaries(np.complex64).copy(), np.flatnonzero(rng.random(size) < _SPOILT)
+        site, kind = np.divmod(rng.integers(errors, size=len(rows)), 12)
+        spoilt[rows, site] @= paulis[1 + kind % 3]
+        spoilt[rows, np.minimum(site + 1, shots.sites - 1)] @= paulis[kind // 3]
+        outcomes = measure(model, Settings("unitaries", spoilt, 2), shots.apparatus, rng)
+        effects = pack(Shots(outcomes, settings), shots.apparatus, True, np.float32)
+        for part in Surroundings.of(state, effects, np.arange(size)):
+            scores = part.error_scores()
+            total += scores.T @ (scores / (1 + _SPOILT * scores.mean(1, keepdim=True).clamp_min(-1)))
+    return total.numpy() / count

@@ -1,0 +1,42 @@
+"""Errors that come in bursts along the chain, as a faulty gate's do once later gates have spread them."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchqst.models.channels import Channel
+from torchqst.models.operators import hermitian_basis
+
+BURST_BOND = 8  # The largest bond to put bursts on: they double it, and observables cost its fifth power.
+
+
+class Bursts(Channel):
+    """A Markov chain of two states runs along the sites, and its second state depolarises its site fully.
+
+    The squared sines of the two values are the chances to start a burst, and to stay in one. The memory
+    doubles the bonds of the purification.
+    """
+
+    key = "bursts"
+
+    @classmethod
+    def of(cls, start: float, stay: float) -> "Bursts":
+        """From the two chances."""
+        return cls(np.arcsin(np.sqrt(np.clip([start, stay], 0, 1))))
+
+    @property
+    def name(self) -> str:
+        return "bursts of errors"
+
+    def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
+        operators = torch.zeros(2, dim * dim, dim, dim, dtype=torch.complex128)
+        operators[0, 0], operators[1] = (
+            torch.eye(dim),
+            torch.from_numpy(hermitian_basis(dim) / math.sqrt(dim)),
+        )
+        return (torch.stack([values.cos(), values.sin()], 1)[..., None, None, None] * operators)[None]
+
+    def unit(self, sites: int, dim: int) -> np.ndarray:
+        # A burst can start on every site, but only the few shots that have one show its length.
+        return np.array([sites**-0.5, 3.0])
