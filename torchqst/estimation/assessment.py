@@ -26,6 +26,9 @@ _FAR = (0.05, 0.5)  # A state nearer than the first −ln F² is never far, and 
 _FAMILY_ERROR = 1.25
 # Few parameters make a noisy scatter and cheap refits, so they get more folds: (below so many, folds).
 _FOLDS = ((12, 32), (60, 16), (np.inf, 8))
+# Forbidden outcomes make refits hop between nearby optima, and a jackknife counts each hop once for every
+# fold. So aimed settings get this many times fewer folds, and at least this many.
+_AIMED_FOLDS = 4
 
 
 class Finding(NamedTuple):
@@ -122,6 +125,7 @@ def assess(
     if not (wrong and design.random):
         valley = rivals.walk_valley(space, far, rng, schedule.progress)
     folds = next(folds for below, folds in _FOLDS if ansatz.parameters < below)
+    folds = max(_AIMED_FOLDS, folds // _AIMED_FOLDS) if design.aimed else folds
     refits = jackknife(space, design, folds, valley.known, rng, schedule.progress)
     variance, freedom = scatter(space, refits.points)
     missing = find_missing(space, rng)

@@ -20,6 +20,7 @@ from torchqst.models.observables import Observables
 from torchqst.models.operators import effects, hermitian_basis, to_operator
 from torchqst.models.rotations import spin_operators
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.tangent import TangentSpace
 
 _HARMLESS = 0.02  # Errors of less total variance leave the state alone, as Z does with |00…0⟩.
 _LARGEST_BOND = 4  # Past this, a state has too few product vectors in its kernels to be worth a search.
@@ -45,7 +46,7 @@ class Certificate(NamedTuple):
 
 
 class Aim(NamedTuple):
-    """Settings that show noise, the share (settings,) of shots for each, and the errors that a shot shows."""
+    """Settings that show noise, the share (settings,) of shots for each, and how well they show it."""
 
     settings: Settings
     shares: np.ndarray
@@ -55,27 +56,16 @@ class Aim(NamedTuple):
 def certify(assessment: Assessment) -> Certificate:
     """The bounds for a pure model."""
     space, shots, (_, own, most) = assessment.space, assessment.space.shots, assessment.distances
-    effects, ratios, weights = shots.engine(space.operators).effects, [], []
     # Half of the shots' weight is under the fit and half under the refit that lacks them, as in `assess`.
-    for x, counts in zip(
-        [np.zeros(space.size), *assessment.refits], [shots.counts, *assessment.held], strict=True
-    ):
-        network, errors = space.network(x)[0], _errors(space.ansatz(x) if x.any() else space.origin)
-        chosen = counts > 0
-        parts = Surroundings.of(network, effects, np.flatnonzero(chosen[shots.mine]))
-        mine = np.concatenate([np.empty((0, 3)), *(_ratios(part, errors) for part in parts)])
-        held = np.zeros(len(shots), bool)
-        held[shots.mine] = True
-        ratios.append(shots.ranks.gather(mine, held[chosen], np.count_nonzero(chosen)))
-        weights.append(counts[chosen] / 2)
+    points, counts = [np.zeros(space.size), *assessment.refits], np.vstack([shots.counts, assessment.held])
+    ratios = np.concatenate([_ratios(space, x, row > 0) for x, row in zip(points, counts, strict=True)])
     harmful = _errors(space.origin).any((0, 2, 3))
-    found = [find_noise(row, np.concatenate(weights), own / 2) for row in np.concatenate(ratios).T[harmful]]
+    found = [find_noise(row, counts[counts > 0] / 2, own / 2) for row in ratios.T[harmful]]
+    found.append(assessment.white)
     # Each bound is the best value, less the fit's own error, plus a margin that is independent of that error.
-    pairs = [(max(0.0, noise.share - own), noise.upper - noise.share) for noise in (assessment.white, *found)]
+    pairs = [(max(0.0, noise.share - own), noise.upper - noise.share) for noise in found]
     distance = own + max(value + math.hypot(margin, most - own) for value, margin in pairs)
-    return Certificate(
-        distance, max(map(sum, pairs)), max(noise.evidence for noise in (assessment.white, *found))
-    )
+    return Certificate(distance, max(map(sum, pairs)), max(noise.evidence for noise in found))
 
 
 def aim(state: Ansatz, bases: str, rng: np.random.Generator) -> Aim | None:
@@ -107,18 +97,15 @@ def aim(state: Ansatz, bases: str, rng: np.random.Generator) -> Aim | None:
             p, q = (opened[0] @ clean)[..., 0], (opened[1] @ clean + opened[0] @ spoilt)[..., 0]
             menu = angles[k][:, None] if share is None else _menu(angles[k], p, bases, share, dim, rng)
             table = effects(Settings("angles", menu, dim).unitaries(np.complex64))
-            chances = [
-                (part @ table.reshape(count, -1, dim * dim).swapaxes(1, 2)).clip(1e-30) for part in (p, q)
-            ]
+            outcomes = table.reshape(count, -1, dim * dim).swapaxes(1, 2)
+            allowed, chances = ((part @ outcomes).clip(1e-30) for part in (p, q))
+            # An outcome's chance under σ, times the share of its occurrences that are due to σ.
             shown = (
-                chances[1]
-                / (chances[1] + chances[0] / (share or 1))
-                * chances[1]
-                / (dim**0.5 * q[..., :1].clip(1e-30))
+                chances / (dim**0.5 * q[..., :1].clip(1e-30)) * chances / (chances + allowed / (share or 1))
             )
             detection = shown.clip(0, 1).mean(1).reshape(count, -1, dim).sum(2)
             best, each = detection.argmax(1), np.arange(count)
-            angles[k], odds = menu[each, best], chances[1].reshape(count, _SAMPLES, -1, dim)[each, :, best]
+            angles[k], odds = menu[each, best], chances.reshape(count, _SAMPLES, -1, dim)[each, :, best]
             rows[k] = table[each, best][each[:, None], (odds / rng.exponential(size=odds.shape)).argmax(2)]
             behind = _advanced(opened, rows[k])
         tensors, order = tensors.swapaxes(1, 3), order[::-1]
@@ -148,12 +135,19 @@ def _maps(errors: np.ndarray) -> np.ndarray:
     return np.einsum("ast,nxtu,buv,nxvs->nxab", basis, errors, basis, errors, optimize=True).real
 
 
-def _ratios(part: Surroundings, errors: np.ndarray) -> np.ndarray:
-    """(records, 3) p under each axis' σ, over p under the model."""
-    amplitudes, slopes = part.rows.is_complex(), torch.stack([part.slopes(k) for k in range(len(errors))])
-    matrices = part.rows.new_tensor(errors if amplitudes else _maps(errors))
-    terms = (part.rows.unsqueeze(1) @ matrices * slopes.unsqueeze(1)).sum(3)
-    return (terms.abs().square() if amplitudes else terms.clamp_min(0)).sum(0).T.numpy()
+def _ratios(space: TangentSpace, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """(chosen records, 3) p under each axis' σ, over p under the model at x."""
+    shots, errors, found = space.shots, _errors(space.ansatz(x)), [np.empty((0, 3))]
+    packed, mine = shots.engine(space.operators).effects, np.flatnonzero(chosen[shots.mine])
+    for part in Surroundings.of(space.network(x)[0], packed, mine):
+        slopes = torch.stack([part.slopes(k) for k in range(shots.sites)])
+        matrices = part.rows.new_tensor(_maps(errors) if space.operators else errors)
+        terms = (part.rows.unsqueeze(1) @ matrices * slopes.unsqueeze(1)).sum(3)
+        found.append((terms.clamp_min(0) if space.operators else terms.abs().square()).sum(0).T.numpy())
+    start = np.count_nonzero(chosen[: shots.mine.start])
+    return shots.ranks.gather(
+        np.concatenate(found), slice(start, start + len(mine)), np.count_nonzero(chosen)
+    )
 
 
 def _opened(envs: np.ndarray, tensor: np.ndarray, maps: np.ndarray) -> np.ndarray:
