@@ -145,9 +145,7 @@ def _ratios(space: TangentSpace, x: np.ndarray, chosen: np.ndarray) -> np.ndarra
         terms = (part.rows.unsqueeze(1) @ matrices * slopes.unsqueeze(1)).sum(3)
         found.append((terms.clamp_min(0) if space.operators else terms.abs().square()).sum(0).T.numpy())
     start = np.count_nonzero(chosen[: shots.mine.start])
-    return shots.ranks.gather(
-        np.concatenate(found), slice(start, start + len(mine)), np.count_nonzero(chosen)
-    )
+    return shots.ranks.gather(np.concatenate(found), slice(start, start + len(mine)), int(chosen.sum()))
 
 
 def _opened(envs: np.ndarray, tensor: np.ndarray, maps: np.ndarray) -> np.ndarray:

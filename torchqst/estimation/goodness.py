@@ -56,7 +56,7 @@ def examine(
     drift, scatter = turns and turns.drift(), turns.scatter() if turns and design.groups is not None else None
     if compared and compared.finding and compared.finding.cause != "inconsistent":
         return compared, 0.0
-    trend = f"The state turns along the file, which looks like drift (χ² = {drift})."
+    trend = f"The state turns along the file, which looks like drift: χ² = {drift}."
     if scatter and not (drift and drift.fails and scatter.mostly(drift)):
         reason = (
             f"The applied rotations differ from the recorded ones, anew in each setting, by about "

@@ -52,8 +52,7 @@ def pull_back(gradient: np.ndarray, tensors: np.ndarray) -> np.ndarray:
     pairs, exchanged = np.empty(both.shape, complex), both.swapaxes(2, 4)
     np.add(both, exchanged.swapaxes(3, 5), out=pairs.real)
     np.subtract(both.swapaxes(3, 5), exchanged, out=pairs.imag)
-    pairs = pairs.reshape(sites, -1, bond**2)
-    out = pairs.swapaxes(1, 2) @ _turned(tensors)
+    out = pairs.reshape(sites, -1, bond**2).swapaxes(1, 2) @ _turned(tensors)
     return out.reshape(sites, bond, bond, dim, kraus).transpose(0, 1, 3, 4, 2)
 
 
