@@ -15,8 +15,8 @@ import torchqst as qst
 def test_gate_noise_leaves_no_bias():
     rows = [circuit(seed, "brickwork4", 10, readout=seed % 2 == 1) for seed in range(4)]
     assert all(row["trusted"] for row in rows)
-    for error, covered, spread in (("error", "covered", 0.008), ("purity_error", "purity_covered", 0.013)):
-        # The model alone is low by about 0.03. The step scatters by `spread`, so four runs by half of that.
+    for error, covered, spread in (("error", "covered", 0.011), ("purity_error", "purity_covered", 0.017)):
+        # The model alone is low by about 0.03. The study `gates` gives `spread`, and four runs have half.
         assert abs(np.mean([row[error] for row in rows])) < 3.3 * spread / 2
         assert sum(row[covered] for row in rows) >= dense.fewest(4, 0.9)
 

@@ -23,6 +23,7 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
 _HARMLESS = 0.02  # Errors of less total variance leave the state alone, as Z does with |00…0⟩.
+_LOOKS = 1.2  # A loop looks several times before it stops, so each look takes 97.5% in place of 95%.
 _LARGEST_BOND = 4  # Past this, a state has too few product vectors in its kernels to be worth a search.
 _TRIES, _KEPT = 4, 2  # Settings that are optimised for each axis, and those of them that are used.
 _SAMPLES = 200  # Outcomes that stand for each setting's distribution.
@@ -62,8 +63,8 @@ def certify(assessment: Assessment) -> Certificate:
     harmful = _errors(space.origin).any((0, 2, 3))
     found = [find_noise(row, counts[counts > 0] / 2, own / 2) for row in ratios.T[harmful]]
     found.append(assessment.white)
-    # Each bound is the best value, less the fit's own error, plus a margin that is independent of that error.
-    pairs = [(max(0.0, noise.share - own), noise.upper - noise.share) for noise in found]
+    # Each bound is the best value plus a margin. The fit's own error looks like that noise only in part.
+    pairs = [(max(0.0, noise.share - own / 2), _LOOKS * (noise.upper - noise.share)) for noise in found]
     distance = own + max(value + math.hypot(margin, most - own) for value, margin in pairs)
     return Certificate(distance, max(map(sum, pairs)), max(noise.evidence for noise in found))
 
