@@ -18,6 +18,7 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
 _MOST_SCORES = 2e7  # Past this many, an even spread of the records is scored.
+_THINNING, _ENOUGH = 3, 4000  # Of single shots every third is scored, if so many remain, to save time.
 _LARGEST_SCORE = 3.0  # A pure state's scores have long tails, which are cut here for the test of drift.
 _LEAST_DRAWS = 30  # With fewer independent draws, a trend along the file cannot be told from chance.
 _LEAST_REPEATS = 8  # Shots of a setting, on average, from which its own error shows.
@@ -95,7 +96,10 @@ class Turns:
 
     def __init__(self, space: TangentSpace, design: Design) -> None:
         shots, effects = space.shots, space.shots.engine(space.operators).effects
-        chosen = np.arange(0, len(shots), math.ceil(3 * shots.sites * len(shots) / _MOST_SCORES))
+        thinned = min(_THINNING, len(shots) // _ENOUGH) if design.groups is None else 1
+        chosen = np.arange(
+            0, len(shots), max(thinned, math.ceil(3 * shots.sites * len(shots) / _MOST_SCORES))
+        )
         held = (chosen >= shots.mine.start) & (chosen < shots.mine.stop)
         parts = Surroundings.of(space.home, effects, chosen[held] - shots.mine.start)
         mine = [

@@ -41,12 +41,12 @@ class Surroundings:
         log = torch.zeros(len(records), dtype=torch.float64)
         for k in range(len(self.tensors)):
             env = self.before(k) @ self.tensors[k].flatten(0, 1)
-            length = env.norm(dim=1, keepdim=True) + 1e-20
+            length = _length(env)
             self.left.append(env / length)
             log += length[:, 0].log() * (1 if network.operators else 2)
         for k in reversed(range(len(self.tensors))):
             env = _outer(self.rows[k], self.right[0]) @ self.tensors[k].flatten(1).T
-            self.right.insert(0, env / (env.norm(dim=1, keepdim=True) + 1e-20))
+            self.right.insert(0, env / _length(env))
         self.signal = torch.sigmoid(log - network.levels()[1]).float()
 
     @classmethod
@@ -127,6 +127,11 @@ def _changes(singles: list[torch.Tensor], pairs: list[torch.Tensor]) -> torch.Te
     """What each error adds to a sum that is split by the Pauli on a site (n, 4), or on two (n, 16)."""
     parts = (singles, _SIGNS[1:]), (pairs, _PAIR_SIGNS)
     return torch.cat([(torch.stack(t, 1) @ t[0].new_tensor(signs.T - 1)).flatten(1) for t, signs in parts], 1)
+
+
+def _length(vectors: torch.Tensor) -> torch.Tensor:
+    """(records, 1). Torch's norm of complex numbers is far slower than that of their parts."""
+    return vectors.view(torch.float32).norm(dim=1, keepdim=True) + 1e-20
 
 
 def _outer(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
