@@ -19,9 +19,10 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import polish
 from torchqst.training.tangent import TangentSpace
 
-# Single sites, then pairs, in the package's order.
-ERRORS = [{k: a} for k in range(3) for a in "ZXY"]
-ERRORS += [{k: a, k + 1: b} for k in range(2) for a in "ZXY" for b in "ZXY"]
+# Each site alone and then with the next, in the package's order.
+ERRORS = []
+for k in range(3):
+    ERRORS += [{k: a} for a in "ZXY"] + [{k: a, k + 1: b} for a in "ZXY" for b in "ZXY" if k < 2]
 
 
 def conjugated(rho, error):
@@ -63,9 +64,9 @@ def test_error_scores_and_slopes(rng, shots):
         dense.density(ansatz.purification(), ansatz.white_noise),
         TangentSpace(ansatz, PackedShots(shots)),
     )
-    (part,) = Surroundings.of(space.home, space.shots.engine(True).effects, np.arange(20))
+    part = Surroundings(space.home, space.shots.engine(True).effects, np.arange(20))
     expected = [chances(conjugated(rho, error), shots) / chances(rho, shots) - 1 for error in ERRORS]
-    assert np.allclose(part.error_scores().T, expected, atol=1e-3)
+    assert np.allclose(part.error_scores(), expected, atol=1e-3)
     expected = [np.trace((conjugated(rho, error) - rho) @ dense.density(target)).real for error in ERRORS]
     assert np.allclose(error_slopes(space.home, Network.of(target, True)), expected, atol=1e-5)
 
@@ -77,13 +78,13 @@ def test_rotation_scores(rng, shots, operators):
         dense.density(core, np.sin(0.4) ** 2),
         TangentSpace(Ansatz(core, white=0.4), PackedShots(shots), operators),
     )
-    (part,) = Surroundings.of(space.home, space.shots.engine(operators).effects, np.arange(20))
+    part = Surroundings(space.home, space.shots.engine(operators).effects, np.arange(20))
     for site, (axis, letter) in itertools.product(range(3), enumerate("XYZ")):
         turn = scipy.linalg.expm(
             0.5e-6j * dense.kron([dense.PAULI["I" if k != site else letter] for k in range(3)])
         )
         slope = np.log(chances(turn @ rho @ turn.conj().T, shots) / chances(rho, shots)) / 1e-6
-        assert np.allclose(part.rotation_scores()[:, site, axis], slope, atol=1e-3)
+        assert np.allclose(part.rotation_scores()[site, axis], slope, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["pure", "white", "local", "readout"])

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchqst.estimation.assessment import Assessment
 from torchqst.estimation.misfit import find_noise
@@ -138,13 +137,15 @@ def _maps(errors: np.ndarray) -> np.ndarray:
 
 def _ratios(space: TangentSpace, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """(chosen records, 3) p under each axis' σ, over p under the model at x."""
-    shots, errors, found = space.shots, _errors(space.ansatz(x)), [np.empty((0, 3))]
+    shots, errors = space.shots, _errors(space.ansatz(x))
     packed, mine = shots.engine(space.operators).effects, np.flatnonzero(chosen[shots.mine])
-    for part in Surroundings.of(space.network(x)[0], packed, mine):
-        slopes = torch.stack([part.slopes(k) for k in range(shots.sites)])
-        matrices = part.rows.new_tensor(_maps(errors) if space.operators else errors)
-        terms = (part.rows.unsqueeze(1) @ matrices * slopes.unsqueeze(1)).sum(3)
-        found.append((terms.clamp_min(0) if space.operators else terms.abs().square()).sum(0).T.numpy())
+    maps = _maps(errors) if space.operators else errors
+
+    def ratios(part: Surroundings) -> np.ndarray:
+        terms = np.array([part.responses(k, here) for k, here in enumerate(maps)])
+        return (terms.clip(0) if space.operators else np.abs(terms) ** 2).sum(0).T
+
+    found = [np.empty((0, 3)), *Surroundings.each(space.network(x)[0], packed, mine, ratios)]
     start = np.count_nonzero(chosen[: shots.mine.start])
     return shots.ranks.gather(np.concatenate(found), slice(start, start + len(mine)), int(chosen.sum()))
 

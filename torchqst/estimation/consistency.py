@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from torchqst.estimation.assessment import Finding
 from torchqst.estimation.intervals import GoodnessOfFit
@@ -73,11 +72,13 @@ class _Means:
         total, excess, weight = np.zeros(self.values.shape[1:]), 0.0, 1e-9
         for subset, values in zip(self.subsets, self.values, strict=True):
             columns = functools.reduce(_outer, self.observables[:, subset].swapaxes(0, 1), roots * trend)
-            basis = scipy.linalg.orth(columns, rcond=1e-6)
+            basis = _orthonormal(columns).astype(np.float32)
             if basis.shape[1] < len(basis):
                 fitted = basis @ (basis.T @ values)
                 squares, least = (values - fitted) ** 2, np.maximum(_LEAST_VARIANCE, _LEAST_EVENTS / roots**2)
-                total += squares / np.maximum(1 - (fitted[:, :1] / roots) ** 2, least.clip(max=1))
+                total += squares / np.maximum(1 - (fitted[:, :1] / roots) ** 2, least.clip(max=1)).astype(
+                    np.float32
+                )
                 excess += squares[:, 0].sum() - squares[:, 1:].sum(0).mean()
                 weight += self.shots @ (1 - np.square(basis).sum(1))
         return total, math.sqrt(max(excess, 0) / weight)
@@ -174,13 +175,26 @@ def _means(shots: Shots, rng: np.random.Generator) -> _Means | None:
     starts = np.searchsorted(shots.setting[order], np.arange(len(uses) + 1))
     for number in numbers:
         rows, total = order[starts[number] : starts[number + 1]], uses[number]
-        products = np.pad(spins[shots.outcomes[rows]], [(0, 0), (0, 1)], constant_values=1)[:, columns].prod(
-            2
-        )
+        seen = np.vstack([spins[shots.outcomes[rows].T], np.ones(len(rows), np.float32)])
+        products = functools.reduce(np.multiply, (seen[column] for column in columns.T)).T
         mean = shots.counts[rows] @ products / total
         noise = rng.standard_normal((_DRAWS, len(rows))) * np.sqrt(shots.counts[rows] / (total - 1))
-        values.append(np.vstack([mean * math.sqrt(total), noise @ (products - mean)]).T)
-    return _Means(subsets, np.stack(values, 1), uses[numbers], observables, numbers)
+        values.append(
+            np.vstack(
+                [mean * math.sqrt(total), noise.astype(np.float32) @ (products - mean.astype(np.float32))]
+            ).T
+        )
+    return _Means(subsets, np.stack(values, 1, dtype=np.float32), uses[numbers], observables, numbers)
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of the columns' span. Those of Pauli bases are orthogonal already."""
+    gram = columns.T @ columns
+    values, limit = gram.diagonal(), 1e-12 * gram.max()
+    if np.abs(gram - np.diag(values)).max() > limit:
+        values, vectors = np.linalg.eigh(gram)
+        columns = columns @ vectors
+    return columns[:, values > limit] / np.sqrt(values[values > limit])
 
 
 def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -10,17 +10,17 @@ and its scatter over the shots is its error. Nothing is held positive, so nothin
 Maximising the likelihood over those rates would bring the bias back.
 """
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import torch
 
 from torchqst.estimation.design import Design
-from torchqst.estimation.scores import Surroundings, error_slopes
+from torchqst.estimation.scores import ERRORS_PER_SITE, Surroundings, error_slopes
 from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.packing import pack
 from torchqst.measurement.devices import measure
@@ -36,10 +36,13 @@ from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
-_SIMULATED, _PER_ERROR = 30_000, 40  # Shots for I: those measured up to so many, and so many an error.
+_SIMULATED, _PER_ERROR = 30_000, 25  # Shots for I: those measured up to so many, and so many an error.
 _SPOILT = 0.6  # The share of them that get an error. The rest keep every weight below 2.5.
 _AT_ONCE = 2e6  # Sites of all simulated shots that are held at once, which is about 100 MB.
-_KEPT_SCORES = 5e7  # More scores than this are computed twice, to save memory.
+_KEPT_SCORES = 2e8  # More scores than this are computed twice, to save memory.
+# Up to so many sites I is solved whole. A longer chain is solved in stretches of so many, each with such a
+# margin on either side, so that the cost stays linear in the sites.
+_WHOLE, _STRETCH, _MARGIN = 128, 48, 10
 _OBSERVED = 0.2  # The measured shots' share of I. It keeps one very unlikely shot from deciding the step.
 _LOOSEST_RATE = 0.02  # The ridge is a prior of this width on each rate, far above any that a gate has.
 _LEAST_RIDGE = 2e-3  # Below this the simulated I is noise.
@@ -47,7 +50,7 @@ _USUAL_RATE = 2e-3  # What a model misses of one rate at 1% gate error. It count
 _REMAINDER = 0.2  # Errors on three sites or more leave about this share of the step undone at depth 6.
 _HEDGE, _HEDGE_LIMITS = 0.12, (0.005, 0.1)  # Noise to add: this share of the model's, within these limits.
 _STAY = (0.3, 0.95)  # Bursts that are shorter leave errors on two sites rare, and longer ones those on one.
-_GUIDE_BOND = 16  # A target that only gives directions is cut to this bond, since its operators cost D⁴.
+GUIDE_BOND = 16  # A target that only gives directions is cut to this bond, since its operators cost D⁴.
 _SMALL_STEP = 0.3  # Past this share of a number, as near an overlap of 0, the step goes on linearly.
 
 
@@ -56,6 +59,13 @@ class Corrected(NamedTuple):
 
     value: float
     error: float
+
+
+class Stretch(NamedTuple):
+    """The errors of some sites, and those with their neighbours', as rows of the scores."""
+
+    own: slice
+    wide: slice
 
 
 def correct(
@@ -71,17 +81,30 @@ def correct(
     guides = [guide(target) for target in targets]
     slopes = np.stack([2 * error_slopes(state, state), *(error_slopes(state, t) for t in guides)], 1)
 
-    def scored() -> Iterator[tuple[np.ndarray, torch.Tensor]]:
-        for part in Surroundings.of(state, shots.engine(True).effects, np.arange(len(shots.shots))):
-            yield shots.counts[shots.mine][part.records], part.error_scores()
+    stretches, effects, kept = _stretches(shots.sites), shots.engine(True).effects, {}
+    records, counts = np.arange(len(shots.shots)), shots.counts[shots.mine]
 
-    kept = list(scored()) if len(shots.shots) * len(slopes) < _KEPT_SCORES else None
-    observed = sum((s.T * s.new_tensor(counts) @ s).double().numpy() for counts, s in kept or scored())
-    information = _OBSERVED * shots.ranks.total(np.asarray(observed)) / shots.total
-    information += (1 - _OBSERVED) * _information(state, model, shots, rng)
-    ridge = max(_LEAST_RIDGE, 1 / (shots.total * _LOOSEST_RATE**2))
-    weights = scipy.linalg.solve(information + ridge * np.eye(len(slopes)), slopes)
-    each = shots.gather(np.concatenate([scores.numpy() @ weights for _, scores in kept or scored()]))
+    def observed(part: Surroundings) -> list[np.ndarray]:
+        scores = part.error_scores()
+        if len(records) * len(slopes) < _KEPT_SCORES:
+            kept[part.records[0]] = scores
+        return _products(scores, counts[part.records] / shots.total, stretches)
+
+    ridge, weights = max(_LEAST_RIDGE, 1 / (shots.total * _LOOSEST_RATE**2)), np.empty_like(slopes)
+    measured = _summed(Surroundings.each(state, effects, records, observed))
+    simulated = _information(state, model, shots, stretches, rng)
+    for (own, wide), first, second in zip(stretches, measured, simulated, strict=True):
+        information = _OBSERVED * shots.ranks.total(first) + (1 - _OBSERVED) * second
+        solved = np.linalg.solve(information + ridge * np.eye(len(first)), slopes[wide])
+        weights[own] = solved[own.start - wide.start : own.stop - wide.start]
+    scored = (
+        map(kept.pop, sorted(kept))
+        if kept
+        else Surroundings.each(state, effects, records, Surroundings.error_scores)
+    )
+    each = shots.gather(
+        np.concatenate([scores.T @ weights.astype(np.float32) for scores in scored]).astype(float)
+    )
     shifts = shots.counts @ each / shots.total
     hidden = np.square(_USUAL_RATE * ridge * weights).sum(0) + np.square(_REMAINDER * shifts)
     errors = np.sqrt([design.variance(column, shots.counts) for column in each.T] + hidden)
@@ -95,7 +118,7 @@ def correct(
 
 def guide(target: MPSBornMachine) -> Network:
     """A target as a chain of operators, with its bonds cut if they are large."""
-    return Network.of(chain.schmidt_form(target.arrays(), [_GUIDE_BOND] * target.sites)[0], True)
+    return Network.of(chain.schmidt_form(target.arrays(), [GUIDE_BOND] * target.sites)[0], True)
 
 
 def _hedged(ansatz: Ansatz, log_purity: float) -> Ansatz:
@@ -113,26 +136,59 @@ def _hedged(ansatz: Ansatz, log_purity: float) -> Ansatz:
     return replace(ansatz, channels=(*ansatz.channels, extra))
 
 
+def _stretches(sites: int) -> list[Stretch]:
+    parts = 1 if sites <= _WHOLE else math.ceil(sites / _STRETCH)
+    ends, margin = (
+        [ERRORS_PER_SITE * (sites * k // parts) for k in range(parts + 1)],
+        ERRORS_PER_SITE * _MARGIN,
+    )
+    return [Stretch(slice(a, b), slice(max(0, a - margin), b + margin)) for a, b in itertools.pairwise(ends)]
+
+
+def _products(scores: np.ndarray, weights: np.ndarray, stretches: Sequence[Stretch]) -> list[np.ndarray]:
+    """Σ weights·s·sᵀ on each stretch, for scores (errors, records)."""
+    scaled = scores * np.sqrt(weights, dtype=np.float32)
+    return [scaled[wide] @ scaled[wide].T for _, wide in stretches]
+
+
+def _summed(chunks: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
+    totals: list[np.ndarray] = []
+    for parts in chunks:
+        totals = totals or [np.zeros(part.shape) for part in parts]
+        for total, part in zip(totals, parts, strict=True):
+            total += part
+    return totals
+
+
 def _information(
-    state: Network, model: BornMachine, shots: PackedShots, rng: np.random.Generator
-) -> np.ndarray:
+    state: Network,
+    model: BornMachine,
+    shots: PackedShots,
+    stretches: Sequence[Stretch],
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
     """I, from shots of the model in settings that are drawn from the measured ones.
 
     Rare errors weigh most in it. So most shots are given one error on purpose, and weighted to undo that.
     """
-    errors, paulis = 12 * shots.sites - 9, (2**0.5 * hermitian_basis(2)).astype(np.complex64)
-    count = max(min(_SIMULATED, int(shots.total)), _PER_ERROR * errors)
-    some, total = shots.sample(count, rng, everywhere=True), torch.zeros(errors, errors, dtype=torch.float64)
-    for size in map(len, np.array_split(np.arange(count), math.ceil(count * shots.sites / _AT_ONCE))):
+    errors, paulis = ERRORS_PER_SITE * shots.sites - 9, (2**0.5 * hermitian_basis(2)).astype(np.complex64)
+    count = int(np.clip(_PER_ERROR * errors, min(_SIMULATED, shots.total), max(_SIMULATED, shots.total)))
+    some = shots.sample(count, rng, everywhere=True)
+
+    def weighted(part: Surroundings) -> list[np.ndarray]:
+        scores = part.error_scores()
+        return _products(scores, 1 / (count * (1 + _SPOILT * scores.mean(0).clip(-1))), stretches)
+
+    def simulated(size: int) -> list[np.ndarray]:
         settings = some.shots.settings[rng.choice(some.shots.setting, size, p=some.counts / some.total)]
         # Of each twelve errors, three are on a site alone and nine on it and the next.
         spoilt, rows = settings.unitaries(np.complex64).copy(), np.flatnonzero(rng.random(size) < _SPOILT)
-        site, kind = np.divmod(rng.integers(errors, size=len(rows)), 12)
+        site, kind = np.divmod(rng.integers(errors, size=len(rows)), ERRORS_PER_SITE)
         spoilt[rows, site] @= paulis[1 + kind % 3]
         spoilt[rows, np.minimum(site + 1, shots.sites - 1)] @= paulis[kind // 3]
         outcomes = measure(model, Settings("unitaries", spoilt, 2), shots.apparatus, rng)
         effects = pack(Shots(outcomes, settings), shots.apparatus, True, np.float32)
-        for part in Surroundings.of(state, effects, np.arange(size)):
-            scores = part.error_scores()
-            total += scores.T @ (scores / (1 + _SPOILT * scores.mean(1, keepdim=True).clamp_min(-1)))
-    return total.numpy() / count
+        return _summed(Surroundings.each(state, effects, np.arange(size), weighted))
+
+    batches = np.array_split(np.arange(count), math.ceil(count * shots.sites / _AT_ONCE))
+    return _summed(simulated(len(batch)) for batch in batches)

@@ -7,10 +7,9 @@ alone.
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchqst.estimation.scores import Surroundings
 from torchqst.kernels.effects import Effects
@@ -108,27 +107,29 @@ def _operator_pulls(
     space: TangentSpace, values: list[np.ndarray], weights: np.ndarray, bonds: list[int]
 ) -> Pulls:
     shots, network, core, dim = space.shots, space.home, space.origin.core, space.shots.dim
-    sums: dict[int, torch.Tensor] = {}
-    signal = torch.zeros(len(weights))
 
-    def add(part: Surroundings, shares: torch.Tensor) -> None:
+    def pulled(part: Surroundings, shares: np.ndarray | None = None) -> list[np.ndarray]:
+        """The weight of the signal (sets,), and then each bond's sum (sets, left·q², q²·right)."""
+        shares = weights[:, part.records].astype(np.float32, order="C") if shares is None else shares
+        out = [shares @ part.signal]
         for k in bonds:
-            before, after = part.before(k), part.after(k + 1)
-            value = (part.left[k + 1] * (after @ part.tensors[k + 1].flatten(1).T)).sum(1)
-            value = value * (before @ part.tensors[k].flatten(0, 1)).norm(dim=1)
-            sums[k] = sums.get(k, 0) + (before.T * (shares * part.inverse(value)).unsqueeze(1)) @ after
+            before, after, first, second = part.before(k), part.after(k + 1), *part.tensors[k : k + 2]
+            halves = first.reshape(len(before), -1).T @ before, second.reshape(-1, len(after)) @ after
+            factors = shares * part.inverse(np.einsum("av,av->v", *halves))
+            out.append((before * factors[:, None]).reshape(-1, len(part.records)) @ after.T)
+        return out
 
-    for part in Surroundings.of(network, shots.engine(True).effects, np.arange(weights.shape[1])):
-        add(part, shares := torch.tensor(weights[:, part.records], dtype=torch.float32))
-        signal += shares @ part.signal
+    totals: list[Any] = [0.0] * (1 + len(bonds))
+    for parts in Surroundings.each(network, shots.engine(True).effects, np.arange(weights.shape[1]), pulled):
+        totals = [total + part for total, part in zip(totals, parts, strict=True)]
     # The norm pulls as a record whose every effect is the identity would.
     trace = Surroundings(network, Effects.identity(shots.sites, dim), np.zeros(1, int))
-    add(trace, -signal.unsqueeze(1) / trace.signal)
+    norms = pulled(trace, -totals[0][:, None] / trace.signal)
     single, both = operators.hermitian_basis(dim), operators.hermitian_basis(dim * dim)
     joined = np.einsum("csuvw,avs,bwu->cab", both.reshape(-1, *[dim] * 4), single, single).real
-    for k in bonds:
+    for k, total, norm in zip(bonds, totals[1:], norms[1:], strict=True):
         (left, _, _), right, kraus = core[k].shape, core[k + 1].shape[2], space.origin.kraus
-        pull = sums[k].double().numpy().reshape(len(weights), left**2, dim**2, dim**2, right**2)
+        pull = (total.astype(float) + norm).reshape(len(weights), left**2, dim**2, dim**2, right**2)
         noise = [
             np.eye(dim**2) if network.transfer is None else network.transfer[j, 0, :, :, 0]
             for j in (k, k + 1)

@@ -101,15 +101,12 @@ class Turns:
             0, len(shots), max(thinned, math.ceil(3 * shots.sites * len(shots) / _MOST_SCORES))
         )
         held = (chosen >= shots.mine.start) & (chosen < shots.mine.stop)
-        parts = Surroundings.of(space.home, effects, chosen[held] - shots.mine.start)
-        mine = [
-            np.empty((0, 3 * shots.sites), np.float32),
-            *(p.rotation_scores().flatten(1).numpy() for p in parts),
-        ]
-        self.scores, self.counts = (
-            shots.ranks.gather(np.concatenate(mine), held, len(chosen)),
-            shots.counts[chosen],
+        parts = Surroundings.each(
+            space.home, effects, chosen[held] - shots.mine.start, Surroundings.rotation_scores
         )
+        mine = np.concatenate([np.empty((shots.sites, 3, 0), np.float32), *parts], 2)
+        self.scores = shots.ranks.gather(mine.reshape(3 * shots.sites, -1).T.copy(), held, len(chosen))
+        self.counts = shots.counts[chosen]
         self.groups = np.unique(
             chosen if design.groups is None else design.groups[chosen], return_inverse=True
         )[1]

@@ -4,95 +4,114 @@ The derivative of ln p in some direction is a shot's score. Under the true state
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
-import torch
 
 from torchqst.kernels.effects import Effects
-from torchqst.models.network import Network
+from torchqst.kernels.simd import each_in_parallel
+from torchqst.models.network import LARGEST_LOG, Network
 from torchqst.models.operators import hermitian_basis
 from torchqst.models.rotations import spin_operators
 
-_CHUNK = 2**23  # Numbers held for one chunk of records, so that they stay near the cache.
+_CHUNK = 4096  # Records at once: enough to hide NumPy's overhead, and one site's arrays stay in the cache.
+_MOST_NUMBERS = 2**24  # Fewer records are taken where their environments would pass this.
 # The signs that I, Z, X, Y (columns) take under the errors I, Z, X, Y (rows), in `hermitian_basis` order.
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-_PAIR_SIGNS = np.kron(_SIGNS[1:], _SIGNS[1:])
+# What errors add to a sum that is split by the Paulis on two sites: three errors on the first site alone,
+# nine on both, and three on the second.
+_CHANGES = (
+    np.vstack([np.kron(_SIGNS[a], _SIGNS[b]) for a, b in (np.s_[1:, :1], np.s_[1:, 1:], np.s_[:1, 1:])]) - 1
+)
+ERRORS_PER_SITE = 12
+
+_Done = TypeVar("_Done")
 
 
 class Surroundings:
     """The environments of some records at every bond of a network, in single precision.
 
+    The records run along the last axis of every array, which is where NumPy vectorises.
+
     Attributes:
         records: The records' numbers.
-        rows: For each site (records, width): the effects, or complex rows for a chain of amplitudes.
-        left: For each bond (records, bond), the sites before it, of unit length; and `right` those after.
+        rows: (sites, width, records) the effects, or complex rows for a chain of amplitudes.
+        left: For each bond (bond, records), the sites before it, of unit length; and `right` those after.
         signal: (records,) the share of each probability that is not white noise.
     """
 
     def __init__(self, network: Network, effects: Effects, records: np.ndarray) -> None:
-        dtype, bonds = torch.float32 if network.operators else torch.complex64, network.bonds
-        vectors = torch.from_numpy(effects.vectors(slice(None), records).astype(np.float32, order="C"))
-        self.records, self.rows = records, vectors.view(dtype).transpose(0, 1).contiguous()
+        rows, bonds = effects.vectors(records).astype(np.float32, copy=False), network.bonds
+        self.records, self.rows = records, rows if network.operators else rows[:, ::2] + 1j * rows[:, 1::2]
         self.tensors = [
-            torch.tensor(a[: bonds[k], :, : bonds[k + 1]]).to(dtype) for k, a in enumerate(network.tensors)
+            a[: bonds[k], :, : bonds[k + 1]].astype(self.rows.dtype) for k, a in enumerate(network.tensors)
         ]
-        self.left, self.right = ([torch.ones(len(records), 1, dtype=dtype)] for _ in range(2))
-        log = torch.zeros(len(records), dtype=torch.float64)
-        for k in range(len(self.tensors)):
-            env = self.before(k) @ self.tensors[k].flatten(0, 1)
-            length = _length(env)
-            self.left.append(env / length)
-            log += length[:, 0].log() * (1 if network.operators else 2)
-        for k in reversed(range(len(self.tensors))):
-            env = _outer(self.rows[k], self.right[0]) @ self.tensors[k].flatten(1).T
-            self.right.insert(0, env / _length(env))
-        self.signal = torch.sigmoid(log - network.levels()[1]).float()
+        self.left, self.right = ([np.ones((1, len(records)), self.rows.dtype)] for _ in range(2))
+        log = np.zeros(len(records))
+        for k, tensor in enumerate(self.tensors):
+            env = tensor.reshape(-1, tensor.shape[2]).T @ self.before(k)
+            log += np.log(_normalise(env)) * (1 if network.operators else 2)
+            self.left.append(env)
+        for tensor, row in zip(self.tensors[::-1], self.rows[::-1], strict=True):
+            self.right.insert(0, tensor.reshape(len(tensor), -1) @ _outer(row, self.right[0]))
+            _normalise(self.right[0])
+        self.signal = 1 / (1 + np.exp(np.minimum(network.levels()[1] - log, LARGEST_LOG).astype(np.float32)))
 
     @classmethod
-    def of(cls, network: Network, effects: Effects, records: np.ndarray) -> Iterator["Surroundings"]:
-        """The records a chunk at a time."""
-        step = max(256, _CHUNK // int(network.bonds.sum() * 2 + 16 * len(network.bonds)))
-        return (
-            cls(network, effects, records[start : start + step]) for start in range(0, len(records), step)
-        )
+    def each(
+        cls, network: Network, effects: Effects, records: np.ndarray, work: Callable[["Surroundings"], _Done]
+    ) -> Iterator[_Done]:
+        """`work` on the records, a chunk at a time and in order."""
+        step = int(np.clip(_MOST_NUMBERS // (2 * network.bonds + 16).sum(), 256, _CHUNK))
+        chunks = [records[start : start + step] for start in range(0, len(records), step)]
+        return each_in_parallel(lambda chunk: work(cls(network, effects, chunk)), chunks)
 
-    def before(self, site: int) -> torch.Tensor:
-        """(records, left·width) all before a site, times its effect."""
+    def before(self, site: int) -> np.ndarray:
+        """(left·width, records) all before a site, times its effect."""
         return _outer(self.left[site], self.rows[site])
 
-    def after(self, site: int) -> torch.Tensor:
-        """(records, width·right) a site's effect, times all after it."""
+    def after(self, site: int) -> np.ndarray:
+        """(width·right, records) a site's effect, times all after it."""
         return _outer(self.rows[site], self.right[site + 1])
 
-    def slopes(self, site: int) -> torch.Tensor:
-        """(records, width) the derivative of ln(chain) in a site's row, times the share of the signal."""
-        opened = (self.left[site] @ self.tensors[site].flatten(1)).unflatten(1, (self.rows.shape[2], -1))
-        slopes = (opened * self.right[site + 1].unsqueeze(1)).sum(2)
-        return slopes * self.inverse((slopes * self.rows[site]).sum(1)).unsqueeze(1)
+    def responses(self, site: int, maps: np.ndarray) -> np.ndarray:
+        """(count, records) the factor on the signal if a site's row is multiplied by each of `maps`."""
+        slopes, row = np.einsum("abv,bv->av", self._opened(site), self.right[site + 1]), self.rows[site]
+        slopes *= self.inverse(np.einsum("av,av->v", slopes, row))
+        return maps.reshape(len(maps), -1).astype(row.dtype) @ _outer(row, slopes)
 
-    def inverse(self, value: torch.Tensor) -> torch.Tensor:
+    def inverse(self, value: np.ndarray) -> np.ndarray:
         """signal/value for values (records,) of the chain, kept finite where rounding hides them."""
-        return self.signal * value.conj() / (value.abs().square() + 1e-14)
+        return self.signal * value.conj() / (np.abs(value) ** 2 + 1e-14)
 
-    def rotation_scores(self) -> torch.Tensor:
-        """(records, sites, 3) the derivatives of ln p in a turn of each site about x, y and z."""
-        amplitudes, width = self.rows.is_complex(), self.rows.shape[2]
+    def rotation_scores(self) -> np.ndarray:
+        """(sites, 3, records) the derivatives of ln p in a turn of each site about x, y and z."""
+        amplitudes, width = np.iscomplexobj(self.rows), self.rows.shape[1]
         generators = 2j * spin_operators(width) if amplitudes else _adjoint_spins(math.isqrt(width))
-        turned = self.rows @ self.rows.new_tensor(generators).transpose(0, 1).flatten(1)
-        slopes = torch.stack([self.slopes(k) for k in range(len(self.tensors))])
-        return (turned.unflatten(2, (3, -1)) * slopes.unsqueeze(2)).sum(3).real.transpose(0, 1)
+        return np.array([self.responses(k, generators).real for k in range(len(self.tensors))])
 
-    def error_scores(self) -> torch.Tensor:
-        """(records, 12·sites − 9) p(shot | PρP)/p(shot) − 1 for Pauli errors P on one qubit, then on two."""
-        singles = [self.slopes(k) * self.rows[k] for k in range(len(self.tensors))]
-        pairs = []
-        for k, (a, b) in enumerate(zip(self.tensors, self.tensors[1:], strict=False)):
-            first = (self.left[k] @ a.flatten(1)).unflatten(1, (4, -1))
-            second = (self.right[k + 2] @ b.permute(2, 0, 1).flatten(1)).unflatten(1, (-1, 4))
-            terms = (first @ second).flatten(1) * _outer(self.rows[k], self.rows[k + 1])
-            pairs.append(terms * self.inverse(terms.sum(1)).unsqueeze(1))
-        return _changes(singles, pairs)
+    def error_scores(self) -> np.ndarray:
+        """(12·sites − 9, records) p(shot | PρP)/p(shot) − 1 for the Pauli errors P on one or two qubits.
+
+        Each site has its three own, in the order Z, X, Y, and then the nine with the next site.
+        """
+        bonds, changes = len(self.tensors) - 1, _CHANGES.astype(np.float32)
+        out = np.empty((ERRORS_PER_SITE * bonds + 3, len(self.records)), np.float32)
+        for k, tensor in enumerate(self.tensors[1:]):
+            second = (tensor.reshape(-1, tensor.shape[2]) @ self.right[k + 2]).reshape(len(tensor), 4, -1)
+            terms = np.einsum("amv,mbv->abv", self._opened(k), second)
+            terms *= self.rows[k + 1]
+            total = np.einsum("abv,av->v", terms, self.rows[k])
+            terms *= (self.rows[k] * self.inverse(total))[:, None]
+            # The next site overwrites its own three rows with the same numbers.
+            np.matmul(changes, terms.reshape(16, -1), out=out[ERRORS_PER_SITE * k :][: len(changes)])
+        return out
+
+    def _opened(self, site: int) -> np.ndarray:
+        """(width, right, records) all before a site, and its tensor."""
+        tensor = self.tensors[site]
+        return (tensor.reshape(len(tensor), -1).T @ self.left[site]).reshape(*tensor.shape[1:], -1)
 
 
 def error_slopes(state: Network, other: Network) -> np.ndarray:
@@ -109,12 +128,11 @@ def error_slopes(state: Network, other: Network) -> np.ndarray:
             size = np.abs(opened).max() + 1e-300
             env, scale = opened.sum(0) / size, scale + math.log(size)
         sides.append(side)
-    pairs = [
-        torch.from_numpy((first @ second.T).reshape(1, 16) * math.exp(log + before + after))
+    changes = [
+        _CHANGES @ (first @ second.T).ravel() * math.exp(log + before + after)
         for (first, before), (second, after) in zip(sides[0], sides[1][-2::-1], strict=False)
     ]
-    singles = [pair.view(1, 4, 4).sum(2) for pair in pairs] + [pairs[-1].view(1, 4, 4).sum(1)]
-    return _changes(singles, pairs)[0].numpy()
+    return np.concatenate([*(part[:ERRORS_PER_SITE] for part in changes[:-1]), changes[-1]])
 
 
 def _adjoint_spins(dim: int) -> np.ndarray:
@@ -123,16 +141,12 @@ def _adjoint_spins(dim: int) -> np.ndarray:
     return 2 * np.einsum("aij,xjk,bki->xab", basis, 1j * spin_operators(dim), basis).real
 
 
-def _changes(singles: list[torch.Tensor], pairs: list[torch.Tensor]) -> torch.Tensor:
-    """What each error adds to a sum that is split by the Pauli on a site (n, 4), or on two (n, 16)."""
-    parts = (singles, _SIGNS[1:]), (pairs, _PAIR_SIGNS)
-    return torch.cat([(torch.stack(t, 1) @ t[0].new_tensor(signs.T - 1)).flatten(1) for t, signs in parts], 1)
+def _normalise(vectors: np.ndarray) -> np.ndarray:
+    """Scale vectors (size, records) to unit length in place, and give their lengths."""
+    lengths = np.sqrt(np.einsum("av,av->v", vectors, vectors.conj()).real) + 1e-20
+    vectors *= 1 / lengths
+    return lengths
 
 
-def _length(vectors: torch.Tensor) -> torch.Tensor:
-    """(records, 1). Torch's norm of complex numbers is far slower than that of their parts."""
-    return vectors.view(torch.float32).norm(dim=1, keepdim=True) + 1e-20
-
-
-def _outer(first: torch.Tensor, second: torch.Tensor) -> torch.Tensor:
-    return (first.unsqueeze(2) * second.unsqueeze(1)).flatten(1)
+def _outer(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first[:, None] * second).reshape(-1, first.shape[1])

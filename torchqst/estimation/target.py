@@ -12,7 +12,7 @@ from torchqst.estimation import rivals, shadows
 from torchqst.estimation.assessment import Assessment
 from torchqst.estimation.bounds import Bounds
 from torchqst.estimation.consistency import Inconsistency
-from torchqst.estimation.correction import Corrected, guide
+from torchqst.estimation.correction import GUIDE_BOND, Corrected, guide
 from torchqst.estimation.intervals import MIXED_MEASURE, NINETY, Estimate
 from torchqst.estimation.jackknife import half_width
 from torchqst.models import chain
@@ -111,7 +111,15 @@ def target_fidelity(
     """The measured state against a target, or None if the shots do not fix that number."""
     assessment, model = evidence.assessment, evidence.model
     causes = {finding.cause for finding in assessment.findings}
-    value, low, high = evidence.interval(lambda ansatz: square(ansatz, target), corrected)
+    narrow = corrected and assessment.space.operators and max(target.bond_dimensions) <= GUIDE_BOND
+    goal = guide(target) if isinstance(target, MPSBornMachine) and narrow else None
+
+    def measure(ansatz: Ansatz) -> float:
+        if goal is None:
+            return square(ansatz, target)
+        return math.exp(TangentSpace(ansatz, assessment.space.shots).home.log_product(goal)[0])
+
+    value, low, high = evidence.interval(measure, corrected)
     method = f"the model's overlap; jackknife over {len(assessment.refits)} folds"
     if corrected:
         method = "the model's overlap, corrected for errors on one or two sites that the model lacks"
@@ -166,7 +174,7 @@ def square(ansatz: Ansatz, target: BornMachine) -> float:
     """F² between a model and a target; Uhlmann's wherever that can be computed."""
     if ansatz.pure and isinstance(target, MPSBornMachine):
         return math.exp(chain.log_fidelity_squared(ansatz.core, target.arrays()))
-    model = ansatz.model()
+    model = ansatz.model(canonical=False)
     with torch.no_grad():
         return (uhlmann(model, target) or float(model.fidelity(target))) ** 2
 

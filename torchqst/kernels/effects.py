@@ -51,12 +51,15 @@ class Effects(NamedTuple):
         places = self.values[start // WIDTH :], self.offsets[start:]
         _gather(np.ascontiguousarray(vectors), *indices, operators, *places)
 
-    def vectors(self, site: int | slice, records: np.ndarray) -> np.ndarray:
-        """(records, width) at one site, or (records, sites, width) at several."""
+    def vectors(self, records: np.ndarray, sites: slice = slice(None)) -> np.ndarray:
+        """(sites, width, records)."""
         block, lane = np.divmod(records, WIDTH)
-        if len(self.values):
-            return self.values[block, site, :, lane]
-        return self.table[np.arange(len(self.table))[site], self.codes[block, site, lane]]
+        if not len(self.values):
+            pairs = zip(self.table[sites], self.codes[block, sites, lane].T, strict=True)
+            return np.array([table.T.take(row, 1) for table, row in pairs])
+        used, place = np.unique(block, return_inverse=True)
+        rows = self.values[used, sites].transpose(1, 2, 0, 3)
+        return rows.reshape(*rows.shape[:2], -1).take(place * WIDTH + lane, 2)
 
 
 @compiled

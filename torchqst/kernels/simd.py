@@ -9,10 +9,10 @@ import ctypes
 import math
 import operator
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -30,9 +30,12 @@ PARTIAL = 16 if "+avx512f" in _FEATURES else 8
 # Four registers a value: fewer leave the multipliers waiting, and more spill.
 WIDTH = 4 * PARTIAL
 
+# Kernels that take one shot at a time put this many of its numbers along the lanes: a cache line's worth.
+LINE = 16
 # Waking a thread costs about as much as this many operations.
 WAKING_COST = 1e7
 
+_Done = TypeVar("_Done")
 _INT = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
 # Without Numba's runtime there are no atomic reference counts inside the loops.
@@ -40,15 +43,15 @@ _OPTIONS = {"error_model": "numpy", "fastmath": set(_FLAGS), "_nrt": False}
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"torchqst.Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = WIDTH) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"torchqst.Lanes({dtype}, {count})")
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, front: Any) -> None:
-        super().__init__(manager, front, _vector(front))
+        super().__init__(manager, front, _vector(front, front.count))
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -77,6 +80,31 @@ def aligned(real: Any, *shape: int) -> np.ndarray:
     return raw[start : start + size].reshape(shape)
 
 
+class Room:
+    """Hands out `aligned` arrays from one buffer, again and again. Fresh pages cost as much as their use."""
+
+    def __init__(self, real: Any) -> None:
+        self._buffer, self._used = aligned(real, 0), 0
+
+    def empty(self, *shape: int) -> np.ndarray:
+        start, size = self._used, math.prod(shape)
+        self._used += -(-size // LINE) * LINE
+        if self._used > len(self._buffer):
+            return aligned(self._buffer.dtype, *shape)
+        return self._buffer[start : start + size].reshape(shape)
+
+    def zeros(self, *shape: int) -> np.ndarray:
+        (out := self.empty(*shape)).fill(0)
+        return out
+
+    def cleared(self) -> "Room":
+        """Take back all arrays, and grow to what they needed."""
+        if self._used > len(self._buffer):
+            self._buffer = aligned(self._buffer.dtype, self._used)
+        self._used = 0
+        return self
+
+
 def in_parallel(task: Callable[[int, int], None], count: int, flops: float) -> None:
     """Call `task(first, last)` on shares of range(count), on as many threads as torch uses."""
     threads = max(1, min(torch.get_num_threads(), count, int(flops / WAKING_COST)))
@@ -85,6 +113,14 @@ def in_parallel(task: Callable[[int, int], None], count: int, flops: float) -> N
     task(0, cuts[1])
     for other in others:
         other.result()
+
+
+def each_in_parallel(task: Callable[[Any], _Done], items: Sequence[Any]) -> Iterator[_Done]:
+    """`task(item)` for each item in order, with one in hand for each thread. Tasks must not nest."""
+    threads = torch.get_num_threads()
+    for start in range(0, len(items), threads):
+        others = [_pool(os.getpid()).submit(task, item) for item in items[start + 1 : start + threads]]
+        yield from [task(items[start]), *(other.result() for other in others)]
 
 
 @cache
@@ -104,11 +140,12 @@ def _among(*kinds: Any) -> Any:
 
 def _as_lanes(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[Any]:
     """The arguments as lanes of the result's type, with each scalar in every lane."""
-    wanted, zeros = signature.return_type, ir.Constant(ir.VectorType(_INT, WIDTH), [0] * WIDTH)
+    wanted = signature.return_type
+    zeros, vector = ir.Constant(ir.VectorType(_INT, wanted.count), None), _vector(wanted, wanted.count)
     for value, kind in zip(args, signature.args, strict=True):
         if kind != wanted and not isinstance(kind, CPointer):
             scalar = context.cast(builder, value, kind, wanted.dtype)
-            one = builder.insert_element(ir.Constant(_vector(wanted), ir.Undefined), scalar, _INT(0))
+            one = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, _INT(0))
             value = builder.shuffle_vector(one, one, zeros)
         yield value
 
@@ -152,6 +189,44 @@ def store(typing: Any, pointer: Any, row: Any, value: Any) -> Any:
         builder.store(args[2], _slot(builder, args[0], args[1], _vector(pointer)), align=4)
 
     return types.void(pointer, types.intp, _Lanes(pointer.dtype)), build
+
+
+@intrinsic
+def load_line(typing: Any, pointer: Any, start: Any) -> Any:
+    """LINE numbers from position `start` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _vector(pointer, LINE)
+        return builder.load(
+            builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer()), align=4, typ=vector
+        )
+
+    return _Lanes(pointer.dtype, LINE)(pointer, types.intp), build
+
+
+@intrinsic
+def store_line(typing: Any, pointer: Any, start: Any, value: Any) -> Any:
+    """Write LINE numbers from position `start` on."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), _vector(pointer, LINE).as_pointer())
+        builder.store(args[2], place, align=4)
+
+    return types.void(pointer, types.intp, _Lanes(pointer.dtype, LINE)), build
+
+
+@intrinsic
+def summed(typing: Any, x: Any) -> Any:
+    """The sum of the lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, count = args[0], x.count
+        while count := count // 2:
+            halves = (ir.Constant(ir.VectorType(_INT, count), list(range(k, k + count))) for k in (0, count))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
+        return builder.extract_element(value, _INT(0))
+
+    return x.dtype(x), build
 
 
 @intrinsic

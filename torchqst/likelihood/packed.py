@@ -14,7 +14,7 @@ from torchqst.kernels.fused import FusedEngine
 from torchqst.likelihood.packing import pack
 from torchqst.likelihood.plain import TorchEngine
 from torchqst.likelihood.ranks import Ranks
-from torchqst.likelihood.trees import MOST_SITES, TreeEngine
+from torchqst.likelihood.trees import Patterns, TreeEngine
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.shots import Shots
 
@@ -102,8 +102,8 @@ class PackedShots:
             effects = pack(self.shots, self.apparatus, operators, self.real)
             if not self.compute.fused or self.compute.device != "cpu":
                 self._engines[operators] = TorchEngine(effects, self.compute.device)
-            elif operators and (labels := self._labels()) is not None:
-                self._engines[operators] = TreeEngine(effects, labels)
+            elif operators and (patterns := self._patterns()):
+                self._engines[operators] = TreeEngine(effects, patterns)
             else:
                 self._engines[operators] = FusedEngine(effects)
         return self._engines[operators]
@@ -118,13 +118,19 @@ class PackedShots:
         other.apparatus, other.sharp, other._engines = Apparatus(), True, {}
         return other
 
-    def _labels(self) -> np.ndarray | None:
-        """What `TreeEngine` needs, if the chain is short and its records have starts to share."""
+    def _patterns(self) -> Patterns | None:
+        """What `TreeEngine` needs, if the records have patterns to share."""
         shots, table = self.shots, self.shots.settings
-        if not 4 <= self.sites <= MOST_SITES or (table.kind != "bases" and 4 * len(table) > len(shots)):
+        if self.sites < 4 or (table.kind != "bases" and 4 * len(table) > len(shots)):
             return None
-        bases = table.table[shots.setting] if table.kind == "bases" else shots.setting[:, None]
-        return bases.astype(np.int64) * table.results + shots.outcomes
+        if table.kind != "bases":
+            return Patterns(shots.setting, lambda site: shots.outcomes[:, site])
+        return Patterns(
+            np.zeros(len(shots), np.int64),
+            lambda site: (
+                table.table[:, site][shots.setting] * np.uint8(table.results) + shots.outcomes[:, site]
+            ),
+        )
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over all shots of values (records,) that each rank gives for its own."""

@@ -37,6 +37,6 @@ def pack(shots: Shots, apparatus: Apparatus, operators: bool, real: Any) -> Effe
             with np.errstate(divide="ignore"):
                 packed.offsets[rows] = np.log(traces)[np.arange(sites), codes, 0].sum(1)
     if np.isinf(packed.offsets.min()):
-        site = np.abs(packed.vectors(slice(None), packed.offsets.argmin(0, keepdims=True))).sum(2).argmin()
+        site = np.abs(packed.vectors(packed.offsets.argmin(0, keepdims=True))).sum(1).argmin()
         raise InputError(f"site {site} has an outcome that its measurement can never give")
     return packed

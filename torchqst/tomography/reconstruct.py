@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import torch
 from threadpoolctl import ThreadpoolController
 
 from torchqst import limits
@@ -42,6 +43,8 @@ _PLAIN_NOISE = 60  # Nats of evidence at which a pure model has no chance under 
 # A purification of low rank can choose its own directions, and so gains by chance up to this many nats more
 # for each parameter than its price.
 _FREE_CHOICE = 0.7
+_AGREEMENT = 0.1  # Nats a shot within which two searches have found one optimum. A wrong site costs more.
+_GLANCE = 20_000  # So many records, or a third of them, show a missing bond beside plain noise.
 _HINT = 2.0  # Nats of evidence that are worth the time of a mixed fit.
 _NOT_REJECTED = -15.0  # A richer model that loses less than this, after its price, could still be the truth.
 
@@ -155,31 +158,37 @@ def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = Tru
     """
     schedule, packed = problem.schedule, problem.schedule.shots
 
+    def plain(core: chain.Chain) -> bool:
+        return problem.mixed and problem.design.random and problem.noise(Ansatz(core)).evidence > _PLAIN_NOISE
+
     def settled(core: chain.Chain) -> Fit:
         """A pure fit spends most of its time on imitating noise, so where that is plain it stays rough."""
-        ansatz = Ansatz(core)
-        if problem.mixed and problem.design.random and problem.noise(ansatz).evidence > _PLAIN_NOISE:
+        if plain(core := schedule.relax(core)):
             rough = polish(Ansatz(prune(core, packed.total)), packed, limit=ROUGH_PASSES)
             # With very many shots, a state that has yet to converge looks noisy too.
-            if problem.noise(ansatz := rough.ansatz).evidence > _PLAIN_NOISE:
+            if problem.noise(rough.ansatz).evidence > _PLAIN_NOISE:
                 return rough
-        return schedule.settle(ansatz)
+            core = rough.ansatz.core
+        return schedule.settle(Ansatz(core))
 
-    fits = [] if start is None else [settled(schedule.relax(start))]
+    fits = [] if start is None else [settled(start)]
     if fresh or start is None:
-        fits.append(settled(schedule.explore()))
-        if (
-            not problem.design.random
-            or min(problem.noise(fit.ansatz).evidence for fit in fits) > NOISE_EVIDENCE
-        ):
-            tries = 5 if len(packed) * packed.sites < _SMALL_DATA else 2
-            fits += [settled(schedule.explore()) for _ in range(tries)]
+        fits.append(settled(first := schedule.explore()))
+        evidence = min(problem.noise(fit.ansatz).evidence for fit in fits)
+        small = len(packed) * packed.sites < _SMALL_DATA
+        noisy = problem.mixed and problem.design.random and evidence > _PLAIN_NOISE and not small
+        for _ in range((5 if small else 2) * (evidence > NOISE_EVIDENCE or not problem.design.random)):
+            other = schedule.explore()
+            if noisy and abs(_nll(other, packed) - _nll(first, packed)) < _AGREEMENT:
+                break
+            fits.append(settled(other))
 
     def only_noise_is_left(ansatz: Ansatz) -> bool:
         noise = problem.noise(ansatz)
         if noise.evidence < 4 * NOISE_EVIDENCE:
             return False
-        return not _missing(ansatz, schedule).stands_out(noise.share)
+        some = replace(schedule, shots=packed.sample(max(_GLANCE, len(packed) // 3), schedule.rng))
+        return not _missing(ansatz, some).stands_out(noise.share)
 
     best = functools.reduce(schedule.better, fits)
     return [schedule.improve(best, only_noise_is_left), *(fit for fit in fits if fit is not best)]
@@ -257,6 +266,11 @@ def _offer_bursts(schedule: Schedule, chosen: Fit, fits: Sequence[Fit]) -> tuple
     full_rank = chosen.ansatz.kraus >= schedule.shots.dim**schedule.shots.sites
     handicap = 0 if full_rank else _FREE_CHOICE * (chosen.ansatz.parameters - local.ansatz.parameters)
     return (local, bursty) if bursty and schedule.gain(bursty, chosen) > -handicap else (chosen, chosen)
+
+
+def _nll(core: chain.Chain, shots: PackedShots) -> float:
+    with torch.no_grad():
+        return -shots.mean(Ansatz(core).model(canonical=False)(shots.sharpened()).numpy())
 
 
 def _likeliest(fits: Sequence[Fit]) -> Ansatz:

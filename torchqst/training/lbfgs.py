@@ -16,7 +16,7 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import Objective, TangentSpace
 
 PRECISION = 1e-3  # A fit stops at gains of this share of what shot noise is worth, which no figure can show.
-_HISTORY = 40  # Twice the usual for L-BFGS, since pairs cost little beside a pass over the shots.
+_HISTORY = 100  # Far more than usual: pairs cost little beside a pass over the shots, and refits share them.
 _REACH = 0.3  # The longest step. It changes F² by a tenth, and the coordinates are round no further.
 _SUFFICIENT = 1e-4  # Armijo's usual constant.
 _STAGE = 50  # Passes after which the coordinates are centred afresh.
@@ -73,7 +73,7 @@ def minimise(
         small = small + 1 if value - new_value < tolerance else 0
         x, value, gradient = x + step, new_value, new_gradient
         values.append(value)
-        if len(values) > 2 * _RECENT and value - goal > _PATIENCE * (values[-1 - _RECENT] - value):
+        if len(values) > _RECENT + 1 and value - goal > _PATIENCE * (values[-1 - _RECENT] - value):
             break
     return x, value
 

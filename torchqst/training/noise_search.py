@@ -21,7 +21,7 @@ _ROUNDS = 3  # Of growing the Kraus dimension. Each costs several times the last
 _IMITATION = 0.15  # The Schmidt values with which a pure fit imitates noise stay below this.
 _WORK = 2e9  # Multiplications that a pass over the shots may take: about a tenth of a second.
 _LEAST_BOND, _MOST_BOND = 8, 16  # The cap that follows from this stays between these.
-_REGROW = 30  # A family that gains so many nats on depolarising noise may want other bonds too.
+_REGROW = 30  # A family that gains so many nats, and one for each parameter, may want other bonds.
 _DENSE_LEVELS = 32  # A system this small can have every mixed state, at no more than bond 4...
 _DENSE_SHOTS = 20  # ...which can pay its price from about this many shots for each parameter.
 _DENSE_PASSES = 600  # Small eigenvalues converge slowly, and a pass takes milliseconds.
@@ -42,18 +42,20 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     schedule.progress("fitting noise")
     # The pure fit with white noise is there for a state whose bonds no other family can afford.
     fallback = polish(Ansatz(core, white=_WHITE), shots, limit=ROUGH_PASSES)
-    white = polish(Ansatz(_coarse(core), white=_WHITE), shots)
+    white = polish(Ansatz(_coarse(core), white=_WHITE), shots, limit=ROUGH_PASSES)
     local = _depolarised(narrow, white)
+    # White noise converges slowly where it is the wrong family, and there it need not converge.
+    white = schedule.attempt(white.ansatz, local)
     first = grown(schedule.better(white, local))
-    if first.ansatz.channels:
-        white, local = polish(Ansatz(first.ansatz.core, white=_WHITE), shots), first
-    elif first is not white:
-        white, local = first, _depolarised(narrow, first)
+    if not first.ansatz.channels:
+        white, local = first, local if first is white else _depolarised(narrow, first)
+    elif first is not local:
+        white, local = schedule.attempt(Ansatz(first.ansatz.core, white=_WHITE), first), first
     fits = [white, fallback, local, *_general_channels(narrow, local)]
     best = functools.reduce(schedule.better, fits)
     if best is fallback:
         fits.append(best := grown(schedule.settle(best.ansatz)))
-    elif schedule.gain(best, first) > _REGROW:
+    elif schedule.gain(best, first) > max(_REGROW, first.ansatz.parameters):
         fits.append(best := grown(best))
     levels = shots.dim ** min(shots.sites, _DENSE_LEVELS)
     # Settings that earn a lenient price leave directions unmeasured, and cannot fix every mixed state.

@@ -18,7 +18,9 @@ from torchqst.training.truncation import price, prune, with_spares
 SEARCH_BOND = 4  # Twice what W and cluster states need, since a search with no spare room gets stuck.
 # The search takes 100 records a site, but at least 3,000; past 220 sites it adds only 10 for each.
 _SEARCH_RECORDS = ([30, 220, limits.MAX_SITES], [3000, 22_000, 20_000 + 10 * limits.MAX_SITES])
-_MOST_STEPS = 15  # Of the search. It ends sooner once a sweep moves no more than shot noise would.
+# The search ends after so many steps, or once a sweep moves each site by so many shots' worth. On noisy shots
+# long steps may swing to and fro, and then each is more than this share of the last.
+_MOST_STEPS, _STILL, _CYCLING = 15, 3.0, 0.8
 # Options of `TwoSiteSweep`: long, smooth steps to find a state, and ever shorter ones to settle on it.
 _SEARCHING = {"lr": 1.5, "smoothing": 0.3, "mixture": 2}
 _RELAXING = ({"lr": 1.0, "smoothing": 0.1, "mixture": 1}, {"lr": 0.7, "smoothing": 0.03})
@@ -52,7 +54,7 @@ class Schedule:
     precision: float = PRECISION
 
     def explore(self) -> chain.Chain:
-        """A pure state near the best one, with bonds that are not yet chosen.
+        """A pure state near the best one, from a sample of the records. Its bonds are not yet chosen.
 
         Product states are true local optima of the pure likelihood, for W among others. A mixture of
         two states has no such trap, so the search runs on one and then collapses it.
@@ -66,14 +68,17 @@ class Schedule:
         model = MPSBornMachine.from_tensors(start)
         optimizer = TwoSiteSweep(model, few, penalty=0, anneal=1, min_bond=bond, max_bond=bond)
         optimizer.param_groups[0] |= _SEARCHING
+        last = math.inf
         for step in range(_MOST_STEPS):
             self.progress("searching for a start")
             optimizer.step()
-            if step and optimizer.state[model.tensors[0]]["moved"] < 3 * sites / len(few):
+            moved = optimizer.state[model.tensors[0]]["moved"] * len(few) / sites
+            if step and (moved < _STILL or _CYCLING * last < moved < 3 * _STILL):
                 break
+            last = moved
         optimizer.param_groups[0] |= _RELAXING[0]
         optimizer.step()
-        return self.relax(model.arrays())
+        return model.arrays()
 
     def improve(self, best: Fit, hopeless: Callable[[Ansatz], bool] = lambda _: False) -> Fit:
         """Offer every bond spare Schmidt vectors while some pay their price, unless that is `hopeless`."""
@@ -103,8 +108,13 @@ class Schedule:
         pruned = ansatz.with_core(prune(ansatz.core, self.shots.total))
         best = self.attempt(pruned, rival)
         tried, failures, boldness = [chain.bonds(best.ansatz.core)], 0, 1
+        if rival and self.gain(best, rival) < 0:
+            # Most of the new vectors are noise, and a timid cut would not change that.
+            boldness = 2
         while boldness <= (_BOLDEST_PURE if ansatz.kraus == 1 else _BOLDEST_MIXED) and failures < 2:
             cut = prune(best.ansatz.core, self.shots.total / boldness)
+            if rival and chain.bonds(cut) == chain.bonds(rival.ansatz.core) and self.gain(best, rival) < 0:
+                break
             if chain.bonds(cut) in tried:
                 boldness *= 2
                 continue

@@ -83,7 +83,9 @@ class TangentSpace:
             by_sites, by_noise = network.pull_back(gradient.tensors)
             parts = [self._project(by_sites.reshape(self._base.shape)).ravel()[self._used].view(np.float64)]
             if noise is not None:
-                slopes = torch.autograd.grad(noise, leaves, torch.as_tensor(by_noise), retain_graph=True)
+                # Given a vector to pull back, autograd would spend a second on importing SymPy.
+                with torch.enable_grad():
+                    slopes = torch.autograd.grad((noise * torch.as_tensor(by_noise)).sum(), leaves, retain_graph=True)
                 parts += [(unit * s.numpy()).ravel() for unit, s in zip(self._units, slopes, strict=True)]
             return np.concatenate([*parts, [] if angle is None else [gradient.white * math.sin(2 * angle)]])
 
