@@ -1,5 +1,5 @@
 """`python -m torchqst`."""
 
-from torchqst.cli.main import main
+from torchqst.cli.main import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -35,19 +35,27 @@ def simulator() -> Any:
     return module
 
 
-def circuit(seed: int, name: str, sites: int, readout: bool = False, settings: int = 500) -> Row:
-    """A default fit of random Pauli settings with 100 shots each, at 1% error of the two-qubit gates."""
+def measured(
+    seed: int, name: str, sites: int, readout: bool = False, settings: int = 500, error: float = 0.01
+) -> tuple[qst.Shots, list[np.ndarray], list[np.ndarray], Any]:
+    """Random Pauli settings with 100 shots each; the ideal state, the noisy one and the readout matrices."""
     device, rng, depth = simulator(), np.random.default_rng([seed, sites, readout]), name[-1]
-    if name.startswith("brickwork"):
-        layers = device.brickwork(sites, int(depth), rng)
+    if name.startswith(("brickwork", "cx")):
+        layers = device.brickwork(sites, int(depth), rng, device.CX if name.startswith("cx") else device.CZ)
     else:
         layers = (
             device.cluster_circuit(sites) if name == "cluster" else device.kicked_ising(sites, int(depth))
         )
-    ideal, noisy = device.prepare(sites, layers, rng)
+    ideal, noisy = device.prepare(sites, layers, rng, error, error / 5)
     matrices = device.readout_errors(sites, rng) if readout else None
     bases, setting = qst.Settings.random("pauli", settings, sites, seed=rng), np.arange(settings).repeat(100)
-    shots = qst.Shots(device.sample(noisy, bases.unitaries(), setting, rng, matrices), bases, setting=setting)
+    outcomes = device.sample(noisy, bases.unitaries(), setting, rng, matrices)
+    return qst.Shots(outcomes, bases, setting=setting), ideal, noisy, matrices
+
+
+def circuit(seed: int, name: str, sites: int, readout: bool = False) -> Row:
+    """A default fit at 1% error of the two-qubit gates."""
+    device, (shots, ideal, noisy, matrices) = simulator(), measured(seed, name, sites, readout)
     result = qst.fit(shots, target=qst.MPSBornMachine.from_tensors(ideal), readout=matrices)
     square, purity = device.overlap(device.pauli_chain(ideal), noisy), device.overlap(noisy, noisy)
     report, (arrays, white) = result.report, result.model.purification()

@@ -255,3 +255,15 @@ def test_a_killed_run_ends_as_the_unbroken_one(cli, sign):
     assert process.returncode == (130 if sign == signal.SIGINT else -sign)
     assert cli("run --resume --out broken") | {"seconds": 0} == cli(line, "whole") | {"seconds": 0}
     assert Path("broken/shots.npz").read_bytes() == Path("whole/shots.npz").read_bytes()
+
+
+def test_small_pieces_wait_for_a_result():
+    steps, state = [], qst.named_state("ghz", 3)
+    with qst.Tomography(3, batch=5000, replicas=0, out="job", progress=steps.append) as job:
+        for seed in range(20):
+            job.tell(qst.simulate(state, 100, seed=seed))
+            assert not job.done
+        assert not steps
+        assert job.result().report.shots == 2000
+        job.tell(qst.simulate(state, 100, seed=20))
+    assert [step.shots for step in qst.load_result("job").report.history] == [2000, 2100]

@@ -81,11 +81,21 @@ def test_likelihood_in_both_engines(rng, bases, dim, bond, kraus, jumps, misread
     assert np.allclose(noise_ratios(fused, x), noise_ratios(exact, x), rtol=1e-2)
 
 
-@pytest.mark.parametrize("bases", ["sphere", "pauli"])
-def test_trees_of_repeated_settings_equal_the_torch_path(rng, monkeypatch, bases):
-    table = qst.Settings.random(bases, 30, 7, seed=rng)
-    shots = qst.Shots(rng.integers(2, size=(4000, 7)), table, setting=rng.integers(30, size=4000))
-    ansatz = Ansatz(dense.tensors(rng, 7, 4, 4), 2, white=0.3)
+@pytest.mark.parametrize(
+    ("bases", "sites", "bond", "records"),
+    [
+        ("sphere", 7, 4, 4000),
+        ("sphere", 16, 5, 2000),
+        ("pauli", 7, 4, 4000),
+        ("pauli", 24, 2, 13_000),
+        ("pauli", 19, 3, 3000),
+    ],
+)
+def test_trees_of_patterns_equal_the_torch_path(rng, monkeypatch, bases, sites, bond, records):
+    monkeypatch.setattr("torchqst.likelihood.trees._FUSED_SITE", 1e9)
+    table = qst.Settings.random(bases, 30, sites, seed=rng)
+    shots = qst.Shots(rng.integers(2, size=(records, sites)), table, setting=rng.integers(30, size=records))
+    ansatz = Ansatz(dense.tensors(rng, sites, 4, bond), 2, white=0.3)
     exact, trees = (
         TangentSpace(ansatz, PackedShots(shots, compute=compute)) for compute in (TORCH, Compute())
     )

@@ -1,13 +1,27 @@
 """The entry point: exit statuses, printing and the progress bar."""
 
 import contextlib
+import gc
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TextIO
 
 from torchqst.cli.arguments import parser
 from torchqst.errors import InputError
+
+_QUIET = 15  # Seconds between lines of progress, where they go to a file.
+_YOUNG_OBJECTS = 200_000  # Imports make a million objects that all stay, so garbage is collected less often.
+
+
+def program() -> int:
+    """`main` as a process of its own, which can spare the garbage collector a second's work."""
+    gc.set_threshold(_YOUNG_OBJECTS)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -63,7 +77,7 @@ def _say(text: str, stream: TextIO) -> None:
 @contextlib.contextmanager
 def _progress(wanted: bool) -> Iterator[Callable[[str], None] | None]:
     if not (wanted and sys.stderr.isatty()):
-        yield None
+        yield _now_and_then() if wanted else None
         return
     from tqdm import tqdm
 
@@ -74,6 +88,18 @@ def _progress(wanted: bool) -> Iterator[Callable[[str], None] | None]:
             bar.update()
 
         yield step
+
+
+def _now_and_then() -> Callable[[str], None]:
+    started = last = time.monotonic()
+
+    def step(message: str) -> None:
+        nonlocal last
+        if (now := time.monotonic()) > last + _QUIET:
+            last = now
+            _say(f"torchqst: {now - started:.0f} s: {message}", sys.stderr)
+
+    return step
 
 
 @contextlib.contextmanager

@@ -1,7 +1,8 @@
 """All that the shots say about the quality of one fit. `verdict.judge` draws the conclusions."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from torchqst.estimation import rivals
 from torchqst.estimation.design import Design
 from torchqst.estimation.entanglement import Missing, find_missing
-from torchqst.estimation.intervals import MIXED_MEASURE, Estimate, distance_quantiles
+from torchqst.estimation.intervals import MIXED_MEASURE, NINETY, Estimate, distance_quantiles
 from torchqst.estimation.jackknife import jackknife, scatter
 from torchqst.estimation.misfit import ONE_SIDED, Noise, find_noise, noise_ratios
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.lbfgs import Fit
 from torchqst.training.schedule import Schedule
 from torchqst.training.tangent import TangentSpace
 
@@ -24,6 +26,7 @@ _FAR = (0.05, 0.5)  # A state nearer than the first −ln F² is never far, and 
 # Refits do not see what a family of local noise leaves out, nor weak Schmidt vectors that run along several
 # bonds. On 64 noisy circuits this factor raised the upper end's coverage from 69% to 97%.
 _FAMILY_ERROR = 1.25
+_ZERO = 0.03  # An eigenvalue counts as 0 below this share of its shot noise.
 # Few parameters make a noisy scatter and cheap refits, so they get more folds: (below so many, folds).
 _FOLDS = ((12, 32), (60, 16), (np.inf, 8))
 # Forbidden outcomes make refits hop between nearby optima, and a jackknife counts each hop once for every
@@ -92,6 +95,28 @@ class Assessment:
         reach = max((rival.distance for rival in self.equals if rival.loss < ONE_SIDED), default=0.0)
         # Outcomes that never vary give no scatter; then the rule of three bounds what they could hide.
         return np.array([max(0.0, low - 0.01 / total), middle, max(high, middle + reach, 3 / total)])
+
+    def widened(self, distance: float, error: float) -> "Assessment":
+        """With a further distance, and its standard error, that no refit of this family shows."""
+        low, middle, high = self.quantiles
+        most = math.hypot(high - middle, NINETY * error)
+        middle += max(distance, 0.0)
+        return replace(self, quantiles=np.array([low, middle, middle + most]))
+
+    def beside(self, own: Fit, dense: Fit) -> "Assessment":
+        """Widened by what the likeliest of all mixed states gains on this fit, or by that state's bias."""
+        weights = np.linalg.eigvalsh(dense.ansatz.model().to_dense().numpy(force=True))
+        total, parameters = self.space.shots.total, own.ansatz.parameters
+        zeros = np.count_nonzero(weights < _ZERO / math.sqrt(total))
+        if own is dense:
+            # Eigenvalues that are held at 0 push the others away from the truth, alike in every refit.
+            return self.widened(
+                self.variance * zeros / len(weights), self.variance * zeros / len(weights) / 2
+            )
+        # Chance gains a nat for each complex parameter, but none among those eigenvalues.
+        chance = max(1.0, dense.ansatz.parameters - zeros**2 / 2 - parameters)
+        unit = self.variance / parameters
+        return self.widened(unit * ((own.nll - dense.nll) * total - chance), unit * math.sqrt(chance))
 
     @property
     def unseen_noise(self) -> float:

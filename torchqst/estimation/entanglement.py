@@ -47,7 +47,9 @@ class Missing(NamedTuple):
 
 def find_missing(space: TangentSpace, rng: np.random.Generator) -> Missing:
     """Measure the pull towards the unused directions of the state at the origin, which has no bursts."""
-    shots, left, values = space.shots, space.origin.core, [*space.schmidt_values, np.ones(1)]
+    if space.origin.dense:
+        return Missing(0.0, 2 / space.shots.total, 0.0)
+    shots, left, values = space.shots, space.origin.core, [*space.chart.schmidt_values, np.ones(1)]
     counts = shots.counts.astype(np.int64)
     scrambled = [2.0 * rng.binomial(counts, 0.5) - counts for _ in range(_SCRAMBLES)]
     weights = np.array([shots.counts, *scrambled])[:, shots.mine] / shots.total

@@ -21,6 +21,7 @@ from torchqst.training.tangent import TangentSpace
 
 _PRECISION = 2e-3  # A refit gains about parameters/folds nats, and stops at steps of this share of them.
 _NOISE_PRECISION = 6e-3  # A channel has nearly flat directions, along which the state hardly moves.
+_DENSE_PRECISION = 7e-4  # A dense state moves most along the directions that converge last.
 _PASSES = 40  # Four times what a refit usually takes.
 
 
@@ -63,15 +64,12 @@ def jackknife(
 ) -> Jackknife:
     """Refit the space's origin once without each fold."""
     shots = space.shots
-    tolerance = (
-        (_NOISE_PRECISION if space.origin.channels else _PRECISION)
-        * max(space.origin.parameters, 1)
-        / folds
-        / shots.total
-    )
+    origin = space.origin
+    precision = _NOISE_PRECISION if origin.channels else _DENSE_PRECISION if origin.dense else _PRECISION
+    tolerance = precision * max(origin.parameters, 1) / folds / shots.total
     points, ratios, weights = [], [], []
     # The refits share their curvature, and a noise family's takes many passes to learn.
-    memory: list[Pair] | None = [] if space.origin.channels else None
+    memory: list[Pair] | None = [] if origin.channels or origin.dense else None
     for held in split(shots.counts, design, folds, rng):
         progress("resampling")
         x = np.zeros(space.size)

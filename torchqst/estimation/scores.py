@@ -15,7 +15,7 @@ from torchqst.models.network import LARGEST_LOG, Network
 from torchqst.models.operators import hermitian_basis
 from torchqst.models.rotations import spin_operators
 
-_CHUNK = 4096  # Records at once: enough to hide NumPy's overhead, and one site's arrays stay in the cache.
+_CHUNK = 2048  # Records at once: enough to hide NumPy's overhead, and one site's arrays stay in the cache.
 _MOST_NUMBERS = 2**24  # Fewer records are taken where their environments would pass this.
 # The signs that I, Z, X, Y (columns) take under the errors I, Z, X, Y (rows), in `hermitian_basis` order.
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])

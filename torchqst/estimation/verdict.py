@@ -131,12 +131,22 @@ def entanglement_finding(missing: Missing, ansatz: Ansatz, allowed: Allowed) -> 
     if largest >= allowed.bond:
         advice = "Raise --max-bond, or leave it out."
     elif largest >= allowed.noisy_bond and not ansatz.pure:
-        advice = "With local noise the fit can afford no larger bond. Fit fewer sites at a time."
+        advice = "With this noise the fit can afford no larger bond, and simpler noise fits worse."
     reason = (
         f"The shots show more entanglement than bond dimension {largest} can hold: at least "
         f"{-math.expm1(-missing.weight):.1%} of the state lies beyond the model's bonds. {advice}"
     )
     return Finding("entanglement", reason)
+
+
+def too_wide_finding(bond: int) -> Finding:
+    """That only white noise could be fitted."""
+    reason = (
+        f"At bond dimension {bond}, local noise needs more memory than the fit can have, so all noise is taken "
+        "for white. The model's pure part holds, but its noise may be of another kind. Fit fewer sites at a "
+        "time, or lower --max-bond."
+    )
+    return Finding("too_wide", reason)
 
 
 def _rival_finding(cause: str, distance: float, design: Design) -> Finding:

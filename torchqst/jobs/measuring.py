@@ -91,7 +91,7 @@ class Tomography:
         self._target = None if target is None else inputs.load_state(target, sites, dim, seed=seed)
         self._parts: list[Shots] = []
         self._asked: Settings | None = None
-        self._unsaved = self._closed = False
+        self._unsaved = self._closed = self._told = False
         # A part can be appended alone only while the folder is known to have all before it.
         self._journal_ready = False
         self._rescued = 0, ""
@@ -127,7 +127,8 @@ class Tomography:
     def tell(self, outcomes: Any) -> None:
         """Save outcomes (settings, sites) of the last `ask`, and train if they complete a batch.
 
-        `Shots` are taken too, with whatever settings they have, and are trained on at once.
+        `Shots` are taken too, with whatever settings they have. They too wait for a whole batch, or for
+        `result`, so that many small pieces cost no more than one large one.
         """
         if self._closed:
             raise InputError("this Tomography is closed; open its folder again with resume=True")
@@ -136,12 +137,17 @@ class Tomography:
         if part is not None:
             self._unsaved, self._asked = True, self._asked if own else None
             self._parts.append(part)
-        force = bool(self._ranks.total(np.array([int(own)]))[0])
-        self._save(whole=force or self._complete)
-        self._catch_up(force)
+        self._told |= bool(self._ranks.total(np.array([int(own)]))[0])
+        # A run that has stopped has no batch to complete.
+        due = self._complete and self._state.pending is not None
+        self._save(whole=due)
+        if due:
+            self._catch_up()
 
     def result(self) -> Result:
-        """The model and report after the last whole batch."""
+        """The model and report after the last whole batch, or after the last `Shots` that were told."""
+        if self._told:
+            self._catch_up(force=True)
         shots = self._shots() if self._parts else None
         if shots is not None and 0 < self._state.trained < shots.total:
             shots = shots.select(np.cumsum(shots.counts) <= self._state.trained)
@@ -149,8 +155,15 @@ class Tomography:
 
     def close(self) -> None:
         """Write what there is and release the folder. A run that is not done can be resumed."""
-        if self._folder and not self._closed:
-            self._closed = True
+        try:
+            if self._told:
+                self._catch_up(force=True)
+        finally:
+            self._release()
+
+    def _release(self) -> None:
+        closed, self._closed = self._closed, True
+        if self._folder and not closed:
             try:
                 if self._unsaved or len(self._parts) > 1:
                     self._save(whole=True)
@@ -158,12 +171,13 @@ class Tomography:
                     output.publish(self._folder, self.result())
             finally:
                 self._folder.close()
-        self._closed = True
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, *error: object) -> None:
+        # An error or Ctrl-C must not wait for a fit.
+        self._told &= not any(error)
         self.close()
 
     @property
@@ -264,6 +278,8 @@ class Tomography:
     def _catch_up(self, force: bool = False) -> None:
         if self._closed or not (force or self._complete):
             return
+        if self._unsaved or len(self._parts) > 1:
+            self._save(whole=True)
         shots, last = self._shots(), self._state.report
         known = (
             f", {last.estimate.symbol} ≥ {last.estimate.low:.4f} at {last.shots:,}"
@@ -279,7 +295,7 @@ class Tomography:
                 self._target,
                 lambda message: self._progress(f"{shots.total:,} shots{known}: {message}"),
             )
-        state = self._with_truth(state)
+        state, self._told = self._with_truth(state), False
         if self._folder and state.report:
             if self._state.trained < state.trained:
                 board.append(self._folder.path / EVENTS, state.report)

@@ -5,7 +5,9 @@ value holds a number for each of WIDTH shots, and LLVM maps it onto whatever reg
 Lanes take the precision of the array that they are loaded from, so each kernel serves both precisions.
 """
 
+import contextlib
 import ctypes
+import logging
 import math
 import operator
 import os
@@ -18,7 +20,7 @@ import numba
 import numpy as np
 import torch
 from llvmlite import ir
-from numba.core import cgutils, codegen, config, types
+from numba.core import cgutils, codegen, config, event, types
 from numba.core.types.containers import UniTuple
 from numba.core.types.misc import CPointer
 from numba.extending import intrinsic, models, overload, register_model
@@ -60,6 +62,25 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:
         return numba.njit(nogil=True, **options)(function)
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("torchqst."):
+            self.said = True
+            logging.getLogger("torchqst").warning(
+                "torchqst: compiling the kernels that this job needs. It takes some seconds, and only once."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def announcing() -> contextlib.AbstractContextManager[Any]:
+    """Log a line if a kernel has to be compiled, since that is a long wait."""
+    return event.install_listener("numba:compile", _Announcer())
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -77,7 +77,9 @@ def update(
         r_succ = virtual.distance(state.ansatz, ansatz)
         step = replace(step, r_succ=r_succ)
         # Mixed replicas cost several times the fit, so they wait for the end.
-        wanted = options.replicas and report.verdict == "trusted" and (ansatz.pure or stopped)
+        wanted = (
+            options.replicas and report.verdict == "trusted" and (ansatz.pure or (stopped and not found.wide))
+        )
         # Counts can stand for more shots than can be simulated one by one.
         if wanted and total <= max(10**6, 10 * len(shots)):
             settings, sizes = shots.settings[shots.setting[one_by_one(shots)]], (state.trained, total)

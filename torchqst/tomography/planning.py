@@ -11,9 +11,12 @@ from torchqst.estimation import jackknife, planning
 from torchqst.estimation.assessment import Finding, assess
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
+from torchqst.models import chain
 from torchqst.tomography.checkpoint import Result, check_fidelity
 from torchqst.tomography.reconstruct import Problem, search
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.lbfgs import polish
+from torchqst.training.noise_search import WHITE, noisy_bond
 from torchqst.training.schedule import silent
 from torchqst.training.tangent import TangentSpace
 
@@ -95,4 +98,12 @@ def _reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:
     if result.shots is None or state.ansatz is None:
         raise InputError("this result does not hold its shots; give the folder that it was written to")
     options = replace(state.options, compute=state.options.compute.alone())
-    return Problem.of(result.shots, options), result.shots, state.ansatz
+    problem, ansatz = Problem.of(result.shots, options), state.ansatz
+    if ansatz.channels and max(chain.bonds(ansatz.core), default=1) > noisy_bond(problem.schedule):
+        # As in the fit, the shot noise of a wide state is found under white noise.
+        sharp = replace(problem.schedule, shots=problem.schedule.shots.sharpened())
+        problem, ansatz = (
+            replace(problem, schedule=sharp),
+            polish(Ansatz(ansatz.core, white=WHITE), sharp.shots).ansatz,
+        )
+    return problem, result.shots, ansatz

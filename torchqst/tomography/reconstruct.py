@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -19,16 +20,24 @@ from torchqst.estimation.design import Design, describe
 from torchqst.estimation.entanglement import Missing, find_missing
 from torchqst.estimation.goodness import listable
 from torchqst.estimation.misfit import NOISE_EVIDENCE, Noise, own_noise
-from torchqst.estimation.verdict import TOO_UNCERTAIN, Allowed, entanglement_finding, judge, noise_finding
+from torchqst.estimation.verdict import (
+    TOO_UNCERTAIN,
+    Allowed,
+    entanglement_finding,
+    judge,
+    noise_finding,
+    too_wide_finding,
+)
 from torchqst.estimation.virtual import BATCH_PRECISION
+from torchqst.kernels.simd import announcing
 from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots, merged
 from torchqst.models import chain
+from torchqst.training import wide
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import PRECISION, Fit, polish
-from torchqst.training.noise_search import fit_mixed, noisy_bond, simplest_noise, with_bursts
+from torchqst.training.noise_search import affords_dense, fit_mixed, noisy_bond, simplest_noise, with_bursts
 from torchqst.training.schedule import ROUGH_PASSES, SEARCH_BOND, Progress, Schedule, silent
 from torchqst.training.tangent import TangentSpace
 from torchqst.training.truncation import prune
@@ -45,6 +54,7 @@ _PLAIN_NOISE = 60  # Nats of evidence at which a pure model has no chance under 
 _FREE_CHOICE = 0.7
 _AGREEMENT = 0.1  # Nats a shot within which two searches have found one optimum. A wrong site costs more.
 _GLANCE = 20_000  # So many records, or a third of them, show a missing bond beside plain noise.
+_TILT = 0.25  # A tilt by the rate r costs r²/4 of F² on each site.
 _HINT = 2.0  # Nats of evidence that are worth the time of a mixed fit.
 _NOT_REJECTED = -15.0  # A richer model that loses less than this, after its price, could still be the truth.
 
@@ -140,6 +150,7 @@ class Reconstruction:
         likeliest: The model with the highest likelihood, whatever its price.
         smoothest: The chosen model with bursts if they were fitted, from which corrections start.
         why: A sentence on the choice between pure and mixed.
+        wide: Whether the bonds were too wide to fit the noise together with the core.
     """
 
     fit: Fit
@@ -149,6 +160,7 @@ class Reconstruction:
     likeliest: Ansatz
     smoothest: Ansatz
     why: str
+    wide: bool = False
 
 
 def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = True) -> list[Fit]:
@@ -158,8 +170,19 @@ def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = Tru
     """
     schedule, packed = problem.schedule, problem.schedule.shots
 
+    if not packed.sharp and problem.mixed and problem.design.random:
+        # Readout error needs operators. It is only more noise to a search, which amplitudes make far cheaper.
+        sharp = replace(problem, schedule=replace(schedule, shots=packed.sharpened()), _noise={})
+        found = search(sharp, start, fresh)[0]
+        if wide.too_wide(schedule, found.ansatz.core):
+            return [found]
+        start, fresh = found.ansatz.core, False
+    # The dense fit needs no good start.
+    dense = problem.design.isotropic and affords_dense(schedule)
+    rough_will_do = problem.mixed and (problem.design.random or dense)
+
     def plain(core: chain.Chain) -> bool:
-        return problem.mixed and problem.design.random and problem.noise(Ansatz(core)).evidence > _PLAIN_NOISE
+        return rough_will_do and problem.noise(Ansatz(core)).evidence > _PLAIN_NOISE
 
     def settled(core: chain.Chain) -> Fit:
         """A pure fit spends most of its time on imitating noise, so where that is plain it stays rough."""
@@ -176,10 +199,10 @@ def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = Tru
         fits.append(settled(first := schedule.explore()))
         evidence = min(problem.noise(fit.ansatz).evidence for fit in fits)
         small = len(packed) * packed.sites < _SMALL_DATA
-        noisy = problem.mixed and problem.design.random and evidence > _PLAIN_NOISE and not small
+        noisy = rough_will_do and evidence > _PLAIN_NOISE and (dense or not small)
         for _ in range((5 if small else 2) * (evidence > NOISE_EVIDENCE or not problem.design.random)):
             other = schedule.explore()
-            if noisy and abs(_nll(other, packed) - _nll(first, packed)) < _AGREEMENT:
+            if noisy and abs(_nll(Ansatz(other), packed) - _nll(Ansatz(first), packed)) < _AGREEMENT:
                 break
             fits.append(settled(other))
 
@@ -198,7 +221,12 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
     """Given the fits of `search`, choose between pure and mixed as `model` allows, and judge the result."""
     schedule, design, packed = problem.schedule, problem.design, problem.schedule.shots
     pure, *restarts = searched
-    core, noise = pure.ansatz.core, problem.noise(pure.ansatz)
+    core = pure.ansatz.core
+    if model != "pure" and design.random and pure.ansatz.parameters < TOO_UNCERTAIN * packed.total:
+        noisy = model == "mixed" or not packed.sharp or problem.noise(pure.ansatz).evidence > _PLAIN_NOISE
+        if noisy and wide.too_wide(schedule, core):
+            return _choose_wide(problem, core)
+    noise = problem.noise(pure.ansatz)
     allowed, fits = Allowed(model != "pure", schedule.max_bond, noisy_bond(schedule)), [pure]
     others, capped = [fit.ansatz for fit in restarts], _capped(pure, schedule, noise.share, allowed)
 
@@ -248,13 +276,44 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
             f"A mixed model was chosen: it explains the shots better than the best pure one found, by "
             f"{gain:,.0f} nats after the price of its parameters."
         )
+    if (
+        chosen.ansatz.kraus == 1
+        and design.random
+        and max(chain.bonds(chosen.ansatz.core), default=1) >= allowed.noisy_bond < allowed.bond
+    ):
+        other = _choose_wide(problem, chosen.ansatz.core)
+        if schedule.gain(other.fit, chosen) > 0:
+            return other
     chosen, bursty = (chosen, chosen) if choosy.lenient else _offer_bursts(schedule, chosen, fits)
     # Bursts hardly change the shot noise of the rest, and would make its refits four times as dear.
-    assessment = judge(assess(chosen.ansatz, schedule, design, (), bool(capped)), allowed, capped)
+    assessment = assess(chosen.ansatz, schedule, design, (), bool(capped))
+    for fit in fits:
+        assessment = assessment.beside(chosen, fit) if fit.ansatz.dense else assessment
+    assessment = judge(assessment, allowed, capped)
     likeliest = _likeliest([*fits, bursty])
     return Reconstruction(
         schedule.better(chosen, bursty), assessment, core, alternatives, likeliest, bursty.ansatz, why
     )
+
+
+def _choose_wide(problem: Problem, core: chain.Chain) -> Reconstruction:
+    """A noisy state with wide bonds. Its shot noise is that of its core under white noise."""
+    schedule, packed = problem.schedule, problem.schedule.shots
+    fit = white = wide.fit_core(schedule, core)
+    sharp = replace(schedule, shots=packed.sharpened())
+    assessment = assess(white.ansatz, sharp, problem.design)
+    # Noise that the fit of the core took for white can tilt every site by up to its own rate.
+    tilt = _TILT * math.log1p(-min(white.ansatz.white_noise, 0.9)) ** 2 / packed.sites
+    limit = None if wide.fits_in_memory(white.ansatz) else too_wide_finding(assessment.space.bonds.max())
+    if limit is None:
+        ansatz = wide.with_local_noise(schedule, white.ansatz)
+        left = own_noise(ansatz, wide.affordable(packed, ansatz, schedule.rng))
+        fit, assessment = Fit(ansatz, _nll(ansatz, packed)), replace(assessment.widened(0, tilt), local=left)
+    why = (
+        "A mixed model was chosen. Its bonds are wide, so its noise was fitted last, to a part of the shots."
+    )
+    assessment = judge(assessment, Allowed(True, schedule.max_bond, noisy_bond(schedule)), limit)
+    return Reconstruction(fit, assessment, white.ansatz.core, [], fit.ansatz, fit.ansatz, why, wide=True)
 
 
 def _offer_bursts(schedule: Schedule, chosen: Fit, fits: Sequence[Fit]) -> tuple[Fit, Fit]:
@@ -262,15 +321,16 @@ def _offer_bursts(schedule: Schedule, chosen: Fit, fits: Sequence[Fit]) -> tuple
     if chosen.ansatz.kraus == 1:
         return chosen, with_bursts(schedule, chosen) or chosen
     local = functools.reduce(schedule.better, (fit for fit in fits if fit.ansatz.channels))
-    bursty = with_bursts(schedule, local)
-    full_rank = chosen.ansatz.kraus >= schedule.shots.dim**schedule.shots.sites
-    handicap = 0 if full_rank else _FREE_CHOICE * (chosen.ansatz.parameters - local.ansatz.parameters)
+    bursty = with_bursts(schedule, local, chosen)
+    handicap = (
+        0 if chosen.ansatz.dense else _FREE_CHOICE * (chosen.ansatz.parameters - local.ansatz.parameters)
+    )
     return (local, bursty) if bursty and schedule.gain(bursty, chosen) > -handicap else (chosen, chosen)
 
 
-def _nll(core: chain.Chain, shots: PackedShots) -> float:
+def _nll(ansatz: Ansatz, shots: PackedShots) -> float:
     with torch.no_grad():
-        return -shots.mean(Ansatz(core).model(canonical=False)(shots.sharpened()).numpy())
+        return -shots.mean(ansatz.model(canonical=False)(shots).numpy())
 
 
 def _likeliest(fits: Sequence[Fit]) -> Ansatz:
@@ -293,18 +353,14 @@ def _capped(pure: Fit, schedule: Schedule, noise_share: float, allowed: Allowed)
 
 @contextlib.contextmanager
 def working() -> Iterator[None]:
-    """Load the compiled kernels, and hold BLAS to one thread until the job ends.
+    """Announce any compiling, and hold BLAS to one thread until the job ends.
 
     Its matrices here are tiny, and its idle threads spin on the cores that the kernels need.
     """
-    with _prepared().limit(limits=1, user_api="blas"):
+    with _libraries().limit(limits=1, user_api="blas"), announcing():
         yield
 
 
 @functools.cache
-def _prepared() -> ThreadpoolController:
-    rng = np.random.default_rng(0)
-    shots = Shots(rng.integers(2, size=(8, 3)), Settings.random("pauli", 8, 3, seed=rng))
-    schedule = Schedule(PackedShots(shots), rng)
-    schedule.settle(Ansatz(schedule.relax(chain.random_chain([2, 2], 2, rng))))
+def _libraries() -> ThreadpoolController:
     return ThreadpoolController()

@@ -17,7 +17,9 @@ from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography.findings import Report
 from torchqst.tomography.reconstruct import Problem, Reconstruction
+from torchqst.training.wide import affordable, fits_in_memory
 
+_CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
 _OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
 
 
@@ -33,9 +35,13 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
     if qubits and not ansatz.pure and problem.design.blind_pair is None and "too_few_shots" not in causes:
         problem.schedule.progress("correcting for errors that the model lacks")
         targets = [target] if isinstance(target, MPSBornMachine) else []
-        corrected[: 1 + len(targets)] = correct(found.smoothest, shots, problem.design, targets, rng)
+        some, design = shots, problem.design
+        if found.wide:
+            some, design = affordable(shots, ansatz, rng, _CORRECTING), replace(design, groups=None)
+        if fits_in_memory(found.smoothest):
+            corrected[: 1 + len(targets)] = correct(found.smoothest, some, design, targets, rng)
     state_purity, purity_interval = purity(evidence, corrected[0])
-    reasons, on_target = _reasons(evidence, found.why), None
+    reasons, on_target = _reasons(evidence, found.why, shots.sharp), None
     if evidence.scatter:
         exact = min(1.0, state_purity * evidence.without_scatter(None))
         reasons.append(
@@ -75,7 +81,7 @@ def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Che
     tested, scatter = goodness.examine(
         assessment.space, problem.design, problem.compared, problem.shots, found.likeliest
     )
-    checks = purity_checks(assessment.space, problem.purities, scatter)
+    checks = purity_checks(assessment.space, found.fit.ansatz, problem.purities, scatter)
     known = not assessment.explains or any(finding.cause == "too_few_shots" for finding in findings)
     if known and tested.finding and tested.finding.cause == "unexplained":
         # The model's own fault is known already, and is the likelier cause.
@@ -89,7 +95,7 @@ def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Che
     return Evidence(assessment, found.fit.ansatz, found.alternatives, tested, scatter), checks
 
 
-def _reasons(evidence: Evidence, why: str) -> list[str]:
+def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
     assessment, pure = evidence.assessment, evidence.model.pure
     reasons = [finding.reason for finding in assessment.findings]
     if trusted := not reasons:
@@ -102,7 +108,7 @@ def _reasons(evidence: Evidence, why: str) -> list[str]:
             "would not show in these shots."
         )
     if not pure:
-        given = "" if assessment.space.shots.sharp else ", beyond the readout error that was given,"
+        given = "" if sharp else ", beyond the readout error that was given,"
         reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
     return reasons
 

@@ -42,6 +42,13 @@ class Ansatz:
         return self.kraus == 1 and self.white is None and not self.channels
 
     @property
+    def dense(self) -> bool:
+        """Whether this is the family of all mixed states, as `charts.full_rank` makes it."""
+        sites, dim = len(self.core), self.dim
+        full = self.kraus > 1 and self.kraus == dim**sites and self.white is None
+        return full and chain.bonds(self.core) == [dim ** min(k, sites - k) for k in range(1, sites)]
+
+    @property
     def white_noise(self) -> float:
         return math.sin(self.white or 0.0) ** 2
 

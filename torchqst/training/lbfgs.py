@@ -92,15 +92,18 @@ def polish(
     is worth: one nat per complex parameter. A fit that will not get below the mean −ln p `goal` ends early.
     """
     tolerance = precision * max(ansatz.parameters, 1) / shots.total
+    last = math.inf
     for _ in range(-(-limit // _STAGE)):
         space = TangentSpace(ansatz, shots)
         x, nll = minimise(
             space.nll(shots.counts), np.zeros(space.size), tolerance, min(limit, _STAGE), (), goal
         )
         ansatz = space.ansatz(x)
-        # A move within half the shot noise has not left the round region.
-        if nll > goal or x @ x < 0.5 * ansatz.parameters / shots.total:
+        # A move within half the shot noise has not left the round region. A dense state's is narrower.
+        near = last - nll < 30 * tolerance if ansatz.dense else x @ x < 0.5 * ansatz.parameters / shots.total
+        if nll > goal or near:
             break
+        last = nll
     return Fit(ansatz, nll)
 
 

@@ -10,11 +10,12 @@ from torchqst.models import chain
 from torchqst.models.bursts import BURST_BOND, Bursts
 from torchqst.models.channels import LocalChannel
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.charts import full_rank
 from torchqst.training.lbfgs import PRECISION, Fit, polish
 from torchqst.training.schedule import FEW_SITES, ROUGH_PASSES, SEARCH_BOND, Schedule
 
 # Noise of size 0 has no gradient, so every fit starts with some. These are angles of white noise...
-_WHITE, _LEAST_WHITE = 0.3, 0.05
+WHITE, _LEAST_WHITE = 0.3, 0.05
 # ...and chances that a shot has a local error: at first, at least, and at random.
 _LOCAL, _LEAST_LOCAL, _JITTER = 0.1, 0.05, 1e-3
 _ROUNDS = 3  # Of growing the Kraus dimension. Each costs several times the last.
@@ -22,9 +23,11 @@ _IMITATION = 0.15  # The Schmidt values with which a pure fit imitates noise sta
 _WORK = 2e9  # Multiplications that a pass over the shots may take: about a tenth of a second.
 _LEAST_BOND, _MOST_BOND = 8, 16  # The cap that follows from this stays between these.
 _REGROW = 30  # A family that gains so many nats, and one for each parameter, may want other bonds.
-_DENSE_LEVELS = 32  # A system this small can have every mixed state, at no more than bond 4...
+_DENSE_LEVELS = 64  # A system this small can have every mixed state, at no more than bond 8...
 _DENSE_SHOTS = 20  # ...which can pay its price from about this many shots for each parameter.
-_DENSE_PASSES = 600  # Small eigenvalues converge slowly, and a pass takes milliseconds.
+_DENSE_PASSES = 600  # Several times what it takes.
+# A family that loses this many times the dense fit's price to it is not mended by richer local noise.
+_HOPELESS = 30
 
 
 def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
@@ -39,10 +42,13 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     def grown(fit: Fit) -> Fit:
         return (narrow if fit.ansatz.channels else schedule).improve(fit)
 
+    dense = _dense(schedule, core)
+    # Nothing can beat the dense fit but by the price of its parameters, so the others have a goal.
+    schedule, narrow = (replace(plan, ceiling=dense) for plan in (schedule, narrow))
     schedule.progress("fitting noise")
     # The pure fit with white noise is there for a state whose bonds no other family can afford.
-    fallback = polish(Ansatz(core, white=_WHITE), shots, limit=ROUGH_PASSES)
-    white = polish(Ansatz(_coarse(core), white=_WHITE), shots, limit=ROUGH_PASSES)
+    fallback = polish(Ansatz(core, white=WHITE), shots, limit=ROUGH_PASSES)
+    white = polish(Ansatz(_coarse(core), white=WHITE), shots, limit=ROUGH_PASSES)
     local = _depolarised(narrow, white)
     # White noise converges slowly where it is the wrong family, and there it need not converge.
     white = schedule.attempt(white.ansatz, local)
@@ -50,25 +56,19 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     if not first.ansatz.channels:
         white, local = first, local if first is white else _depolarised(narrow, first)
     elif first is not local:
-        white, local = schedule.attempt(Ansatz(first.ansatz.core, white=_WHITE), first), first
+        white, local = schedule.attempt(Ansatz(first.ansatz.core, white=WHITE), first), first
     fits = [white, fallback, local, *_general_channels(narrow, local)]
     best = functools.reduce(schedule.better, fits)
     if best is fallback:
         fits.append(best := grown(schedule.settle(best.ansatz)))
     elif schedule.gain(best, first) > max(_REGROW, first.ansatz.parameters):
         fits.append(best := grown(best))
-    levels = shots.dim ** min(shots.sites, _DENSE_LEVELS)
-    # Settings that earn a lenient price leave directions unmeasured, and cannot fix every mixed state.
-    if (
-        shots.dim < levels <= _DENSE_LEVELS
-        and shots.total > _DENSE_SHOTS * levels**2
-        and not schedule.lenient
-    ):
-        schedule.progress("fitting a general mixed state")
-        if max(chain.bonds((dense := _dense(best.ansatz)).core)) <= schedule.max_bond:
-            fits.append(polish(dense, shots, precision=PRECISION / 10, limit=_DENSE_PASSES))
+    if dense:
+        fits.append(dense)
     general = best
-    for _ in range(_ROUNDS):
+    for _ in range(
+        _ROUNDS * (not dense or schedule.gain(best, dense) > -_HOPELESS * dense.ansatz.parameters)
+    ):
         schedule.progress("fitting a general mixed state")
         trial = narrow.attempt(_widened(general.ansatz, narrow), general)
         if shots.sites <= FEW_SITES or schedule.gain(trial, general) > -general.ansatz.parameters:
@@ -82,7 +82,7 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     return [best, *(fit for fit in fits if fit is not best)]
 
 
-def with_bursts(schedule: Schedule, fit: Fit) -> Fit | None:
+def with_bursts(schedule: Schedule, fit: Fit, rival: Fit | None = None) -> Fit | None:
     """A fit with local noise, after half of that was given to bursts and all was fitted again."""
     shots, ansatz = schedule.shots, fit.ansatz
     bond = max(chain.bonds(ansatz.core), default=1)
@@ -96,7 +96,8 @@ def with_bursts(schedule: Schedule, fit: Fit) -> Fit | None:
         / shots.dim
     )
     bursts = Bursts.of(np.clip(rate, _JITTER / shots.sites, 1) / 3, 0.5)
-    return polish(replace(ansatz, channels=(LocalChannel(local.values / 2**0.5), bursts)), shots)
+    start = replace(ansatz, channels=(LocalChannel(local.values / 2**0.5), bursts))
+    return replace(schedule, ceiling=rival).attempt(start, None)
 
 
 def noisy_bond(schedule: Schedule) -> int:
@@ -111,12 +112,13 @@ def noisy_bond(schedule: Schedule) -> int:
 def simplest_noise(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     """Quick fits of white noise alone and of local noise alone, which tell which kind the shots have."""
     shots, core = schedule.shots, chain.schmidt_form(_coarse(core), [SEARCH_BOND] * len(core))[0]
-    starts = Ansatz(core, white=_WHITE), Ansatz(core, channels=_depolarising(shots.sites))
+    starts = Ansatz(core, white=WHITE), Ansatz(core, channels=depolarising(shots.sites))
     return [polish(start, shots, limit=30) for start in starts]
 
 
-def _depolarising(sites: int) -> tuple[LocalChannel]:
-    return (LocalChannel(np.full((1, 1), (_LOCAL / sites) ** 0.5)),)
+def depolarising(sites: int, chance: float = _LOCAL) -> tuple[LocalChannel]:
+    """Noise that gives a shot about this chance of an error."""
+    return (LocalChannel(np.full((1, 1), (chance / sites) ** 0.5)),)
 
 
 def _coarse(core: chain.Chain) -> chain.Chain:
@@ -128,45 +130,51 @@ def _depolarised(schedule: Schedule, white: Fit) -> Fit:
     """A fit with white noise, after one depolarising rate was added."""
     sites = schedule.shots.sites
     core = chain.schmidt_form(white.ansatz.core, [schedule.max_bond] * sites)[0]
-    return polish(_restarted(replace(white.ansatz, core=core, channels=_depolarising(sites))), schedule.shots)
+    return schedule.attempt(_restarted(replace(white.ansatz, core=core, channels=depolarising(sites))), None)
 
 
 def _general_channels(schedule: Schedule, depolarised: Fit) -> list[Fit]:
     """One channel for all sites, and then one for each."""
-    sites, n, fits = schedule.shots.sites, schedule.shots.dim**2 - 1, [depolarised]
-    for rows in sorted({1, sites}):
+    fits = [depolarised]
+    for rows in sorted({1, schedule.shots.sites}):
         schedule.progress("fitting noise")
-        jumps = fits[-1].ansatz.channels[0].values
-        if jumps.size == 1:
-            jumps = np.abs(jumps).clip((_LEAST_LOCAL / sites) ** 0.5) * np.eye(n).reshape(1, -1)
-        jumps = jumps + (_JITTER / sites) ** 0.5 * schedule.rng.standard_normal((rows, n * n))
-        start = _restarted(replace(fits[-1].ansatz, channels=(LocalChannel(jumps),)))
+        start = generalised(fits[-1].ansatz, rows, schedule.rng)
         fits.append(schedule.attempt(start, functools.reduce(schedule.better, fits)))
     return fits[1:]
+
+
+def generalised(ansatz: Ansatz, rows: int, rng: np.random.Generator) -> Ansatz:
+    """Nearly the same state with a general local channel: one for all sites, or a row for each."""
+    sites, n, jumps = len(ansatz.core), ansatz.dim**2 - 1, ansatz.channels[0].values
+    if jumps.size == 1:
+        jumps = np.abs(jumps).clip((_LEAST_LOCAL / sites) ** 0.5) * np.eye(n).reshape(1, -1)
+    jumps = jumps + (_JITTER / sites) ** 0.5 * rng.standard_normal((rows, n * n))
+    return _restarted(replace(ansatz, channels=(LocalChannel(jumps),)))
 
 
 def _restarted(ansatz: Ansatz) -> Ansatz:
     return replace(ansatz, white=max(_LEAST_WHITE, abs(ansatz.white or 0)))
 
 
-def _dense(ansatz: Ansatz) -> Ansatz:
-    """Nearly the same state with full rank and full bonds. The middle site holds the whole Kraus index."""
-    sites, dim = len(ansatz.core), ansatz.dim
-    weights, vectors = np.linalg.eigh(
-        Ansatz(ansatz.core, ansatz.kraus, _LEAST_WHITE, ansatz.channels).model().to_dense().numpy(force=True)
+def affords_dense(schedule: Schedule) -> bool:
+    """Whether the system is so small, and the shots so many, that every mixed state can be fitted."""
+    shots = schedule.shots
+    levels = shots.dim ** min(shots.sites, _DENSE_LEVELS)
+    small = shots.dim < levels <= _DENSE_LEVELS and shots.dim ** (shots.sites // 2) <= schedule.max_bond
+    # Settings that earn a lenient price leave directions unmeasured, and cannot fix every mixed state.
+    return small and shots.total > _DENSE_SHOTS * levels**2 and not schedule.lenient
+
+
+def _dense(schedule: Schedule, core: chain.Chain) -> Fit | None:
+    """The likeliest of all mixed states, if that is affordable. It is the same from any start."""
+    if not affords_dense(schedule):
+        return None
+    schedule.progress("fitting a general mixed state")
+    shots, vector = schedule.shots, Ansatz(core).model().to_dense().numpy(force=True)
+    root = np.eye(len(vector)) / len(vector) ** 0.5 + np.outer(vector, vector.conj())
+    return polish(
+        full_rank(root, shots.sites, shots.dim), shots, precision=PRECISION / 10, limit=_DENSE_PASSES
     )
-    weights = (1 - ansatz.white_noise) * weights + ansatz.white_noise / len(weights)
-    middle, root = sites // 2, vectors * np.sqrt(weights)
-    core = []
-    for k in range(sites):
-        left, right = (dim ** (cut if cut <= middle else sites - cut) for cut in (k, k + 1))
-        tensor = np.zeros((left, dim, len(root), right), complex)
-        if k == middle:
-            tensor[:] = root.reshape(left, dim, right, -1).swapaxes(2, 3)
-        else:
-            tensor[:, :, 0] = np.eye(max(left, right)).reshape(left, dim, right)
-        core.append(tensor.reshape(left, -1, right))
-    return Ansatz(core, len(root))
 
 
 def _widened(ansatz: Ansatz, schedule: Schedule) -> Ansatz:

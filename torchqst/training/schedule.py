@@ -27,6 +27,7 @@ _RELAXING = ({"lr": 1.0, "smoothing": 0.1, "mixture": 1}, {"lr": 0.7, "smoothing
 FEW_SITES = 6  # Up to here fits are so cheap that none is given up early.
 ROUGH_PASSES = 8  # Enough to rank fits that are far from explaining the shots.
 _MOST_ROUNDS = 20  # Of growth, which is enough to reach the largest bond allowed.
+_NEAR = 6  # Nats for each parameter of the ceiling: four times its price, to leave room for later growth.
 _LAST_GAIN = 2.0  # A round of growth that gains fewer nats is the last.
 # Cuts are tried as if the shots were this many times fewer. A purification's vectors are harder to see.
 _BOLDEST_PURE, _BOLDEST_MIXED = 8, 32
@@ -43,7 +44,8 @@ def silent(message: str) -> None:
 class Schedule:
     """Training on one set of records, with bonds up to `max_bond`.
 
-    `lenient` lowers the price of noise, and `precision` is that of `polish`.
+    `lenient` lowers the price of noise, and `precision` is that of `polish`. A fit is given up once it
+    cannot come near the `ceiling`, which is the likeliest state of all.
     """
 
     shots: PackedShots
@@ -52,6 +54,7 @@ class Schedule:
     progress: Progress = silent
     lenient: bool = False
     precision: float = PRECISION
+    ceiling: Fit | None = None
 
     def explore(self) -> chain.Chain:
         """A pure state near the best one, from a sample of the records. Its bonds are not yet chosen.
@@ -87,7 +90,7 @@ class Schedule:
                 break
             grown = prune(self.relax(best.ansatz.core, widen=True), self.shots.total)
             same = chain.bonds(grown) == chain.bonds(best.ansatz.core)
-            if same and self._near(grown, best.ansatz.core):
+            if same and (best.nll > self._reach() or self._near(grown, best.ansatz.core)):
                 break
             trial = self.settle(best.ansatz.with_core(grown), None if best.ansatz.pure else best)
             if self.gain(trial, best) <= 0:
@@ -132,6 +135,7 @@ class Schedule:
         goal = math.inf
         if rival and self.shots.sites > FEW_SITES and not self.lenient:
             goal = rival.nll - price(start, rival.ansatz) / self.shots.total
+        goal = min(goal, self._reach())
         return polish(start, self.shots, precision=self.precision, goal=goal)
 
     def gain(self, new: Fit, old: Fit) -> float:
@@ -154,6 +158,12 @@ class Schedule:
             optimizer.param_groups[0] |= options
             optimizer.step()
         return model.arrays()
+
+    def _reach(self) -> float:
+        """The mean −ln p above which a fit is far from the ceiling."""
+        if self.ceiling is None:
+            return math.inf
+        return self.ceiling.nll + _NEAR * self.ceiling.ansatz.parameters / self.shots.total
 
     def _near(self, first: chain.Chain, second: chain.Chain) -> bool:
         """Whether two states are closer than half the shot noise."""

@@ -1,8 +1,6 @@
-"""Coordinates around a state in which the likelihood is nearly round.
+"""Coordinates around a state and its noise, and the likelihood as a function of them.
 
-Site k is A_k + (1 − A_k A_k†)·X_k·S_k⁻¹, with left isometries A_k and Schmidt values S_k. Then |X|² is
-the squared distance moved, and for random bases the Hessian of the mean NLL is close to 2·I. One
-pass over the shots gives the gradient in every site at once, with no environment stored.
+One pass over the shots gives the gradient in every site at once, with no environment stored.
 """
 
 import copy
@@ -19,6 +17,7 @@ from torchqst.models import chain
 from torchqst.models.channels import transfer
 from torchqst.models.network import Gradient, Network
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.charts import ChainChart, Chart, DenseChart
 
 # A function of the coordinates: its value and gradient.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -28,22 +27,18 @@ class TangentSpace:
     """Real coordinates (size,) for the family of `ansatz`, which sits at their origin.
 
     The core's coordinates come first, then those of each channel, then the angle of the white noise.
+    A `frozen` core has none.
     """
 
-    def __init__(self, ansatz: Ansatz, shots: PackedShots, operators: bool = False) -> None:
-        core, self.schmidt_values = chain.schmidt_form(ansatz.core)
-        self.origin, self.shots, self.bonds = ansatz.with_core(core), shots, chain.sizes(core)
+    def __init__(
+        self, ansatz: Ansatz, shots: PackedShots, operators: bool = False, frozen: bool = False
+    ) -> None:
+        self.chart = (Chart if frozen else DenseChart if ansatz.dense else ChainChart)(ansatz, shots.total)
+        self.origin, self.shots = ansatz.with_core(self.chart.origin), shots
+        self.bonds = chain.sizes(self.chart.origin)
         self.operators = operators or ansatz.kraus > 1 or bool(ansatz.channels) or not shots.sharp
-        sites, most = len(core), int(self.bonds.max())
-        self._stretch = np.ones((sites, 1, most))
-        for k, s in enumerate(self.schmidt_values):
-            # A Schmidt value that is worth under two shots must not be stretched without bound.
-            self._stretch[k, 0, : len(s)] = 1 / np.sqrt(s * s + 2 / shots.total)
-        self._base = chain.padded(core).reshape(sites, -1, most)
-        self._projector = np.eye(self._base.shape[1]) - self._base @ self._base.conj().swapaxes(1, 2)
-        self._used = np.flatnonzero(chain.padded([np.ones(tensor.shape) for tensor in core]))
-        self._units = [channel.unit(sites, shots.dim) for channel in ansatz.channels]
-        self._cuts = np.cumsum([2 * len(self._used), *(c.values.size for c in ansatz.channels)]).tolist()
+        self._units = [channel.unit(shots.sites, shots.dim) for channel in ansatz.channels]
+        self._cuts = np.cumsum([self.chart.size, *(c.values.size for c in ansatz.channels)]).tolist()
         self.size = self._cuts[-1] + (ansatz.white is not None)
 
     def on(self, shots: PackedShots) -> "TangentSpace":
@@ -81,11 +76,13 @@ class TangentSpace:
 
         def pull_back(gradient: Gradient) -> np.ndarray:
             by_sites, by_noise = network.pull_back(gradient.tensors)
-            parts = [self._project(by_sites.reshape(self._base.shape)).ravel()[self._used].view(np.float64)]
+            parts = [self.chart.pull_back(by_sites)]
             if noise is not None:
                 # Given a vector to pull back, autograd would spend a second on importing SymPy.
                 with torch.enable_grad():
-                    slopes = torch.autograd.grad((noise * torch.as_tensor(by_noise)).sum(), leaves, retain_graph=True)
+                    slopes = torch.autograd.grad(
+                        (noise * torch.as_tensor(by_noise)).sum(), leaves, retain_graph=True
+                    )
                 parts += [(unit * s.numpy()).ravel() for unit, s in zip(self._units, slopes, strict=True)]
             return np.concatenate([*parts, [] if angle is None else [gradient.white * math.sin(2 * angle)]])
 
@@ -117,15 +114,10 @@ class TangentSpace:
         value, gradient = network.separation(other, slope=True)
         return value, pull_back(gradient)
 
-    def _project(self, move: np.ndarray) -> np.ndarray:
-        return self._projector @ move * self._stretch
-
     def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float | None]:
-        move, (sites, _, most) = np.zeros(self._base.shape, complex), self._base.shape
-        move.ravel()[self._used] = x[: self._cuts[0]].view(complex)
         values = [
             channel.values + unit * x[start : start + channel.values.size].reshape(channel.values.shape)
             for channel, unit, start in zip(self.origin.channels, self._units, self._cuts, strict=False)
         ]
         white = None if self.origin.white is None else self.origin.white + float(x[-1])
-        return (self._base + self._project(move)).reshape(sites, most, -1, most), values, white
+        return self.chart.core(x[: self._cuts[0]]), values, white

@@ -1,0 +1,86 @@
+"""The fits that take another way for their size: few sites, wide bonds and long chains."""
+
+import logging
+
+import numpy as np
+import pytest
+from studies import few
+
+import torchqst as qst
+from torchqst.estimation import correction
+from torchqst.estimation.design import describe
+from torchqst.kernels import simd
+from torchqst.likelihood.packed import PackedShots
+from torchqst.training import noise_search, wide
+from torchqst.training.ansatz import Ansatz
+
+
+@pytest.mark.parametrize("kind", ["wishart", "laboratory"])
+def test_a_million_counts_a_basis_give_the_dense_maximum(kind):
+    shots, counts, rho, _ = few.measured(0, 3, 10**6, kind)
+    result, best = qst.fit(shots), few.dense_fit(counts, 3)
+    fitted = result.model.to_dense().numpy(force=True)
+    # Shot noise is worth 32 nats here. A tenth of a nat moves the state by a twentieth of its error.
+    assert counts @ np.log(few.chances(best, 3) / few.chances(fitted, 3)) < 0.1
+    # The error has some 30 degrees of freedom, so a factor of 2.5 is beyond three standard deviations.
+    assert 0.4 < (1 - result.report.estimate.fidelity_squared) / few.distance(fitted, rho) < 2.5
+
+
+@pytest.fixture
+def wide_shots(monkeypatch):
+    """Bond 4 where operators are allowed only 2."""
+    monkeypatch.setattr(noise_search, "_LEAST_BOND", 2)
+    monkeypatch.setattr(noise_search, "_MOST_BOND", 2)
+    ideal = qst.named_state("random", 8, bond=4)
+    return ideal, qst.add_noise(ideal, depolarising=0.04)
+
+
+@pytest.mark.parametrize("readout", [None, np.tile([[0.98, 0.04], [0.02, 0.96]], (8, 1, 1))])
+def test_bonds_pass_what_operators_can_afford(wide_shots, readout):
+    ideal, noisy = wide_shots
+    result = qst.fit(qst.simulate(noisy, 30_000, readout=readout), target=ideal, readout=readout)
+    report = result.report
+    assert (report.verdict, max(report.bond_dimensions)) == ("trusted", 4)
+    assert "local" in report.noise_model
+    # Twice the half-width of a 90% interval is 3.3 standard errors.
+    assert abs(report.target.fidelity - noisy.fidelity(ideal).item()) < report.target.high - report.target.low
+    assert 1 - result.model.fidelity(noisy).item() < 2 * (1 - report.estimate.low)
+
+
+def test_no_cap_binds_in_silence(wide_shots, monkeypatch):
+    shots = qst.simulate(wide_shots[1], 30_000)
+    capped = qst.fit(shots, max_bond=2).report
+    assert capped.causes[0] == "entanglement" and "--max-bond" in capped.reasons[0]
+    monkeypatch.setattr(wide, "_MOST_BYTES", 0)
+    starved = qst.fit(shots).report
+    assert starved.causes[0] == "too_wide" and "more memory" in starved.reasons[0]
+
+
+def test_a_long_chain_is_corrected_in_stretches(monkeypatch):
+    ideal = qst.named_state("cluster", 18)
+    shots = qst.simulate(qst.add_noise(ideal, depolarising=0.01), 8000, "pauli")
+    start = Ansatz(ideal.arrays(), channels=noise_search.depolarising(18, 0.15))
+
+    def corrected():
+        return correction.correct(
+            start, PackedShots(shots), describe(shots), [ideal], np.random.default_rng(0)
+        )[1]
+
+    whole = corrected()
+    for name, sites in (("_WHOLE", 6), ("_STRETCH", 6), ("_MARGIN", 4)):
+        monkeypatch.setattr(correction, name, sites)
+    assert len(correction._stretches(18)) == 3
+    assert abs(corrected().value - whole.value) < whole.error / 2
+
+
+def test_compiling_is_announced(caplog):
+    def double(x):
+        return 2 * x
+
+    double.__module__ = "torchqst.kernels.simd"
+    kernel = simd.inlined(double)
+    for expected in (1, 0):
+        caplog.clear()
+        with caplog.at_level(logging.WARNING), simd.announcing():
+            kernel(1)
+        assert caplog.text.count("compiling") == expected

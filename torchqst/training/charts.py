@@ -1,0 +1,105 @@
+"""Coordinates for the core of a state, in which the likelihood is nearly round.
+
+A chart gives the padded core (sites, bond, q·kraus, bond) at real coordinates (size,), and turns a gradient
+in that core into one in the coordinates. For random bases the Hessian of the mean NLL is then close to 2·I.
+"""
+
+import numpy as np
+
+from torchqst.models import chain
+from torchqst.training.ansatz import Ansatz
+
+_DENSE_UNIT = 1.5  # A change of ρ by this much costs about a nat a shot, on one to six qubits.
+
+
+class Chart:
+    """No coordinates: the core stays as it is, in Schmidt form."""
+
+    size = 0
+
+    def __init__(self, ansatz: Ansatz, shots: float) -> None:
+        self.origin, self.schmidt_values = chain.schmidt_form(ansatz.core)
+        self._base = chain.padded(self.origin)
+
+    def core(self, x: np.ndarray) -> np.ndarray:
+        return self._base
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        return np.empty(0)
+
+
+class ChainChart(Chart):
+    """Site k is A_k + (1 − A_k A_k†)·X_k·S_k⁻¹, with left isometries A_k and Schmidt values S_k.
+
+    Then |X|² is the squared distance moved.
+    """
+
+    def __init__(self, ansatz: Ansatz, shots: float) -> None:
+        super().__init__(ansatz, shots)
+        sites, most = self._base.shape[:2]
+        self._stretch = np.ones((sites, 1, most))
+        for k, s in enumerate(self.schmidt_values):
+            # A Schmidt value that is worth under two shots must not be stretched without bound.
+            self._stretch[k, 0, : len(s)] = 1 / np.sqrt(s * s + 2 / shots)
+        self._flat = self._base.reshape(sites, -1, most)
+        self._used = np.flatnonzero(chain.padded([np.ones(tensor.shape) for tensor in self.origin]))
+        self.size = 2 * len(self._used)
+
+    def core(self, x: np.ndarray) -> np.ndarray:
+        move = np.zeros(self._flat.shape, complex)
+        move.ravel()[self._used] = x.view(complex)
+        return self._base + self._project(move).reshape(self._base.shape)
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        return self._project(gradient.reshape(self._flat.shape)).ravel()[self._used].view(np.float64)
+
+    def _project(self, move: np.ndarray) -> np.ndarray:
+        return (move - self._flat @ (self._flat.conj().swapaxes(1, 2) @ move)) * self._stretch
+
+
+class DenseChart(Chart):
+    """Every mixed state of a small system, as ρ = R·R†. The coordinates are the change of ρ itself.
+
+    In those of R, each eigenvalue would converge at a pace of its own. Where one is within shot noise of 0,
+    the coordinates go over to R's, which keep it positive.
+    """
+
+    def __init__(self, ansatz: Ansatz, shots: float) -> None:
+        bare = Ansatz(ansatz.core, ansatz.kraus).model(canonical=False)
+        weights, self._vectors = np.linalg.eigh(bare.to_dense().numpy(force=True))
+        self._root, self._middle = self._vectors * np.sqrt(weights.clip(0)), len(ansatz.core) // 2
+        self.origin = full_rank(self._root, len(ansatz.core), ansatz.dim).core
+        self._base, self.size = chain.padded(self.origin), self._root.size
+        raised = weights.clip(0) + (len(weights) / shots) ** 0.5
+        self._stretch = _DENSE_UNIT * np.sqrt(raised) / (raised[:, None] + raised)
+
+    def core(self, x: np.ndarray) -> np.ndarray:
+        square, core = x.reshape(self._root.shape), self._base.copy()
+        hermitian = (square + square.T + 1j * (square - square.T)) / 2
+        left, _, right = shape = self.origin[self._middle].shape
+        root = self._root + self._vectors @ (hermitian * self._stretch)
+        core[self._middle, :left, :, :right] = (
+            root.reshape(left, -1, right, len(root)).swapaxes(2, 3).reshape(shape)
+        )
+        return core
+
+    def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        (left, _, right), levels = self.origin[self._middle].shape, len(self._root)
+        middle = gradient.reshape(self._base.shape)[self._middle, :left, :, :right]
+        by_root = middle.reshape(left, -1, levels, right).swapaxes(2, 3).reshape(levels, levels)
+        slope = self._vectors.conj().T @ by_root * self._stretch
+        return ((slope + slope.T).real + (slope - slope.T).imag).ravel() / 2
+
+
+def full_rank(root: np.ndarray, sites: int, dim: int) -> Ansatz:
+    """The state R·R† for a square R, with full bonds. The middle site holds the whole Kraus index."""
+    middle, core = sites // 2, []
+    for k in range(sites):
+        left, right = (dim ** min(cut, sites - cut) for cut in (k, k + 1))
+        tensor = np.zeros((left, dim, len(root), right), complex)
+        if k == middle:
+            tensor[:] = root.reshape(left, dim, right, -1).swapaxes(2, 3)
+        else:
+            tensor[:, :, 0] = np.eye(max(left, right)).reshape(left, dim, right)
+        core.append(tensor.reshape(left, -1, right))
+    return Ansatz(core, len(root))
