@@ -7,18 +7,18 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from torchqst.errors import InputError as InputError
-    from torchqst.interop.devices import PennyLaneDevice as PennyLaneDevice
     from torchqst.interop.devices import QiskitDevice as QiskitDevice
     from torchqst.interop.devices import measurement_circuits as measurement_circuits
+    from torchqst.interop.pennylane import PennyLaneDevice as PennyLaneDevice
     from torchqst.interop.states import from_foreign as from_foreign
     from torchqst.interop.states import to_qiskit as to_qiskit
     from torchqst.interop.states import to_quimb as to_quimb
     from torchqst.interop.states import to_tenpy as to_tenpy
     from torchqst.jobs.fitting import fit as fit
     from torchqst.jobs.measuring import Tomography as Tomography
-    from torchqst.jobs.measuring import run as run
     from torchqst.jobs.questions import observe as observe
     from torchqst.jobs.questions import plan as plan
+    from torchqst.jobs.running import run as run
     from torchqst.measurement.apparatus import estimate_readout as estimate_readout
     from torchqst.measurement.devices import ShotStream as ShotStream
     from torchqst.measurement.devices import simulate as simulate
@@ -45,10 +45,12 @@ else:
     # Names load on first use, so that `torchqst --help` does not wait for torch.
     _MODULES = {
         "errors": "InputError",
-        "interop.devices": "PennyLaneDevice QiskitDevice measurement_circuits",
+        "interop.devices": "QiskitDevice measurement_circuits",
+        "interop.pennylane": "PennyLaneDevice",
         "interop.states": "from_foreign to_qiskit to_quimb to_tenpy",
         "jobs.fitting": "fit",
-        "jobs.measuring": "Tomography run",
+        "jobs.measuring": "Tomography",
+        "jobs.running": "run",
         "jobs.questions": "observe plan",
         "measurement.apparatus": "estimate_readout",
         "measurement.devices": "ShotStream simulate",

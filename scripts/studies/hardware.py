@@ -57,8 +57,8 @@ def killed(seed: int, folder: str, kills: int) -> Row:
         return [sys.executable, *line.split(), "--out", str(place / name)]
 
     def opened() -> int:
-        events = next((place / "broken").glob("events*"), None)
-        return events.stat().st_ino if events else 0
+        checkpoint = place / "broken/checkpoint.npz"
+        return checkpoint.stat().st_mtime_ns if checkpoint.exists() else 0
 
     seen, hits = [], 0
     for _ in range(kills):

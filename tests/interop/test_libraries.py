@@ -1,5 +1,7 @@
 """Round trips through the real PennyLane, Cirq, quimb and TeNPy."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -110,3 +112,67 @@ def test_what_cannot_be_converted():
         to_quimb(MixedBornMachine(3))
     with pytest.raises(InputError, match="got str"):
         from_foreign("ghz")
+
+
+def test_the_transforms_of_a_qnode_are_kept():
+    qml = pytest.importorskip("pennylane")
+    backend = qml.device("default.mixed", wires=1, seed=1)
+    plain = qml.QNode(lambda: (qml.RX(torch.tensor(np.pi), 0), qml.expval(qml.Z(0)))[1], backend)
+    settings = Settings.from_bases(["Z"] * 2000)
+    assert PennyLaneDevice(plain, backend)(settings).all()
+    noisy = qml.noise.insert(plain, qml.BitFlip, 0.2, position="end")
+    assert abs(PennyLaneDevice(noisy, backend)(settings).mean() - 0.8) < 5 * np.sqrt(0.16 / 2000)
+    assert PennyLaneDevice(plain, backend).calibrate(np.array([[0], [1]]), 5).mean((1, 2)).tolist() == [0, 1]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("plugin", "name", "options"),
+    [
+        ("braket.pennylane_plugin", "braket.local.qubit", {}),
+        ("pennylane_qiskit", "qiskit.aer", {"seed_simulator": 1}),
+    ],
+)
+def test_the_devices_of_plugins_give_fresh_shots(plugin, name, options):
+    qml = pytest.importorskip("pennylane")
+    pytest.importorskip(plugin)
+    device = PennyLaneDevice(lambda: qml.X(1), qml.device(name, wires=2, **options))
+    first, second = (device(Settings.from_bases(["XZ"] * 60 + ["ZZ"])) for _ in range(2))
+    assert first[:, 1].all() and not first[-1, 0]
+    assert not np.array_equal(first, second)
+
+
+def test_cirq_qubits_take_their_own_order():
+    cirq = pytest.importorskip("cirq")
+    qubits = cirq.LineQubit.range(-2, 1)
+    for measurements in ([cirq.measure(*qubits[::-1])], cirq.measure_each(*qubits)):
+        result = cirq.Simulator().run(cirq.Circuit(cirq.X(qubits[0]), measurements), repetitions=3)
+        assert tally(read_shots({"ZZZ": result})) == {"ZZZ": {"100": 3}}
+
+
+def test_braket_results(tmp_path):
+    circuits, sets = pytest.importorskip("braket.circuits"), pytest.importorskip("braket.program_sets")
+    simulator = pytest.importorskip("braket.devices").LocalSimulator()
+    service = pytest.importorskip("braket.default_simulator").StateVectorSimulator()
+    circuit, expected = circuits.Circuit().x(0).i(1).i(2).measure([2, 1, 0]), {"ZZZ": {"100": 4}}
+    saved = json.loads(service.run(circuit.to_ir("OPENQASM"), shots=4).json())
+    strings = saved | {"measurements": [list(map(str, shot)) for shot in saved["measurements"]]}
+    shares = saved | {"measurements": None, "measurementProbabilities": {"001": 1.0}}
+    together = sets.ProgramSet([circuit])
+    live = [simulator.run(task, shots=4).result() for task in (circuit, together)]
+    for result in (*live, saved, strings, shares, json.loads(service.run(together.to_ir(), shots=4).json())):
+        assert tally(read_shots({"ZZZ": result})) == expected
+    x, z = circuits.observables.X, circuits.observables.Z
+    bound = sets.CircuitBinding(circuits.Circuit().x(0).h(1), observables=[x(1) @ z(0)])
+    assert tally(read_shots(simulator.run(sets.ProgramSet([bound]), shots=4).result())) == {"ZX": {"10": 4}}
+
+
+@pytest.mark.parametrize("sites", [4, 5])
+def test_grouped_tenpy_sites_keep_their_spins(sites):
+    tenpy = pytest.importorskip("tenpy")
+    spins = ["up", "up", "up", "down", "up"][:sites]
+    state = tenpy.MPS.from_product_state(
+        [tenpy.SpinHalfSite(conserve="Sz")] * sites, spins, unit_cell_width=sites
+    )
+    state.group_sites(2)
+    assert from_foreign(state).to_dense().abs().argmax() == 2 ** (sites - 4)

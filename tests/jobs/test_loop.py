@@ -17,6 +17,7 @@ from studies.trials import looped
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchqst as qst
+from torchqst.measurement.shots import merged
 from torchqst.storage import files, folder
 
 STATE = dense.tensors(np.random.default_rng(5), 3)
@@ -267,3 +268,49 @@ def test_small_pieces_wait_for_a_result():
         assert job.result().report.shots == 2000
         job.tell(qst.simulate(state, 100, seed=20))
     assert [step.shots for step in qst.load_result("job").report.history] == [2000, 2100]
+
+
+def test_settings_repeat_in_the_loop_and_in_its_plan(cli):
+    options = {"shots_per_setting": 25, "fidelity": 0.999, "model": "pure", "replicas": 2, "bases": "pauli"}
+    state = qst.named_state("random", 2)
+    with qst.Tomography(2, out="job", **options) as job:
+        for most in (None, 100):
+            settings = job.ask(most)
+            assert (settings.table.reshape(-1, 25, 2) == settings.table[::25, None]).all()
+            job.tell(qst.simulate(state, bases=settings).outcomes)
+    assert np.load("job/checkpoint.npz")["format_version"] == 2
+    planned = cli("plan job --fidelity 0.9999 --out plan.csv")
+    assert planned["reasons"][1].startswith("100 shots were measured")
+    header, *rows = (line.split(",") for line in Path("plan.csv").read_text().split())
+    assert header == ["basis", "repetitions"] and len(rows) == 9
+    assert sum(int(row[1]) for row in rows) == planned["shots_needed"] == len(qst.read_settings("plan.csv"))
+    assert all(int(row[1]) % 25 == 0 for row in rows)
+
+
+@pytest.mark.parametrize("bases", ["pauli", "sphere"])
+def test_tables_that_are_written_read_back(cli, bases):
+    for name in ("a.csv", "a.npz"):
+        cli(f"simulate --state w --sites 3 --shots 400 --shots-per-setting 8 --bases {bases} --out {name}")
+    table, native = (merged(qst.read_shots(name)) for name in ("a.csv", "a.npz"))
+    assert len(native.settings) <= 50
+    for ours, theirs in zip(
+        *((s.outcomes, s.counts, s.settings.table[s.setting]) for s in (table, native)), strict=True
+    ):
+        assert np.array_equal(ours, theirs)
+
+
+def test_a_running_tensorboard_goes_on_after_a_resume():
+    loader = pytest.importorskip("tensorboard.backend.event_processing.event_file_loader")
+    options = {
+        "model": "pure",
+        "replicas": 0,
+        "fidelity": 0.99999,
+        "batch": 200,
+        "out": "job",
+        "resume": True,
+    }
+    qst.run(qst.named_state("w", 2), max_shots=200, **options)
+    reader = loader.LegacyEventFileLoader(str(next(Path("job").glob("events*"))))
+    assert [event.step for event in reader.Load() if event.step] == [200]
+    qst.run(qst.named_state("w", 2), max_shots=600, **options)
+    assert [event.step for event in reader.Load() if event.step] == [400, 600]

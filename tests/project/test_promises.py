@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import inspect
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -51,8 +52,22 @@ def surface():
 def test_the_public_surface_is_pinned():
     now, pinned = set(surface()), set((STORED / "surface.txt").read_text().splitlines())
     assert now <= pinned
-    # A dataclass may gain fields at its end, and then has a line for each release.
-    assert all(": " in old and any(new.startswith(f"{old} ") for new in now) for old in pinned - now)
+    assert [old for old in pinned - now if not any(extends(new, old) for new in now)] == []
+
+
+def extends(new, old):
+    """Whether all that a line of an earlier release allowed still works under today's line."""
+    if old.startswith("torchqst "):
+        # A flag may take more choices, or any value.
+        (flag, choices), (same, more) = ((line.split()[:3], set(line.split()[3:])) for line in (old, new))
+        return flag == same and (not more or choices <= more)
+    if "(" not in old:
+        return new.startswith(f"{old} ")
+    # A call may gain keywords at its end, and a default may become None, which chooses for itself.
+    return re.sub(r"=[^,)]+", "=", new).startswith(re.sub(r"=[^,)]+", "=", old)[:-1]) and all(
+        f"{name}={value}" in new or f"{name}=None" in new
+        for name, value in re.findall(r"(\w+)=([^,)]+)", old)
+    )
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -8,7 +8,9 @@ from torchqst.cli import reading
 
 _STATE = "w, cluster, dimer, ghz, aklt, neel, random, a model file, or a dense .npy"
 _BASES = ("sphere", "pauli", "fixed", "fixed-rotated")
-_READOUT = ".npy of shape (sites, q, q) holding P(read i | prepared j) at [site, i, j]"
+_READOUT = (
+    "P(read i | prepared j): a .npy with [site, i, j] or one joint [i, j], or a .npz with keys such as 0,1"
+)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -29,13 +31,19 @@ def parser() -> argparse.ArgumentParser:
                 "--resume", action="store_true", help="go on from that folder, or from the newest"
             )
         elif writes:
-            sub.add_argument("--out", metavar="FILE", required=True, help=f"the {writes} to write")
+            sub.add_argument(
+                "--out",
+                metavar="FILE",
+                required=True,
+                help=f"the {writes} to write"
+                + "; a name that ends in .csv gets a table" * (writes != "file"),
+            )
         if writes:
             sub.add_argument("--overwrite", action="store_true", help="replace what is there")
         return sub
 
     fit = command("fit", "reconstruct a state from recorded shots", "DIR")
-    reading.add_arguments(fit)
+    reading.add_arguments(fit, resumable=True)
     _fitting(fit, replicas=0)
     fit.add_argument("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
 
@@ -61,6 +69,14 @@ def parser() -> argparse.ArgumentParser:
     plan.add_argument("--fidelity", type=float, metavar="F", required=True, help="the F to reach")
     plan.add_argument("--bases", choices=_BASES[:2], help="default: pauli if the shots so far are")
     _seed(plan)
+
+    for sub in (run, simulate, plan):
+        sub.add_argument(
+            "--shots-per-setting",
+            type=int,
+            metavar="K",
+            help="how often each setting is measured (default: 1)",
+        )
 
     observe = command("observe", "give observables of a model, with error bars if its shots are beside it")
     observe.add_argument("model", metavar="MODEL", help="a model file, or the folder of a fit or run")

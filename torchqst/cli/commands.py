@@ -12,6 +12,7 @@ from torchqst.cli import reading
 from torchqst.errors import InputError
 from torchqst.jobs import inputs
 from torchqst.jobs.output import described
+from torchqst.measurement.shots import grouped
 from torchqst.models.base import BornMachine
 from torchqst.models.states import NAMES
 from torchqst.report.plain import of_report
@@ -24,7 +25,11 @@ _NOISE = ("noise", "depolarising", "dephasing", "damping")
 
 
 def fit(args: Namespace) -> Printed:
-    options, _ = _options(args, "fit", _FIT)
+    options, place = _options(args, "fit", _FIT)
+    if not args.shots:
+        if place is None:
+            raise InputError("give the files of shots" + "; there is no fit to resume" * args.resume)
+        args.shots = [str(place / "shots.npz")]
     own = os.path.realpath(Path(args.out, "shots.npz")) if args.out else None
     if len(args.shots) > 1 and own in map(os.path.realpath, args.shots):
         raise InputError(
@@ -38,7 +43,9 @@ def fit(args: Namespace) -> Printed:
 
 
 def run(args: Namespace) -> Printed:
-    options, place = _options(args, "run", (*_FIT, "fidelity", "max_shots", "bases", "batch"))
+    options, place = _options(
+        args, "run", (*_FIT, "fidelity", "max_shots", "bases", "batch", "shots_per_setting")
+    )
     if options.get("bases") == "custom":
         raise InputError(f"{place}: has its own distribution of settings; resume it from Python")
     state = folder.read_state(place, "simulated") if place else None
@@ -57,7 +64,10 @@ def simulate(args: Namespace) -> Printed:
     state = _simulated(args, table)
     readout = inputs.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
     bases = (args.bases or "sphere") if table is None else table
-    return _written(qst.simulate(state, args.shots, bases, readout=readout, seed=args.seed or 0), args)
+    return _written(
+        qst.simulate(state, args.shots, bases, readout=readout, **_given(args, "seed", "shots_per_setting")),
+        args,
+    )
 
 
 def convert(args: Namespace) -> Printed:
@@ -67,10 +77,16 @@ def convert(args: Namespace) -> Printed:
 
 def plan(args: Namespace) -> Printed:
     _check_free(args)
-    found = qst.plan(args.folder, args.fidelity, **_given(args, "bases", "seed"))
+    found = qst.plan(args.folder, args.fidelity, **_given(args, "bases", "seed", "shots_per_setting"))
     qst.write_shots(found.settings, args.out)
+    different = len(grouped(found.settings)[0]) if len(found.settings) else 0
     values = {"shots_needed": found.shots_needed, "verdict": found.verdict, "reasons": found.reasons}
-    text = "\n".join([*found.reasons, f"Wrote {len(found.settings):,} settings to {args.out}"])
+    text = "\n".join(
+        [
+            *found.reasons,
+            f"Wrote {different:,} different settings for {len(found.settings):,} shots to {args.out}",
+        ]
+    )
     return values | {"fidelity": args.fidelity, "out": args.out}, text
 
 

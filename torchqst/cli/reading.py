@@ -2,19 +2,21 @@
 
 import argparse
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from torchqst.readers.options import ENDS, FORMATS, STORED_VALUES
+from torchqst.readers.options import ENDS, FORMATS
 
 if TYPE_CHECKING:
     from torchqst.measurement.shots import Shots
 
-_OPTIONS = ("format", "qubit0", "label_qubit0", "outcome0", "bits", "letters", "settings")
+_OPTIONS = ("format", "qubit0", "label_qubit0", "outcome0", "bits", "letters", "settings", "where")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, resumable: bool = False) -> None:
     """Add SHOTS... and the reading options to a command."""
-    parser.add_argument("shots", nargs="+", metavar="SHOTS", help="files of shots, all of one state")
+    parser.add_argument(
+        "shots", nargs="*" if resumable else "+", metavar="SHOTS", help="files of shots, all of one state"
+    )
     group = parser.add_argument_group("reading the shots")
     group.add_argument(
         "--format",
@@ -30,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--outcome0",
-        type=int,
-        choices=STORED_VALUES,
-        help="the stored value that means |0>, the +1 eigenvalue; 1 for RandomMeas.jl 0.3",
+        type=_level,
+        metavar="VALUE",
+        help="the stored value that means |0>, the +1 eigenvalue: 0, 1, -1 or a name such as down",
     )
     group.add_argument("--bits", metavar="LIST", help="the bits to keep, counted from qubit 0, such as 1-4,7")
     group.add_argument(
@@ -41,6 +43,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="your own basis letters, such as 'H=Z L=-Y A=1.571,0.785', or a .npz file of unitaries",
     )
     group.add_argument("--settings", metavar="FILE", help="what was measured, for results that do not say")
+    group.add_argument(
+        "--where",
+        action="append",
+        metavar="COLUMN=VALUE",
+        help="keep only these rows; * pools a column; repeatable",
+    )
+
+
+def _level(text: str) -> int | str:
+    return int(text) if text.lstrip("+-").isdecimal() else text
+
+
+def options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_shots`."""
+    return {name: getattr(args, name) for name in _OPTIONS}
 
 
 def read(args: argparse.Namespace) -> "Shots":
@@ -49,4 +66,4 @@ def read(args: argparse.Namespace) -> "Shots":
 
     # Every warning is among the notes too, which the command prints.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return read_shots(args.shots, **{name: getattr(args, name) for name in _OPTIONS})
+        return read_shots(args.shots, **options(args))

@@ -180,14 +180,18 @@ def _information(
         return _products(scores, 1 / (count * (1 + _SPOILT * scores.mean(0).clip(-1))), stretches)
 
     def simulated(size: int) -> list[np.ndarray]:
-        settings = some.shots.settings[rng.choice(some.shots.setting, size, p=some.counts / some.total)]
+        drawn = rng.choice(len(some), size, p=some.counts / some.total)
+        settings, measured = (
+            some.shots.settings[some.shots.setting[drawn]],
+            some.shots.extras(drawn).get("measured"),
+        )
         # Of each twelve errors, three are on a site alone and nine on it and the next.
         spoilt, rows = settings.unitaries(np.complex64).copy(), np.flatnonzero(rng.random(size) < _SPOILT)
         site, kind = np.divmod(rng.integers(errors, size=len(rows)), ERRORS_PER_SITE)
         spoilt[rows, site] @= paulis[1 + kind % 3]
         spoilt[rows, np.minimum(site + 1, shots.sites - 1)] @= paulis[kind // 3]
         outcomes = measure(model, Settings("unitaries", spoilt, 2), shots.apparatus, rng)
-        effects = pack(Shots(outcomes, settings), shots.apparatus, True, np.float32)
+        effects = pack(Shots(outcomes, settings, measured=measured), shots.apparatus, True, np.float32)
         return _summed(Surroundings.each(state, effects, np.arange(size), weighted))
 
     batches = np.array_split(np.arange(count), math.ceil(count * shots.sites / _AT_ONCE))

@@ -10,7 +10,7 @@ from torchqst.models.rotations import spin_operators
 
 _BLIND = 1e-5  # An observable that is seen less than this is lost in single precision's rounding.
 _MANY, _LARGEST_SHARE = 40, 0.05  # Fewer settings, or one with more of the shots, cannot be resampled whole.
-_RARE, _RARE_SHARE = 8, 0.1  # Settings with fewer shots hardly repeat, and count from this share of all.
+_RARE, _RARE_SHARE = 8, 0.1  # Rare settings have under so many times the usual shots, and this share.
 _UNEVEN = 20  # A setting with so many times the mean number of shots was chosen on purpose.
 _LINKED = 0.02  # Neighbours' settings count as independent up to this covariance, beyond chance.
 _PLANAR = 0.01  # Settings within about 6° of a plane lie in it.
@@ -70,6 +70,10 @@ def describe(shots: Shots) -> Design:
         # What each setting sees of each pair of local observables; identity on average if isotropic.
         frames = sum(v[..., :, None] * v[..., None, :] for v in np.moveaxis(vectors, 2, 0))
         for k, frame in enumerate(np.reshape(frames, (len(vectors), len(picked), -1)), start):
+            if shots.measured is not None:
+                # A site that was left out shows only the identity.
+                seen = np.bincount(shots.setting, shots.counts * shots.measured[:, k])[picked] / uses[picked]
+                frame[:, 1:] *= seen[:, None]
             mean = shares @ frame
             spreads[k] = to_spin.T @ mean.reshape(dim**2, -1) @ to_spin
             if dim > 4:
@@ -85,14 +89,16 @@ def describe(shots: Shots) -> Design:
     noise = float(np.linalg.norm(shares))
     even = uses.max() <= min(_LARGEST_SHARE * uses.sum(), _UNEVEN * uses[used].mean())
     random = bool(
-        len(used) >= _MANY
+        shots.exposure is None
+        and len(used) >= _MANY
         and even
         and not complete
         and not len(blind)
         and links.max() < _LINKED + 1.5 * noise
     )
     isotropic = (random or (complete and links.max() < _LINKED)) and _even_in_direction(shots, uses, random)
-    aimed = not random and _partly_random(shots, uses)
+    isotropic = isotropic and shots.exposure is None
+    aimed = not random and shots.exposure is None and _partly_random(shots, uses)
     return Design(
         groups=shots.setting if random and uses.max() > 1 else None,
         settings=len(used),
@@ -106,7 +112,7 @@ def describe(shots: Shots) -> Design:
 
 
 def _partly_random(shots: Shots, uses: np.ndarray) -> bool:
-    rare = (uses < _RARE)[shots.setting]
+    rare = (uses < _RARE * np.median(uses[uses > 0]))[shots.setting]
     return (
         _RARE_SHARE * shots.total < shots.counts[rare].sum() < shots.total
         and describe(shots.select(rare)).random

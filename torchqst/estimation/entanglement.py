@@ -47,7 +47,7 @@ class Missing(NamedTuple):
 
 def find_missing(space: TangentSpace, rng: np.random.Generator) -> Missing:
     """Measure the pull towards the unused directions of the state at the origin, which has no bursts."""
-    if space.origin.dense:
+    if space.origin.dense or space.shots.listed:
         return Missing(0.0, 2 / space.shots.total, 0.0)
     shots, left, values = space.shots, space.origin.core, [*space.chart.schmidt_values, np.ones(1)]
     counts = shots.counts.astype(np.int64)

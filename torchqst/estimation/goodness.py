@@ -12,6 +12,7 @@ from torchqst.estimation.consistency import Inconsistency
 from torchqst.estimation.design import Design
 from torchqst.estimation.intervals import GoodnessOfFit
 from torchqst.estimation.scores import Surroundings
+from torchqst.likelihood.listed import every_outcome
 from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shots import Shots
 from torchqst.training.ansatz import Ansatz
@@ -53,7 +54,7 @@ def examine(
     """
     # In a designed set the file's order is that of the settings, and a model's faults would look like drift.
     single = space.shots.total < 2 * design.settings
-    turns = Turns(space, design) if design.random or single else None
+    turns = Turns(space, design) if (design.random or single) and not space.shots.listed else None
     drift, scatter = turns and turns.drift(), turns.scatter() if turns and design.groups is not None else None
     if compared and compared.finding and compared.finding.cause != "inconsistent":
         return compared, 0.0
@@ -158,7 +159,7 @@ class Turns:
 def listable(shots: Shots) -> bool:
     """Whether every outcome of every setting can be listed, with counts large enough for a deviance."""
     cells = len(shots.settings) * float(shots.settings.results) ** min(shots.sites, 64)
-    return cells <= _LISTED and shots.total >= _FILLED * cells
+    return cells <= _LISTED and shots.total >= _FILLED * cells and shots.measured is None
 
 
 def deviance(ansatz: Ansatz, shots: Shots, packed: PackedShots) -> GoodnessOfFit:
@@ -167,20 +168,17 @@ def deviance(ansatz: Ansatz, shots: Shots, packed: PackedShots) -> GoodnessOfFit
     Nothing is taken off the expected value for the model's parameters, which makes the test cautious:
     those that only keep forbidden outcomes forbidden gain nothing.
     """
-    shape, settings = (shots.settings.results,) * shots.sites, len(shots.settings)
-    every = np.array(list(np.ndindex(shape)))
-    cells = Shots(
-        np.tile(every, (settings, 1)), shots.settings, setting=np.arange(settings).repeat(len(every))
-    )
+    if shots.exposure is None:
+        (cells, places), totals = every_outcome(shots), len(shots.settings)
+        observed = np.bincount(places, shots.counts, len(cells))
+        uses = np.bincount(shots.setting, shots.counts, totals)[cells.setting]
+    else:
+        cells, observed, totals, uses = shots, shots.counts, 1, np.array(shots.total)
     space = TangentSpace(
         ansatz, PackedShots(cells, packed.apparatus, replace(packed.compute.alone(), double=True))
     )
-    uses = np.bincount(shots.setting, shots.counts, settings)
-    means = np.exp(space.home.log_probabilities(space.shots.engine(space.operators))[0]) * uses.repeat(
-        len(every)
-    )
-    index = shots.setting * len(every) + np.ravel_multi_index(shots.outcomes.T, shape)
-    statistic = 2 * special.kl_div(np.bincount(index, shots.counts, len(cells)), means + 1e-12).sum()
+    means = np.exp(space.home.log_probabilities(space.shots.engine(space.operators))[0]) * uses
+    statistic = 2 * special.kl_div(observed, means + 1e-12).sum()
     # The moments of one Poisson count's deviance, which tend to those of χ² as its mean grows.
     grid, counts = np.geomspace(1e-9, 200, 150), np.arange(400)[:, None]
     chances, terms = (
@@ -192,7 +190,7 @@ def deviance(ansatz: Ansatz, shots: Shots, packed: PackedShots) -> GoodnessOfFit
     )
     method = "the deviance of the counts from the model"
     return GoodnessOfFit.of(
-        statistic, max(first.sum() - settings, 1), max(np.sum(second - first**2), 2), method
+        statistic, max(first.sum() - totals, 1), max(np.sum(second - first**2), 2), method
     )
 
 

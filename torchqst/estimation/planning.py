@@ -44,12 +44,17 @@ def aimed_shots(assessment: Assessment, fidelity: float) -> int:
 
 
 def next_settings(
-    assessment: Assessment, bases: str, count: int, fidelity: float, rng: np.random.Generator
+    assessment: Assessment,
+    bases: str,
+    count: int,
+    fidelity: float,
+    rng: np.random.Generator,
+    repeats: int = 1,
 ) -> Settings:
-    """`count` settings of the kind `sphere` or `pauli`: up to half are aimed, and the rest random."""
+    """`count` settings, `sphere` or `pauli`, for `repeats` shots each. Up to half are aimed."""
     origin, sites = assessment.space.origin, assessment.space.shots.sites
     settings = Settings.random(bases, count, sites, origin.dim, seed=rng)
-    if aimed := min(count // 2, aimed_shots(assessment, fidelity)):
+    if aimed := min(count // 2, -(-aimed_shots(assessment, fidelity) // repeats)):
         # Two states along a valley give its bend too, without which a phase is known only up to a reflection.
         others = (
             assessment.valley.states[-2:] + sorted(assessment.equals, key=lambda rival: rival.distance)[-1:]

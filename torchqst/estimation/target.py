@@ -44,6 +44,7 @@ class Evidence:
         model: The model that is reported. It may have bursts, which the assessed one lacks.
         alternatives: Richer noise models that the shots do not clearly reject.
         scatter: The variance of the rotations' errors.
+        calibration: The standard error that the readout calibration gives ln F².
     """
 
     assessment: Assessment
@@ -51,12 +52,19 @@ class Evidence:
     alternatives: Sequence[Ansatz]
     inconsistency: Inconsistency
     scatter: float
+    calibration: float = 0.0
 
-    def interval(self, measure: Callable[[Ansatz], float], corrected: Corrected | None) -> Interval:
-        """A number from its correction, or else from the model, stretched to its values under other noise."""
+    def interval(
+        self, measure: Callable[[Ansatz], float], corrected: Corrected | None, power: int = 1
+    ) -> Interval:
+        """A number from its correction, or else from the model, stretched to its values under other noise.
+
+        It is of degree `power` in the state.
+        """
         space, points = self.assessment.space, self.assessment.refits
         refits = np.array([measure(space.ansatz(x)) for x in points])
-        width = half_width(refits)
+        readout = NINETY * power * self.calibration * refits.mean()
+        width = math.hypot(half_width(refits), readout)
         if corrected is None:
             value, others = measure(self.model), [measure(ansatz) for ansatz in self.alternatives]
             # A fit's own error lowers its overlap with anything near the truth; the refits show by how much.
@@ -67,7 +75,7 @@ class Evidence:
         cores = (
             [measure(space.ansatz(space.core_only(x))) for x in points] if space.origin.kraus == 1 else [0, 0]
         )
-        width = max(width, math.hypot(NINETY * corrected.error, half_width(np.array(cores))))
+        width = max(width, math.hypot(NINETY * corrected.error, half_width(np.array(cores)), readout))
         return Interval(corrected.value, corrected.value - width, corrected.value + width)
 
     def without_scatter(self, other: Network | None) -> float:
@@ -89,7 +97,7 @@ def purity(evidence: Evidence, corrected: Corrected | None) -> tuple[float, tupl
     if corrected:
         # A fit flatters its own shots by its own error. An overlap loses as much again; a purity does not.
         corrected = corrected._replace(value=corrected.value * math.exp(-2 * assessment.variance))
-    value, low, high = np.clip(evidence.interval(measure, corrected), 0, 1).tolist()
+    value, low, high = np.clip(evidence.interval(measure, corrected, 2), 0, 1).tolist()
     return value, None if assessment.findings else (low, high)
 
 

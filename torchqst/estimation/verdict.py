@@ -142,9 +142,9 @@ def entanglement_finding(missing: Missing, ansatz: Ansatz, allowed: Allowed) -> 
 def too_wide_finding(bond: int) -> Finding:
     """That only white noise could be fitted."""
     reason = (
-        f"At bond dimension {bond}, local noise needs more memory than the fit can have, so all noise is taken "
-        "for white. The model's pure part holds, but its noise may be of another kind. Fit fewer sites at a "
-        "time, or lower --max-bond."
+        f"At bond dimension {bond}, local noise needs more memory than the fit can have, so all noise is "
+        "taken for white. The model's pure part holds, but its noise may be of another kind. Fit fewer sites "
+        "at a time, or lower --max-bond."
     )
     return Finding("too_wide", reason)
 

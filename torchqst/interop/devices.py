@@ -1,21 +1,31 @@
-"""Measuring a Qiskit or PennyLane circuit: on a device, or as circuits to submit yourself."""
+"""Measuring a Qiskit circuit: through a sampler, or as circuits to submit yourself."""
 
-import copy
+import io
+import logging
+import math
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.extras import comes_from, require
+from torchqst.extras import require
+from torchqst.interop import samplers
 from torchqst.interop.circuits import preparation
+from torchqst.interop.pennylane import PennyLaneDevice as PennyLaneDevice
+from torchqst.measurement.devices import JobFailedError, JobLostError, job_shapes, qubit_angles
 from torchqst.measurement.settings import Settings
 from torchqst.readers.conventions import checksum
-from torchqst.readers.reader import read_settings
+from torchqst.readers.plans import read_plan
 from torchqst.readers.safe_io import PathLike
-from torchqst.readers.sdk_results import REGISTER, unpack_bits
+from torchqst.readers.sdk_results import LAYOUT, REGISTER, unpack_bits
+
+# IBM's guide "Job limits" allows a job so many shots, and so many two-qubit gates over all its settings.
+_JOB_SHOTS, _JOB_GATES = 10**7, 5 * 10**6
+# It also allows 26.8 million low-level instructions for each qubit, of which this is a cautious count a gate.
+_JOB_INSTRUCTIONS, _PER_GATE = 26.8e6, 20
 
 
 class QiskitDevice:
@@ -28,197 +38,192 @@ class QiskitDevice:
         circuit: Prepares the state. It has no free parameters, and final measurements are dropped.
         sampler: Any `SamplerV2`.
         pass_manager: Compiles the one parameterised circuit for the hardware, once.
-        batch_size: The most settings in one job.
+        batch_size: The most settings in one job. By default as many as IBM's limits allow.
+        find_job: Gives a submitted job again from its id, for a resumed run. If the id never got to the
+            disk it is given the job's tag, which is in the circuit's metadata as `torchqst_job`, and returns
+            None if no job has it. IBM's hardware needs none.
     """
 
-    dim = 2
-
-    def __init__(
-        self, circuit: Any, sampler: Any, *, pass_manager: Any = None, batch_size: int = 1024
-    ) -> None:
-        prepared = preparation(circuit)
-        if not isinstance(sampler, require("qiskit.primitives", "qiskit").BaseSamplerV2):
-            raise InputError(f"sampler must be a Qiskit SamplerV2, got {type(sampler).__name__}")
-        limits.check_range("batch_size", batch_size, 1, limits.MAX_RECORDS)
-        self.sites: int = prepared.num_qubits
-        angles = list(require("qiskit.circuit", "qiskit").ParameterVector("angle", 2 * self.sites))
-        measured = _measured(prepared, list(zip(angles[::2], angles[1::2], strict=True)))
-        self._circuit = measured if pass_manager is None else pass_manager.run(measured)
-        self._columns = [parameter.index for parameter in self._circuit.parameters]
-        self._sampler, self.batch_size, self._jobs = sampler, batch_size, 0
-
-    def __call__(self, settings: Settings) -> np.ndarray:
-        """One shot in each setting, as (settings, sites) bytes."""
-        directions, groups = _distinct_directions(settings, self.sites)
-        outcomes = np.empty((len(settings), self.sites), np.uint8)
-        # Hardware takes one number of shots for a whole job: first what all rows share, then the rest.
-        shared = min(map(len, groups))
-        rounds = [(directions, np.array([rows[:shared] for rows in groups]))]
-        rest = np.concatenate([rows[shared:] for rows in groups])
-        rounds.append((directions.repeat([len(rows) - shared for rows in groups], 0), rest[:, None]))
-        if shared == 1:
-            rounds = [(np.concatenate([r[0] for r in rounds]), np.concatenate([r[1] for r in rounds]))]
-        for angles, rows in rounds:
-            for start in range(0, len(rows), self.batch_size):
-                batch = slice(start, start + self.batch_size)
-                outcomes[rows[batch]] = self._run(angles[batch], rows.shape[1])
-        return outcomes
-
-    def _run(self, angles: np.ndarray, shots: int) -> np.ndarray:
-        """One job: outcomes (settings, shots, sites) for directions (settings, sites, 2)."""
-        values, sampler = angles.reshape(len(angles), -1)[:, self._columns], self._sampler
-        if (seed := _seed(sampler)) is not None:
-            # The angles keep a resumed run, whose count of jobs starts again, from repeating a seed.
-            rng = np.random.default_rng([abs(seed), self._jobs, zlib.crc32(values.tobytes())])
-            sampler = _reseeded(sampler, rng)
-        self._jobs += 1
-        register = sampler.run([(self._circuit, values)], shots=shots).result()[0].data[REGISTER]
-        bits = unpack_bits(register.array, register.num_bits)[..., ::-1]
-        if bits.shape != (len(angles), shots, self.sites):
-            raise InputError(
-                f"the sampler was asked for (settings, shots, bits) = {(len(angles), shots, self.sites)} and "
-                f"returned {bits.shape}; turn off options that change the number of shots"
-            )
-        return bits
-
-
-class PennyLaneDevice:
-    """Measures the state that a quantum function prepares on a PennyLane device.
-
-    Args:
-        prepare: A quantum function without arguments that applies the gates. What it returns is ignored.
-        device: Any PennyLane qubit device that can sample.
-        wires: The wires that are sites 0, 1, ... By default those of the device.
-        batch_size: The most settings in one execution.
-    """
-
-    dim = 2
+    dim, job_shots = 2, _JOB_SHOTS
 
     def __init__(
         self,
-        prepare: Callable[[], Any],
-        device: Any,
+        circuit: Any,
+        sampler: Any,
         *,
-        wires: Iterable[Any] | None = None,
-        batch_size: int = 256,
+        pass_manager: Any = None,
+        batch_size: int | None = None,
+        find_job: Callable[[str], Any] | None = None,
     ) -> None:
-        qml = require("pennylane", "pennylane")
-        if not callable(prepare) or not isinstance(device, qml.devices.Device | qml.devices.LegacyDevice):
-            raise InputError("PennyLaneDevice takes a quantum function and then a PennyLane device")
-        limits.check_range("batch_size", batch_size, 1, limits.MAX_RECORDS)
-        chosen = device.wires if wires is None else wires
-        if chosen is None:
-            raise InputError("the device has no fixed wires, so their order is unknown; give wires=")
-        self._wires = list(chosen)
-        self.sites = len(self._wires)
-        if not self.sites or len(set(self._wires)) < self.sites:
-            raise InputError(f"wires must be one or more different wires, got {self._wires!r:.100}")
-        function = prepare.func if isinstance(prepare, qml.QNode) else prepare
-        self._gates = qml.tape.make_qscript(function)().operations
-        self._device, self.batch_size = device, batch_size
+        self._prepared = preparation(circuit)
+        if not isinstance(sampler, require("qiskit.primitives", "qiskit").BaseSamplerV2):
+            raise InputError(f"sampler must be a Qiskit SamplerV2, got {type(sampler).__name__}")
+        self.sites: int = self._prepared.num_qubits
+        self._circuit, self._sampler, self._find_job = (
+            _compiled(self._prepared, pass_manager),
+            sampler,
+            find_job,
+        )
+        gates, depth = self._circuit.num_nonlocal_gates(), self._circuit.depth()
+        allowed = int(max(1, min(_JOB_GATES / max(gates, 1), _JOB_INSTRUCTIONS / _PER_GATE / depth)))
+        self.batch_size = limits.whole(
+            "batch_size", allowed if batch_size is None else batch_size, 1, limits.MAX_RECORDS
+        )
+        self._submitted = 0
+        self._jobs: dict[str, Any] = {}
 
     def __call__(self, settings: Settings) -> np.ndarray:
-        """One shot in each setting, as (settings, sites) bytes."""
-        qml = require("pennylane", "pennylane")
-        directions, groups = _distinct_directions(settings, self.sites)
-        outcomes = np.empty((len(settings), self.sites), np.uint8)
-        for start in range(0, len(groups), self.batch_size):
-            batch, tapes = slice(start, start + self.batch_size), []
-            for angles, rows in zip(directions[batch], groups[batch], strict=True):
-                turns = [
-                    qml.Rot(-phi, -theta, 0.0, wires=wire)
-                    for wire, (theta, phi) in zip(self._wires, angles, strict=True)
-                ]
-                sample = qml.sample(wires=self._wires)
-                tapes.append(qml.tape.QuantumScript([*self._gates, *turns], [sample], shots=len(rows)))
-            results = qml.execute(tapes, self._device, diff_method=None, cache=False)
-            for rows, result in zip(groups[batch], results, strict=True):
-                if np.size(result) != len(rows) * self.sites:
-                    raise InputError("the device returned another number of shots; do not postselect")
-                outcomes[rows] = np.reshape(result, (len(rows), self.sites))
+        """One shot in each setting, as (settings, sites) bytes. `run` takes the jobs one by one instead."""
+        qubit_angles(settings, self.sites)
+        outcomes, jobs = (
+            np.empty((len(settings), self.sites), np.uint8),
+            job_shapes(settings, self.batch_size, self.job_shots),
+        )
+        for number, rows in enumerate(jobs):
+            tag = f"torchqst-call-{number}"
+            bits = self.collect(self.submit(settings[rows[:, 0]], rows.shape[1], tag), tag)
+            if bits.shape[:2] != rows.shape:
+                raise InputError(
+                    f"the sampler was asked for (settings, shots) = {rows.shape} and returned "
+                    f"{bits.shape[:2]}; give this device to `run`, which keeps whatever comes back"
+                )
+            outcomes[rows] = bits
         return outcomes
 
+    def shots_for(self, shots: int) -> int:
+        """The shots that each setting gets if so many are asked for. Twirling rounds them up."""
+        return samplers.twirled_shots(self._sampler, shots)
 
-def measurement_circuits(circuit: Any, settings: Settings | PathLike) -> list[Any]:
+    def pin(self, stored: Mapping[str, np.ndarray] | None) -> dict[str, np.ndarray]:
+        """Take over the compiled circuit of a resumed run, or give the arrays that a new one keeps."""
+        qpy, stream, backend = (
+            require("qiskit.qpy", "qiskit"),
+            io.BytesIO(),
+            samplers.backend_name(self._sampler),
+        )
+        qpy.dump([self._prepared, self._circuit], stream)
+        if stored is None:
+            arrays = {
+                "backend": backend,
+                "qubits": _qubits(self._circuit),
+                "qpy": np.frombuffer(stream.getvalue(), np.uint8),
+            }
+            return {key: np.asarray(value) for key, value in arrays.items()}
+        if "qpy" not in stored or stored["backend"] != backend:
+            raise InputError(
+                f"was begun on {stored.get('backend')}, and its shots cannot be pooled with those of "
+                f"{backend}"
+            )
+        (prepared, compiled), (ours, _) = (
+            qpy.load(io.BytesIO(raw)) for raw in (stored["qpy"].tobytes(), stream.getvalue())
+        )
+        if prepared != ours:
+            raise InputError("was begun with another circuit")
+        if _qubits(compiled) != _qubits(self._circuit):
+            logging.getLogger("torchqst").warning(
+                "torchqst: the run stays on the qubits %s.", _qubits(compiled)
+            )
+        self._circuit = compiled
+        return dict(stored)
+
+    def submit(self, settings: Settings | np.ndarray, shots: int, tag: str) -> str:
+        """Start one job, and give its id. Bits (states, sites) in place of settings calibrate the readout."""
+        if isinstance(settings, Settings):
+            circuit, angles = self._circuit.copy(), qubit_angles(settings, self.sites)
+            values = angles.reshape(len(angles), -1)[:, [parameter.index for parameter in circuit.parameters]]
+            pubs: list[Any] = [(circuit, values)]
+        else:
+            pubs, values = [(_basis_state(self._circuit, bits),) for bits in settings], settings
+        for pub in pubs:
+            pub[0].metadata = {**pub[0].metadata, f"{REGISTER}_job": tag}
+        # The angles keep a resumed run, whose count of jobs starts again, from repeating a seed.
+        sampler = samplers.for_one_job(self._sampler, [self._submitted, zlib.crc32(values.tobytes())], tag)
+        self._submitted += 1
+        job = self._jobs[tag] = sampler.run(pubs, shots=shots)
+        return str(job.job_id()) if hasattr(job, "job_id") else tag
+
+    def collect(self, job: str | None, tag: str) -> np.ndarray:
+        """Wait for a job's outcomes (settings, shots, sites). Without its id, look for it by its tag."""
+        found = self._jobs.get(tag)
+        if found is None:
+            found = (
+                self._find_job(job or tag) if self._find_job else samplers.find_job(self._sampler, job, tag)
+            )
+        if found is None:
+            raise JobLostError(
+                f"the job {job} cannot be found again; for a service that keeps its jobs, give find_job="
+            )
+        try:
+            result = found.result()
+        except Exception as error:
+            if samplers.has_failed(found):
+                self._jobs.pop(tag, None)
+                raise JobFailedError(f"the job {job} failed ({error})") from error
+            raise
+        self._jobs.pop(tag, None)
+        bits = [
+            unpack_bits(pub.data[REGISTER].array, pub.data[REGISTER].num_bits)[..., ::-1] for pub in result
+        ]
+        return np.concatenate([part.reshape(math.prod(part.shape[:-2]), *part.shape[-2:]) for part in bits])
+
+
+def measurement_circuits(
+    circuit: Any, settings: Settings | PathLike, *, pass_manager: Any = None
+) -> list[Any]:
     """One Qiskit circuit for each row of a table or settings file.
 
     Run them with any number of shots, and read the results with `read_shots(results, settings=...)`.
-    Each circuit carries its row number, so the results may come in several jobs and in any order.
+    Each circuit carries its row number, so the results may come in several jobs and in any order. For
+    hardware give a `pass_manager`, which compiles once, so that all circuits use the same qubits.
     """
-    prepared, table = preparation(circuit), read_settings(settings)
-    circuits = []
-    for row, angles in enumerate(_qubit_angles(table, prepared.num_qubits)):
-        measured = _measured(prepared, angles.tolist())
+    prepared, table, circuits = preparation(circuit), read_plan(settings)[0], []
+    compiled = _compiled(prepared, pass_manager)
+    columns, layout = (
+        [p.index for p in compiled.parameters],
+        {LAYOUT: _qubits(compiled)} if pass_manager else {},
+    )
+    for row, angles in enumerate(qubit_angles(table, prepared.num_qubits)):
+        measured = compiled.assign_parameters(angles.ravel()[columns])
         measured.name = f"setting_{row}"
-        measured.metadata = {**prepared.metadata, REGISTER: [row, checksum(table, row)]}
+        measured.metadata = {**prepared.metadata, REGISTER: [row, checksum(table, row)], **layout}
         circuits.append(measured)
     return circuits
 
 
-def _measured(prepared: Any, angles: list[Any]) -> Any:
-    """The circuit, followed by a measurement of each qubit along its (θ, φ)."""
-    circuit = prepared.copy()
-    register = require("qiskit", "qiskit").ClassicalRegister(circuit.num_qubits, REGISTER)
+def _compiled(prepared: Any, pass_manager: Any) -> Any:
+    """The circuit, followed by a measurement of each qubit along a direction (θ, φ) that is left free."""
+    qiskit, circuit = require("qiskit.circuit", "qiskit"), prepared.copy()
+    angles, register = (
+        qiskit.ParameterVector("angle", 2 * circuit.num_qubits),
+        qiskit.ClassicalRegister(circuit.num_qubits, REGISTER),
+    )
     circuit.add_register(register)
     circuit.barrier()
-    for qubit, (theta, phi) in enumerate(angles):
-        circuit.rz(-phi, qubit)
-        circuit.ry(-theta, qubit)
+    for qubit in range(circuit.num_qubits):
+        circuit.rz(-angles[2 * qubit + 1], qubit)
+        circuit.ry(-angles[2 * qubit], qubit)
     circuit.measure(circuit.qubits, register)
+    return circuit if pass_manager is None else pass_manager.run(circuit)
+
+
+def _measurements(circuit: Any) -> list[Any]:
+    """The instruction that measures each site."""
+    writers = {step.clbits[0]: step for step in circuit.data if step.name.startswith("measure")}
+    return [writers[bit] for bit in next(one for one in circuit.cregs if one.name == REGISTER)]
+
+
+def _qubits(circuit: Any) -> list[int]:
+    """The physical qubit on which each site is measured."""
+    return [circuit.find_bit(step.qubits[0]).index for step in _measurements(circuit)]
+
+
+def _basis_state(compiled: Any, bits: np.ndarray) -> Any:
+    """A circuit that prepares these bits (sites,) on the qubits that are measured, and reads them."""
+    circuit, steps = compiled.copy_empty_like(), _measurements(compiled)
+    circuit.global_phase = 0
+    for step in (step for step, bit in zip(steps, bits, strict=True) if bit):
+        circuit.x(step.qubits)
+    circuit.barrier([step.qubits[0] for step in steps])
+    for step in steps:
+        circuit.append(step)
     return circuit
-
-
-def _seed(sampler: Any) -> int | None:
-    """The fixed seed of a simulator, wherever the samplers of Qiskit, Aer and IBM keep it."""
-    options = getattr(sampler, "options", None)
-    backend = getattr(sampler, "_backend", None)
-    candidates = [
-        getattr(sampler, "seed", None),
-        getattr(getattr(options, "simulator", options), "seed_simulator", None),
-        (getattr(options, "run_options", None) or {}).get("seed_simulator"),
-        getattr(getattr(backend, "options", None), "seed_simulator", None),
-    ]
-    return next((int(seed) for seed in candidates if isinstance(seed, int | np.integer)), None)
-
-
-def _reseeded(sampler: Any, rng: np.random.Generator) -> Any:
-    """A copy of the sampler with fresh random numbers. No sampler has a public way to change its seed."""
-    fresh, seed = copy.copy(sampler), int(rng.integers(2**31))
-    if comes_from(sampler, "qiskit", "StatevectorSampler"):
-        fresh._seed = rng
-        if fresh.seed is rng:
-            return fresh
-    elif hasattr(sampler, "_seed"):
-        fresh._seed = seed
-    elif hasattr(sampler, "options"):
-        options = copy.deepcopy(sampler.options)
-        holder = getattr(options, "simulator", options)
-        if hasattr(holder, "seed_simulator"):
-            holder.seed_simulator = seed
-            vars(fresh)["options" if "options" in vars(fresh) else "_options"] = options
-    if _seed(fresh) != seed:
-        raise InputError(
-            f"this {type(sampler).__name__} has a fixed seed, so its jobs would repeat the same random "
-            "numbers and correlate the shots; make it without a seed"
-        )
-    return fresh
-
-
-def _qubit_angles(settings: Settings, sites: int) -> np.ndarray:
-    """(θ, φ) as (settings, sites, 2). Rz(−φ) and then Ry(−θ) turn each direction onto z."""
-    if not isinstance(settings, Settings) or not len(settings):
-        raise InputError(f"expected a table of Settings with at least one row, got {settings!r:.60}")
-    if (settings.sites, settings.dim, settings.results) != (sites, 2, 2):
-        raise InputError(
-            f"the circuit has {sites} qubits with 2 outcomes each, but the settings have {settings.sites} "
-            f"sites of dimension {settings.dim} with {settings.results} outcomes"
-        )
-    return settings.angles().astype(np.float64, copy=False)
-
-
-def _distinct_directions(settings: Settings, sites: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The different settings as angles (distinct, sites, 2), and for each the rows that ask for it."""
-    angles, index, repeats = np.unique(
-        _qubit_angles(settings, sites), axis=0, return_inverse=True, return_counts=True
-    )
-    return angles, np.split(np.argsort(index.ravel(), kind="stable"), np.cumsum(repeats)[:-1])

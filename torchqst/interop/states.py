@@ -109,14 +109,24 @@ def _quimb_arrays(state: Any) -> chain.Chain:
 
 def _tenpy_order(site: Any) -> np.ndarray:
     """TeNPy's index for each of ours: spins from the highest projection down, others as first defined."""
+    if comes_from(site, "tenpy", "GroupedSite"):
+        names = [[_label(part, index) for index in _tenpy_order(part)] for part in site.sites]
+        words = (zip(choice, site.labels, strict=True) for choice in itertools.product(*names))
+        return np.array([site.state_labels[" ".join(f"{name}_{k}" for name, k in word)] for word in words])
     if "Sz" in site.opnames and len(set(levels := site.Sz.to_ndarray().diagonal().real)) == site.dim:
         return np.argsort(-levels)
     return np.argsort(site.perm)
 
 
+def _label(site: Any, index: int) -> str:
+    return str(next(name for name, place in site.state_labels.items() if place == index))
+
+
 def _tenpy_arrays(state: Any) -> chain.Chain:
     if state.bc != "finite":
         raise InputError(f"the TeNPy state must have bc='finite', got {state.bc!r}")
+    if state.grouped > 1 and len({site.dim for site in state.sites}) > 1:
+        (state := state.copy()).group_split()
     # Without a canonical form the stored tensors are the state, and the singular values mean nothing.
     canonical = all(form is not None for form in state.form)
     arrays = []

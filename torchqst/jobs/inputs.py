@@ -41,11 +41,14 @@ def load_state(
 
 
 def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:
-    """Confusion matrices (sites, results, results) from an array or a `.npy` file."""
+    """Checked confusion matrices, from arrays, a `.npy` file or a `.npz` file of groups."""
     if not isinstance(source, str | os.PathLike):
         return None if source is None else check_readout(source, sites, results)
-    with safe_io.naming(source):
-        return check_readout(safe_io.read_array(source), sites, results)
+    if source == "measure" and not os.path.exists(source):
+        raise InputError("only `run` on a device can measure the readout; give its matrices here")
+    with safe_io.naming(source), safe_io.open_input(source) as stream:
+        read = safe_io.read_archive if stream.read(2) == b"PK" else safe_io.read_array
+        return check_readout(read(source), sites, results)
 
 
 def _sized(state: BornMachine, sites: int | None, dim: int | None) -> BornMachine:

@@ -1,6 +1,7 @@
-"""`Tomography` and `run`: measure until a fidelity is reached, and lose no shot on the way."""
+"""`Tomography`: measure until a fidelity is reached, and lose no shot on the way."""
 
 import copy
+import importlib
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -14,10 +15,8 @@ from torchqst.estimation.target import uhlmann
 from torchqst.jobs import inputs, output
 from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
-from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.devices import Device, measure
 from torchqst.measurement.settings import Distribution, Settings
-from torchqst.measurement.shots import Shots, repeats
+from torchqst.measurement.shots import Shots, in_runs, repeats
 from torchqst.models.base import BornMachine
 from torchqst.models.pure import MPSBornMachine
 from torchqst.readers.safe_io import PathLike
@@ -28,6 +27,8 @@ from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Checkpoint, Goal, Result
 from torchqst.tomography.reconstruct import Options, working
 from torchqst.training.schedule import Progress, silent
+
+DEFAULT_MAX_SHOTS = 200_000
 
 
 class Tomography:
@@ -46,6 +47,7 @@ class Tomography:
         bases: `sphere`, `pauli`, `adaptive`, `fixed`, `fixed-rotated`, or a function as for
             `Settings.random`.
         batch: A constant number of shots between fits. By default batches grow.
+        shots_per_setting: How often each setting is measured. `ask` gives equal rows together.
         replicas: Virtual replicas for the paper's estimate. With 0 it is left out.
         out: The run's folder, True for a new one under `runs/`, or False to write nothing.
         resume: Go on from what the folder holds. Only `fidelity`, `max_shots` and `replicas` may differ.
@@ -56,6 +58,8 @@ class Tomography:
 
     # Set by `run` for a simulation. Only the real fidelity and the simulated device may read it.
     _simulated: BornMachine | None = None
+    # Set by `run` for a device whose every job is a wait in a queue.
+    _eager = False
 
     def __init__(
         self,
@@ -63,7 +67,7 @@ class Tomography:
         dim: int = 2,
         *,
         fidelity: float = 0.995,
-        max_shots: int = 200_000,
+        max_shots: int = DEFAULT_MAX_SHOTS,
         bases: str | Distribution = "sphere",
         batch: int | None = None,
         model: str = "auto",
@@ -79,13 +83,16 @@ class Tomography:
         torch_device: Any = "cpu",
         memory: float | None = None,
         group: Any = None,
+        shots_per_setting: int = 1,
     ) -> None:
         self._ranks, self._progress = Ranks(group), progress or silent
         self._custom = bases if callable(bases) else None
-        self._goal = Goal(fidelity, max_shots, bases if isinstance(bases, str) else "custom", batch)
+        self._goal = Goal(
+            fidelity, max_shots, bases if isinstance(bases, str) else "custom", batch, shots_per_setting
+        )
         compute = Compute(str(torch_device), memory=memory, ranks=self._ranks)
         options = Options(model, max_bond, None, seed, replicas, compute)
-        fresh = loop.begin(sites, dim, options, self._goal, self._custom)
+        fresh = loop.begin(sites, dim, options, self._goal, self._custom, self._eager)
         options = replace(options, readout=inputs.load_readout(readout, sites, _pending(fresh).results))
         self._state = replace(fresh, options=options)
         self._target = None if target is None else inputs.load_state(target, sites, dim, seed=seed)
@@ -246,7 +253,10 @@ class Tomography:
                 raise InputError(
                     "no `ask` is open, so their settings are not known; tell Shots(outcomes, settings)"
                 )
-            return Shots(Shots(outcomes, settings).outcomes.copy(), settings)
+            values, (table, lengths) = Shots(outcomes, settings).outcomes.copy(), in_runs(settings)
+            if self._goal.shots_per_setting == 1:
+                return Shots(values, settings)
+            return Shots(values, table, setting=np.arange(len(table)).repeat(lengths))
         except InputError as error:
             kept = ""
             if self._folder and not isinstance(outcomes, Shots):
@@ -294,6 +304,7 @@ class Tomography:
                 self._custom,
                 self._target,
                 lambda message: self._progress(f"{shots.total:,} shots{known}: {message}"),
+                self._eager,
             )
         state, self._told = self._with_truth(state), False
         if self._folder and state.report:
@@ -321,51 +332,11 @@ class Tomography:
         )
 
 
-class _Simulation(Tomography):
-    """A run that measures a known state."""
-
-    _simulated: BornMachine
-
-    def __init__(self, state: BornMachine, sites: int, dim: int, **options: Any) -> None:
-        self._simulated = inputs.load_state(state, sites, dim)
-        super().__init__(sites, dim, **options)
-
-    def __call__(self, settings: Settings) -> np.ndarray:
-        options = self._state.options
-        rng = np.random.default_rng([options.seed, self._total, 3])
-        return measure(self._simulated, settings, Apparatus(options.readout), rng)
-
-
-def run(
-    device: BornMachine | Device, sites: int | None = None, dim: int | None = None, **options: Any
-) -> Result:
-    """Measure, train and estimate until the wanted fidelity holds, or the cap on shots is reached.
-
-    Args:
-        device: A state to simulate, or a function from `Settings` to outcomes (settings, sites), one shot
-            for each row. It gets at most 1,024 rows a call, or its own `batch_size`, so that little is
-            lost if it fails. A simulated state suffers the readout error that `readout` corrects.
-        sites: The number of sites, unless the device has an attribute of that name.
-        dim: Likewise the local dimension, by default 2.
-        **options: The keywords of `Tomography`.
-    """
-    sites = getattr(device, "sites", None) if sites is None else sites
-    dim = getattr(device, "dim", 2) if dim is None else dim
-    if not callable(device):
-        raise InputError(f"the device must be a model or a function of settings, got {type(device).__name__}")
-    if sites is None:
-        raise InputError("give the number of sites that the device measures, as sites=")
-    job: Tomography
-    if isinstance(device, BornMachine):
-        job = device = _Simulation(device, sites, dim, **options)
-        most = None
-    else:
-        job, most = Tomography(sites, dim, **options), getattr(device, "batch_size", 1024)
-    with job:
-        while not job.done:
-            settings = job.ask(most)
-            job.tell(device(settings) if job._ranks.rank == 0 else None)
-    return job.result()
+def __getattr__(name: str) -> Any:
+    """`run` is still found here, where earlier programs may look for it."""
+    if name == "run":
+        return importlib.import_module("torchqst.jobs.running").run
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def _pending(state: Checkpoint) -> Settings:

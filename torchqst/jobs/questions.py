@@ -6,15 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from torchqst.jobs.inputs import load_state
+from torchqst.measurement.devices import check_repeats
 from torchqst.readers.safe_io import PathLike
-from torchqst.storage.folder import load_result
+from torchqst.storage.folder import load_result, read_measured
 from torchqst.tomography import observation, planning
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.reconstruct import working
 
 
 def plan(
-    result: Result | PathLike, fidelity: float, *, bases: str | None = None, seed: int = 0
+    result: Result | PathLike,
+    fidelity: float,
+    *,
+    bases: str | None = None,
+    seed: int = 0,
+    shots_per_setting: int | None = None,
 ) -> planning.Plan:
     """How many more shots a fidelity needs, and in which settings.
 
@@ -22,10 +28,18 @@ def plan(
         result: What `fit` or `run` returned, or its folder.
         fidelity: The F that the lower end of the interval should reach.
         bases: `sphere` or `pauli`. By default `pauli` if the shots so far are labelled so.
+        shots_per_setting: How often to measure each setting. By default as the run did, or once.
     """
     result = result if isinstance(result, Result) else load_result(result)
+    measured, goal = read_measured(result.folder) if result.folder else None, result._checkpoint.goal
+    waiting = max(0, measured.total - result.report.shots) if measured and goal else 0
+    repeats = (
+        (goal.shots_per_setting if goal else 1)
+        if shots_per_setting is None
+        else check_repeats(shots_per_setting)
+    )
     with working():
-        return planning.make_plan(result, fidelity, bases, seed)
+        return planning.make_plan(result, fidelity, bases, seed, repeats, waiting)
 
 
 def observe(

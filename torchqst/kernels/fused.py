@@ -25,11 +25,13 @@ class Evaluation(NamedTuple):
         gradient: Of Σ weights·logs in the padded tensors, as ∂/∂Re + i·∂/∂Im; empty unless asked for.
         blurred: (records,) the factor by which p changes when one site is depolarised, averaged over
             the sites; empty unless asked for.
+        blamed: The weight that is put down to the floor, where that is not Σ weights·floor/(p + floor).
     """
 
     logs: np.ndarray
     gradient: np.ndarray
     blurred: np.ndarray
+    blamed: float | None = None
 
 
 class FusedEngine:

@@ -10,7 +10,9 @@ import torch
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.kernels.effects import Effects
 from torchqst.kernels.fused import FusedEngine
+from torchqst.likelihood.listed import ListedEngine
 from torchqst.likelihood.packing import pack
 from torchqst.likelihood.plain import TorchEngine
 from torchqst.likelihood.ranks import Ranks
@@ -22,6 +24,7 @@ from torchqst.measurement.shots import Shots
 # |counts|·√sites it would add up to a few thousandths of a nat, where fits stop.
 _DOUBLE_FROM = 2e4
 _CACHE_SHARE, _CACHE_BYTES = 0.25, 4e9  # Modest, since recomputing environments adds only a third to a sweep.
+_COMPLETE = 0.25  # A start needs only the records with no lost site, if they are this share of the shots.
 _SMALL_CACHE = 2**26  # Bytes that are not worth asking the system about.
 
 
@@ -65,6 +68,8 @@ class PackedShots:
     Attributes:
         shots: The records that this rank holds, which are the rows `mine` of all. Engines see only these.
         counts: (records,) as floats: the shots' counts, unless other weights were given.
+        sharp: Whether every record's effect has rank one.
+        listed: Whether the effects are no products over the sites, so that all outcomes must be listed.
         real: The type of the numbers that the engines multiply.
     """
 
@@ -76,8 +81,12 @@ class PackedShots:
         weights: np.ndarray | None = None,
     ) -> None:
         self.apparatus, self.compute = apparatus or Apparatus(), compute or Compute()
-        self.sharp = self.apparatus.sharp
-        if len(shots) < self.compute.ranks.size:
+        self.listed = self.apparatus.joint is not None or shots.exposure is not None
+        self.sharp = self.apparatus.sharp and shots.measured is None and not self.listed
+        self._whole = shots if shots.measured is not None or self.listed else None
+        if self.apparatus.joint is not None and shots.measured is not None:
+            raise InputError("a joint readout matrix cannot be applied to shots with lost sites")
+        if len(shots) < self.compute.ranks.size or self._whole:
             self.compute = self.compute.alone()
         self.ranks = self.compute.ranks
         self.mine = self.ranks.share(len(shots))
@@ -90,7 +99,7 @@ class PackedShots:
             raise InputError(f"expected {len(shots)} finite weights that are not negative and not all 0")
         self.total = float(self.counts.sum())
         large = float(np.linalg.norm(self.counts)) * math.sqrt(self.sites) > _DOUBLE_FROM
-        self.real = np.float64 if self.compute.double or large else np.float32
+        self.real = np.float64 if self.compute.double or large or self.listed else np.float32
         self._engines: dict[bool, FusedEngine] = {}
 
     def __len__(self) -> int:
@@ -98,22 +107,36 @@ class PackedShots:
 
     def engine(self, operators: bool) -> FusedEngine:
         """The engine for chains of operators, or that for amplitudes, which needs a sharp apparatus."""
+        if not (operators or self.sharp):
+            raise InputError("a sweep cannot take lost sites or single projectors; give these shots to `fit`")
         if operators not in self._engines:
-            effects = pack(self.shots, self.apparatus, operators, self.real)
-            if not self.compute.fused or self.compute.device != "cpu":
-                self._engines[operators] = TorchEngine(effects, self.compute.device)
-            elif operators and (patterns := self._patterns()):
-                self._engines[operators] = TreeEngine(effects, patterns)
+            if self.listed:
+                inner = self.apparatus if self.apparatus.joint is None else Apparatus()
+                compute = replace(self.compute, double=True)
+                engine: FusedEngine = ListedEngine(
+                    self.shots,
+                    self.apparatus.joint,
+                    lambda cells: PackedShots(cells, inner, compute).engine(True),
+                )
             else:
-                self._engines[operators] = FusedEngine(effects)
+                engine = self._engine(pack(self.shots, self.apparatus, operators, self.real), operators)
+            self._engines[operators] = engine
         return self._engines[operators]
 
+    def _engine(self, effects: Effects, operators: bool) -> FusedEngine:
+        if not self.compute.fused or self.compute.device != "cpu":
+            return TorchEngine(effects, self.compute.device)
+        patterns = self._patterns() if operators else None
+        return TreeEngine(effects, patterns) if patterns else FusedEngine(effects)
+
     def sharpened(self) -> "PackedShots":
-        """The same records as if the apparatus were perfect, which is what sweeps take."""
+        """The records as if the apparatus were perfect, which is what sweeps take to find a start."""
         return self if self.sharp else self._perfect
 
     @cached_property
     def _perfect(self) -> "PackedShots":
+        if self._whole:
+            return PackedShots(_as_plain(self._whole), None, self.compute)
         other = copy.copy(self)
         other.apparatus, other.sharp, other._engines = Apparatus(), True, {}
         return other
@@ -123,14 +146,14 @@ class PackedShots:
         shots, table = self.shots, self.shots.settings
         if self.sites < 4 or (table.kind != "bases" and 4 * len(table) > len(shots)):
             return None
-        if table.kind != "bases":
-            return Patterns(shots.setting, lambda site: shots.outcomes[:, site])
-        return Patterns(
-            np.zeros(len(shots), np.int64),
-            lambda site: (
-                table.table[:, site][shots.setting] * np.uint8(table.results) + shots.outcomes[:, site]
-            ),
-        )
+
+        def letters(site: int) -> np.ndarray:
+            codes = shots.outcomes[:, site].astype(np.int16) + 1
+            if table.kind == "bases":
+                codes += table.table[:, site][shots.setting] * np.int16(table.results)
+            return codes if shots.measured is None else codes * shots.measured[:, site]
+
+        return Patterns(np.zeros(len(shots), np.int64) if table.kind == "bases" else shots.setting, letters)
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over all shots of values (records,) that each rank gives for its own."""
@@ -145,7 +168,7 @@ class PackedShots:
 
         If that is all records they stay shared out, unless they are wanted `everywhere`.
         """
-        if size >= len(self) and (self.ranks.size == 1 or not everywhere):
+        if self.listed or (size >= len(self) and (self.ranks.size == 1 or not everywhere)):
             return self
         chosen = (
             np.arange(len(self)) if size >= len(self) else np.sort(rng.choice(len(self), size, replace=False))
@@ -170,3 +193,16 @@ class PackedShots:
         what = f"a sweep over {len(self.shots):,} records of {self.sites} sites at bond {bond}"
         limits.check_memory(what, one * min(self.sites + 2, 2 * math.isqrt(self.sites) + 4), memory)
         return math.isqrt(self.sites)
+
+
+def _as_plain(shots: Shots) -> Shots:
+    """Shots in whole bases that are near enough to these to start from. Lost outcomes are drawn at random."""
+    outcomes, counts = shots.outcomes, shots.counts
+    if shots.exposure is not None:
+        counts = np.ceil(counts * shots.exposure.mean() / shots.exposure)
+    if shots.measured is not None:
+        if counts @ (complete := shots.measured.all(1)) >= _COMPLETE * shots.total:
+            return shots.select(complete)
+        drawn = np.random.default_rng(0).integers(shots.settings.results, size=outcomes.shape, dtype=np.uint8)
+        outcomes = np.where(shots.measured, outcomes, drawn)
+    return Shots(outcomes, shots.settings, setting=shots.setting, counts=counts)

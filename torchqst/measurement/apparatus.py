@@ -1,5 +1,8 @@
 """The apparatus: what turns a record into one effect for each site, and a true outcome into a record."""
 
+import functools
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +12,13 @@ from numpy.typing import ArrayLike
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import TYPED_ROUNDING, Settings, as_array
+from torchqst.models.observables import check_sites
 from torchqst.models.operators import effects
+
+# A site's contrast, off by δ, moves ln F² by δ/2 in a product state and by 3δ/4 in an entangled one. The
+# asymmetry of its errors adds a little.
+_SENSITIVITY = 0.8
+_MOST_JOINT = 2**10  # Outcomes of all sites together that a joint matrix may have.
 
 
 @dataclass(frozen=True)
@@ -17,20 +26,35 @@ class Apparatus:
     """What is known of the measurement besides its settings. By default it is perfect.
 
     Attributes:
-        readout: (sites, outcomes, outcomes) holding P(read i | prepared j) at [site, i, j], or None.
+        readout: P(read i | prepared j) as [site, i, j], or as [i, j] for all sites together; or None.
+        scatter: If that came from a calibration, the standard error that it gives ln F².
     """
 
     readout: np.ndarray | None = None
+    scatter: float = 0.0
 
     @classmethod
-    def of(cls, settings: Settings, readout: ArrayLike | None) -> "Apparatus":
-        """The apparatus that a user describes, checked against the settings."""
-        return cls(None if readout is None else check_readout(readout, settings.sites, settings.results))
+    def of(cls, settings: Settings, readout: Any, calibration: np.ndarray | None = None) -> "Apparatus":
+        """The apparatus that a user describes, or else that the counts (sites, read, prepared) measure."""
+        if readout is not None or calibration is None:
+            return cls(None if readout is None else check_readout(readout, settings.sites, settings.results))
+        # Half a count keeps an error that was never seen possible.
+        totals = calibration.sum(1, keepdims=True) + calibration.shape[1] / 2
+        matrices = (calibration + 0.5) / totals
+        right = matrices.diagonal(0, 1, 2)
+        contrast = ((right.sum(1) - 1) / (right.shape[1] - 1)).clip(0.01)
+        variances = (right * (1 - right) / totals[:, 0]).sum(1) / contrast**2
+        return cls(matrices, _SENSITIVITY * float(variances.sum()) ** 0.5)
 
     @property
     def sharp(self) -> bool:
         """Whether every effect has rank one, so that a pure state needs only amplitudes."""
         return self.readout is None
+
+    @property
+    def joint(self) -> np.ndarray | None:
+        """The readout matrix, if it is one for all sites together."""
+        return self.readout if self.readout is not None and self.readout.ndim == 2 else None
 
     def effects(self, settings: Settings, operators: bool, real: Any) -> np.ndarray:
         """(settings, sites, outcomes, width) the vectors of `kernels.Effects`, not yet scaled."""
@@ -43,6 +67,11 @@ class Apparatus:
         """What is read (shots, sites) when these are the true outcomes."""
         if self.readout is None:
             return outcomes
+        if self.joint is not None:
+            shape = (round(len(self.joint) ** (1 / outcomes.shape[1])),) * outcomes.shape[1]
+            running = self.joint.cumsum(0).T[np.ravel_multi_index(outcomes.T, shape), :-1]
+            read = (running <= rng.random((len(outcomes), 1))).sum(1)
+            return np.stack(np.unravel_index(read, shape), 1).astype(np.uint8)
         running = self.readout.cumsum(1).transpose(0, 2, 1)[np.arange(outcomes.shape[1]), outcomes, :-1]
         return (running <= rng.random(outcomes.shape)[..., None]).sum(-1, dtype=np.uint8)
 
@@ -52,13 +81,48 @@ class Apparatus:
         return np.linalg.pinv(readout).swapaxes(1, 2)
 
 
-def check_readout(readout: ArrayLike, sites: int, results: int) -> np.ndarray:
-    """The matrices as (sites, results, results) floats, or an error that says what is wrong."""
+def check_readout(readout: Any, sites: int, results: int) -> np.ndarray:
+    """The matrices as (sites, results, results) or one joint matrix, or an error that says what is wrong."""
+    if isinstance(readout, Mapping):
+        return _of_groups(readout, sites, results)
     matrices = as_array(readout, "readout")
+    if matrices.ndim == 2 and matrices.shape == (results ** min(sites, 64),) * 2:
+        return _of_groups({range(sites): matrices}, sites, results)
+    return _stochastic(matrices, sites, results)
+
+
+def _of_groups(groups: Mapping[Any, Any], sites: int, results: int) -> np.ndarray:
+    """From a matrix for each group of sites, whose first site is its most significant. Others are perfect."""
+    parts = {}
+    for key, matrix in groups.items():
+        named = (
+            [int(word) for word in re.findall("[0-9]+", key)]
+            if isinstance(key, str)
+            else np.ravel(key).tolist()
+        )
+        try:
+            parts[tuple(named)] = _stochastic(as_array(matrix, "readout")[None], 1, results ** len(named))[0]
+        except InputError as error:
+            raise InputError(f"the matrix of the sites {named}, taken as one site: {error}") from error
+    order = check_sites([site for group in parts for site in group], sites, "the groups of the readout")
+    parts |= {(site,): np.eye(results) for site in range(sites) if site not in order}
+    if all(len(group) == 1 for group in parts):
+        return np.array([parts[(site,)] for site in range(sites)])
+    if results ** min(sites, 64) > _MOST_JOINT:
+        raise InputError(
+            f"readout matrices for groups of sites need at most {_MOST_JOINT:,} outcomes of all sites "
+            "together; on a longer chain, give one matrix for each site"
+        )
+    axes = np.argsort([site for group in parts for site in group])
+    joint = functools.reduce(np.kron, parts.values()).reshape([results] * 2 * sites)
+    return joint.transpose(*axes, *(axes + sites)).reshape(results**sites, -1)
+
+
+def _stochastic(matrices: np.ndarray, sites: int, results: int) -> np.ndarray:
     if matrices.shape != (sites, results, results) or matrices.dtype.kind not in "iuf":
         raise InputError(
-            f"readout must be real with shape ({sites}, {results}, {results}), "
-            f"got {matrices.dtype} with shape {matrices.shape}"
+            f"readout must be real with shape ({sites}, {results}, {results}), or one square matrix for all "
+            f"sites together, got {matrices.dtype} with shape {matrices.shape}"
         )
     matrices = matrices.astype(np.float64)
     if not (valid := (matrices >= 0) & (matrices <= 1)).all():
@@ -84,6 +148,12 @@ def estimate_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | N
         read: (records, sites) the levels that were read.
         counts: (records,) how often each record occurred. By default once.
     """
+    tally = tally_readout(prepared, read, counts)
+    return tally / tally.sum(1, keepdims=True)
+
+
+def tally_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | None = None) -> np.ndarray:
+    """The counts (sites, read, prepared) behind `estimate_readout`."""
     sent, seen = as_array(prepared, "prepared"), as_array(read, "read")
     weights = np.ones(len(sent)) if counts is None else as_array(counts, "counts")
     if sent.ndim != 2 or sent.size == 0 or seen.shape != sent.shape or weights.shape != sent.shape[:1]:
@@ -102,4 +172,4 @@ def estimate_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | N
     totals = tally.sum(1)
     if (missing := np.argwhere(totals == 0)).size:
         raise InputError(f"site {missing[0, 0]} was never prepared in level {missing[0, 1]}")
-    return tally / totals[:, None]
+    return tally

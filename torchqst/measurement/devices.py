@@ -1,7 +1,7 @@
 """Simulated sources of shots."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -12,13 +12,78 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.settings import Distribution, Settings
-from torchqst.measurement.shots import Shots
+from torchqst.measurement.shots import Shots, grouped
 from torchqst.models.base import BornMachine
 from torchqst.models.batch import Batch
 
 # Measures one shot in each setting and returns outcomes (settings, sites).
 Device = Callable[[Settings], ArrayLike]
+
+
+@runtime_checkable
+class JobDevice(Protocol):
+    """A device whose jobs wait in a queue. `run` keeps a record of each, and asks for few.
+
+    Attributes:
+        batch_size: The most settings in one job.
+        job_shots: The most shots in one job, over all its settings.
+    """
+
+    batch_size: int
+    job_shots: int
+
+    def submit(self, settings: Settings | np.ndarray, shots: int, tag: str) -> str:
+        """Start a job with so many shots in each setting, and give its id.
+
+        For a readout calibration the settings are bits (states, sites), to prepare in place of the state.
+        """
+
+    def collect(self, job: str | None, tag: str) -> np.ndarray:
+        """Wait for a job's outcomes (settings, shots, sites). Without its id, look for it by its tag.
+
+        Raises:
+            JobFailedError: If it has ended without a result.
+            JobLostError: If it was never submitted, or cannot be found again.
+        """
+
+
+class JobFailedError(OSError):
+    """A device's job has ended without a result."""
+
+
+class JobLostError(OSError):
+    """A device does not know a job."""
+
+
 _BULK = 1024  # Single shots are drawn this many at a time, which hides the cost of a call.
+
+
+def check_repeats(shots_per_setting: int) -> int:
+    return limits.whole("the shots per setting", shots_per_setting, 1, limits.MAX_RECORDS)
+
+
+def qubit_angles(settings: Settings, sites: int) -> np.ndarray:
+    """(θ, φ) as (settings, sites, 2). Rz(−φ) and then Ry(−θ) turn each direction onto z."""
+    if not isinstance(settings, Settings) or not len(settings):
+        raise InputError(f"expected a table of Settings with at least one row, got {settings!r:.60}")
+    if (settings.sites, settings.dim, settings.results) != (sites, 2, 2):
+        raise InputError(
+            f"the circuit has {sites} qubits with 2 outcomes each, but the settings have {settings.sites} "
+            f"sites of dimension {settings.dim} with {settings.results} outcomes"
+        )
+    return settings.angles().astype(np.float64, copy=False)
+
+
+def job_shapes(settings: Settings, most_settings: int, most_shots: int) -> Iterator[np.ndarray]:
+    """The rows (settings, shots) of a table that each job measures.
+
+    Hardware takes one number of shots for a whole job. It is the largest that divides every setting's.
+    """
+    label = grouped(settings)[1]
+    shots = int(np.gcd.reduce(np.bincount(label)))
+    shots = next(n for n in range(min(shots, most_shots), 0, -1) if shots % n == 0)
+    rows, step = np.argsort(label, kind="stable").reshape(-1, shots), min(most_settings, most_shots // shots)
+    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
 def measure(
@@ -38,6 +103,7 @@ def simulate(
     *,
     readout: ArrayLike | None = None,
     seed: int | np.random.Generator = 0,
+    shots_per_setting: int = 1,
 ) -> Shots:
     """Measure copies of a state.
 
@@ -46,21 +112,24 @@ def simulate(
         shots: How many copies. For a table of settings, by default one for each row.
         bases: Anything `Settings.random` takes, or a table whose rows are measured in turn.
         readout: (sites, q, q) holding P(read i | prepared j) at [site, i, j].
+        shots_per_setting: How often each setting is measured before the next.
     """
-    rng = np.random.default_rng(seed)
+    rng, repeats = np.random.default_rng(seed), check_repeats(shots_per_setting)
     if shots is None and not isinstance(bases, Settings):
         raise InputError("give the number of shots")
     if isinstance(bases, Settings) and not len(bases):
         raise InputError("there are no settings: the table is empty")
-    count = len(bases) if shots is None and isinstance(bases, Settings) else shots or 0
+    count = repeats * len(bases) if shots is None and isinstance(bases, Settings) else shots or 0
     count = limits.whole("the number of shots", count, 1, limits.MAX_RECORDS)
     if isinstance(bases, Settings):
         limits.check_memory(f"{count:,} shots", count * (bases.table[:1].nbytes + bases.sites + 24))
-        table, setting = bases, np.arange(count) % len(bases)
+        table, setting = bases, np.arange(count) // repeats % len(bases)
         each = table[setting]
     else:
-        table = each = Settings.random(bases, count, state.sites, state.dim, seed=rng)
-        setting = np.arange(count)
+        table = Settings.random(bases, -(-count // repeats), state.sites, state.dim, seed=rng)
+        limits.check_memory(f"{count:,} shots", count * (table.table[:1].nbytes + table.sites + 24))
+        setting = np.arange(count) // repeats
+        each = table if repeats == 1 else table[setting]
     return Shots(measure(state, each, Apparatus.of(table, readout), rng), table, setting=setting)
 
 

@@ -169,6 +169,10 @@ class Settings:
         index: Any = [rows] if isinstance(rows, int | np.integer) else rows
         return Settings(self.kind, self.table[index], self.dim)
 
+    def repeated(self, times: int | np.ndarray) -> "Settings":
+        """Each row so many times, with equal rows together."""
+        return Settings(self.kind, self.table.repeat(times, 0), self.dim)
+
     def on_sites(self, sites: slice) -> "Settings":
         """The same settings for part of the chain."""
         return Settings(self.kind, self.table[:, sites], self.dim)

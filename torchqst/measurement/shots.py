@@ -15,6 +15,8 @@ from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings, as_array
 from torchqst.models.batch import Batch
 
+EXTRAS = ("measured", "calibration", "exposure", "accidentals")
+
 
 class Shots(Dataset[Batch]):
     """Records of (setting, outcome, count). Indexing gives a `Batch` whose weights are the counts.
@@ -25,7 +27,18 @@ class Shots(Dataset[Batch]):
         setting: (records,) rows of the table. By default record i has row i.
         counts: (records,) how often each record occurred, 0 allowed. By default once.
         notes: Sentences on how the data was read, which reports repeat.
+        measured: (records, sites) False where a site was lost or left out, whatever its state.
+        calibration: (sites, read, prepared) counts of a readout calibration, which a fit then corrects for.
+        exposure: (records,) how long each record was counted. Each is then a projector of its own, as behind
+            a polariser, and outcomes that have no record were not measured.
+        accidentals: (records,) how many of a projector's counts are expected to be background.
     """
+
+    # Shots that an earlier release stored have none of these.
+    measured: np.ndarray | None = None
+    calibration: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+    accidentals: np.ndarray | None = None
 
     def __init__(
         self,
@@ -35,6 +48,10 @@ class Shots(Dataset[Batch]):
         setting: ArrayLike | None = None,
         counts: ArrayLike | None = None,
         notes: Sequence[str] = (),
+        measured: ArrayLike | None = None,
+        calibration: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        accidentals: ArrayLike | None = None,
     ) -> None:
         values = as_array(outcomes, "outcomes")
         if values.size == 0:
@@ -52,6 +69,11 @@ class Shots(Dataset[Batch]):
                 "that says which record has which"
             )
         self.settings = settings
+        if (
+            measured is not None
+            and not (seen := _integers("measured", measured, values.shape, 1, bool)).all()
+        ):
+            self.measured, values = seen, np.where(seen, values, 0)
         self.outcomes = _integers("outcomes", values, values.shape, settings.results - 1, np.uint8)
         rows = np.arange(records) if setting is None else setting
         self.setting = _integers("setting", rows, (records,), len(settings) - 1, np.int64)
@@ -61,6 +83,20 @@ class Shots(Dataset[Batch]):
         if not self.counts.any():
             raise InputError("there are no shots: every count is 0")
         limits.check_range("the number of shots", self.counts.sum(dtype=float), 1, limits.MAX_SHOTS)
+        if calibration is not None:
+            shape = (settings.sites, settings.results, settings.results)
+            self.calibration = _integers("calibration", calibration, shape, limits.MAX_SHOTS, np.int64)
+            if (missing := np.argwhere(self.calibration.sum(1) == 0)).size:
+                raise InputError(
+                    f"the calibration never prepared site {missing[0, 0]} in level {missing[0, 1]}"
+                )
+        if exposure is not None or accidentals is not None:
+            self.exposure = _amounts("exposure", exposure, records, 1.0)
+            self.accidentals = _amounts("accidentals", accidentals, records, 0.0)
+            if not self.exposure.all() or self.accidentals.sum() >= self.total or self.measured is not None:
+                raise InputError(
+                    "projectors need exposures above 0, more counts than accidentals, and no lost site"
+                )
 
     @classmethod
     def concatenate(cls, parts: Sequence["Shots"]) -> "Shots":
@@ -69,12 +105,15 @@ class Shots(Dataset[Batch]):
             return parts[0]
         settings = Settings.concatenate([part.settings for part in parts])
         starts = np.cumsum([0] + [len(part.settings) for part in parts[:-1]])
+        if len({part.exposure is None for part in parts}) > 1:
+            raise InputError("counts of single projectors cannot be joined with shots in whole bases")
         return cls(
             np.concatenate([part.outcomes for part in parts]),
             settings,
             setting=np.concatenate([p.setting + start for p, start in zip(parts, starts, strict=True)]),
             counts=np.concatenate([part.counts for part in parts]),
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+            **_joined(parts),
         )
 
     @property
@@ -102,13 +141,21 @@ class Shots(Dataset[Batch]):
             setting=setting,
             counts=self.counts[index],
             notes=self.notes,
+            **self.extras(index),
         )
+
+    def extras(self, records: Any = slice(None)) -> dict[str, Any]:
+        """The keywords from `measured` on that these shots have, for some records."""
+        found = {name: value for name in EXTRAS if (value := getattr(self, name)) is not None}
+        return {name: value if name == "calibration" else value[records] for name, value in found.items()}
 
     def __len__(self) -> int:
         return len(self.outcomes)
 
     def __getitem__(self, index: Any) -> Batch:
         """One record, or a whole batch for a slice or a list of indices."""
+        if self.measured is not None or self.exposure is not None:
+            raise InputError("a Batch cannot hold lost sites or single projectors; give these shots to `fit`")
         index = index.numpy(force=True) if isinstance(index, torch.Tensor) else index
         rows = np.asarray(self.setting[index])
         unitaries = self.settings[rows.reshape(-1)].unitaries()
@@ -144,6 +191,9 @@ def repeats(part: Shots, whole: Shots) -> bool:
 
 def merged(shots: Shots) -> Shots:
     """The same shots with equal settings and equal records joined, in order of first appearance."""
+    # A projector with no count was measured all the same.
+    if shots.exposure is not None:
+        return shots
     if not shots.counts.all():
         shots = shots.select(shots.counts > 0)
     first, label = _distinct(shots.settings.table)
@@ -151,9 +201,41 @@ def merged(shots: Shots) -> Shots:
     if np.bincount(setting).max() == 1:
         return shots
     keys = np.concatenate([setting[:, None].view(np.uint8), shots.outcomes], 1)
-    kept, record = _distinct(keys)
+    kept, record = _distinct(keys if shots.measured is None else np.hstack([keys, shots.measured]))
     counts = np.bincount(record, shots.counts)
-    return Shots(shots.outcomes[kept], shots.settings[first], setting=setting[kept], counts=counts)
+    return Shots(
+        shots.outcomes[kept],
+        shots.settings[first],
+        setting=setting[kept],
+        counts=counts,
+        **shots.extras(kept),
+    )
+
+
+def in_runs(settings: Settings) -> tuple[Settings, np.ndarray]:
+    """The table with each run of equal rows as one row, and the runs' lengths."""
+    flat = settings.table.reshape(len(settings), -1)
+    starts = np.flatnonzero(np.append(True, (flat[1:] != flat[:-1]).any(1)))
+    return settings[starts], np.diff(starts, append=len(settings))
+
+
+def grouped(settings: Settings) -> tuple[Settings, np.ndarray]:
+    """The different rows of a table in order of first appearance, and which of them each row is."""
+    first, label = _distinct(settings.table)
+    return settings[first], label
+
+
+def _joined(parts: Sequence[Shots]) -> dict[str, Any]:
+    """The extras of several datasets together. Calibrations add up, and one that is repeated counts once."""
+    extras: dict[str, Any] = {}
+    if any(part.measured is not None for part in parts):
+        masks = [np.ones(p.outcomes.shape, bool) if p.measured is None else p.measured for p in parts]
+        extras["measured"] = np.concatenate(masks)
+    for name in ("exposure", "accidentals") if parts[0].exposure is not None else ():
+        extras[name] = np.concatenate([getattr(part, name) for part in parts])
+    if tallies := {p.calibration.tobytes(): p.calibration for p in parts if p.calibration is not None}:
+        extras["calibration"] = sum(tallies.values())
+    return extras
 
 
 def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,6 +273,17 @@ def _collate(records: Sequence[Batch], **_: Any) -> Batch:
 
 # Torch's documented hook for a package's own types. Without it a DataLoader restacks shot by shot.
 default_collate_fn_map[Batch] = _collate
+
+
+def _amounts(name: str, values: Any, records: int, default: float) -> np.ndarray:
+    array = np.full(records, default) if values is None else as_array(values, name)
+    if (
+        array.shape != (records,)
+        or array.dtype.kind not in "iuf"
+        or not (np.isfinite(array) & (array >= 0)).all()
+    ):
+        raise InputError(f"{name} must be {records} finite numbers that are not negative")
+    return array.astype(float)
 
 
 def _integers(name: str, values: Any, shape: tuple[int, ...], high: int, dtype: type) -> np.ndarray:

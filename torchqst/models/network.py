@@ -81,11 +81,12 @@ class Network:
     ) -> tuple[np.ndarray, Gradient]:
         """ln p (records,), and the gradient of Σ weights·ln p if there are weights (records,)."""
         shift, floor = self.levels()
-        logs, gradient, _ = engine.evaluate(self.tensors, self.bonds, weights, floor, False, exact)
+        logs, gradient, _, blamed = engine.evaluate(self.tensors, self.bonds, weights, floor, False, exact)
         by_white = 0.0
         if weights is not None:
             # The weight that the model puts down to white noise, and the rest.
-            blamed = weights @ np.exp(floor - logs) if self.white else 0.0
+            if blamed is None:
+                blamed = weights @ np.exp(floor - logs) if self.white else 0.0
             rest = weights.sum() - blamed
             gradient -= rest * self._norm_gradient
             by_white = blamed / (self.white + 1e-300) - rest / (1 - self.white + 1e-12)
@@ -94,7 +95,7 @@ class Network:
     def depolarised(self, engine: FusedEngine) -> np.ndarray:
         """(records,) the factor by which p changes if one site is depolarised, averaged over the sites."""
         floor = self.levels()[1]
-        logs, _, blurred = engine.evaluate(self.tensors, self.bonds, None, floor, True, False)
+        logs, _, blurred, _ = engine.evaluate(self.tensors, self.bonds, None, floor, True, False)
         return np.clip(blurred + np.exp(floor - logs), 0, math.exp(LARGEST_LOG))
 
     def log_product(self, other: "Network", slope: bool = False) -> tuple[float, np.ndarray]:

@@ -9,12 +9,13 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings, as_array
+from torchqst.measurement.shots import EXTRAS
 from torchqst.readers import native, notation, safe_io
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import Labels, Outcomes, as_text
 from torchqst.readers.options import Options, option
 
-RANDOMMEAS_TABLES = ("measurement_settings", "local_unitaries", "basis_transformation")
+RANDOMMEAS_TABLES = ("measurement_settings", "local_unitaries", "basis_transformation", "local_unitary")
 
 
 def unpack_npy(raw: bytes) -> np.ndarray:
@@ -124,7 +125,7 @@ def _read_native(arrays: Mapping[str, Any], options: Options) -> RawShots:
         raise InputError("there are no shots: outcomes is empty")
     stored = _stored(outcomes, "outcomes")
     # Among zeros, a -1 is a fault and no eigenvalue.
-    stored = stored._replace(signed=stored.signed and bool(stored.values.all()))
+    stored = stored._replace(signed=stored.signed and bool(stored.values.all()) and "measured" not in arrays)
     table: Settings | Labels | None = None
     bases = as_array(arrays.get("bases", ()), "bases")
     if bases.dtype.kind in "iu" and bases.shape == outcomes.shape:
@@ -144,6 +145,12 @@ def _read_native(arrays: Mapping[str, Any], options: Options) -> RawShots:
     elif native.has_table(arrays):
         table = native.settings_from_arrays(arrays)
     setting, counts = (as_array(arrays[key], key) if key in arrays else None for key in ("setting", "counts"))
+    extras = {name: as_array(arrays[name], name) for name in EXTRAS if name in arrays}
+    others = {
+        str(key): np.asarray(value)
+        for key, value in arrays.items()
+        if key not in native.SHOT_KEYS and hasattr(value, "shape")
+    }
     return RawShots(
         "native",
         stored,
@@ -154,6 +161,12 @@ def _read_native(arrays: Mapping[str, Any], options: Options) -> RawShots:
         outcome0=int(stored.signed),
         strings=outcomes.dtype.kind in "US",
         slots=len(outcomes) if setting is None else 0,
+        extras=extras,
+        columns={
+            key: values.astype(str).tolist()
+            for key, values in others.items()
+            if values.shape == outcomes.shape[:1]
+        },
     )
 
 

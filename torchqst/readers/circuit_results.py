@@ -1,18 +1,21 @@
 """Results that come one setting at a time, and how they are joined."""
 
+import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.readers import notation
+from torchqst.measurement.apparatus import tally_readout
+from torchqst.readers import notation, selection
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import Outcomes, as_text
 from torchqst.readers.options import Options, option
 
+CHILD = "child"  # What `where` calls the experiments within a composite one.
 _QUBIT0 = {"qiskit": "right", "qiskit-experiments": "right", "braket": "left", "cirq": "left"}
 
 
@@ -26,6 +29,8 @@ class CircuitResult:
         label: The basis, if the source names it.
         row: The row of a settings file that the circuit was made from, and that row's `checksum`.
         qubits: What the source calls its columns, where it says so.
+        conditions: Whatever else the source says of it, such as a delay.
+        prepared: For a readout calibration, the bits that were prepared, written as the outcomes are.
     """
 
     place: str
@@ -35,6 +40,8 @@ class CircuitResult:
     label: str | None = None
     row: tuple[int, int] | None = None
     qubits: str | None = None
+    conditions: dict[str, str] = field(default_factory=dict)
+    prepared: str | None = None
 
     @classmethod
     def from_counts(cls, counts: Mapping[Any, Any], place: str, format: str = "counts") -> "CircuitResult":
@@ -61,6 +68,16 @@ class CircuitResult:
             place, stored._replace(listed=format == "counts"), np.ones(len(outcomes), np.int64), format
         )
 
+    def in_order(self, qubits: Sequence[Any]) -> "CircuitResult":
+        """With the columns, which hold these qubits, put in the qubits' own order."""
+        if len(qubits) != self.stored.values.shape[1] or len(set(qubits)) < len(qubits):
+            raise InputError(
+                f"{self.place}: its outcomes do not have one bit for each of the qubits {qubits!r:.80}"
+            )
+        order = sorted(range(len(qubits)), key=lambda column: qubits[column])
+        self.stored = self.stored._replace(values=self.stored.values[:, order])
+        return self
+
     def fix_width(self, width: Any) -> None:
         """Give integer outcomes the width that the source states."""
         if self.stored.open_width and width is not None:
@@ -72,6 +89,19 @@ class CircuitResult:
 
 def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> RawShots:
     """The shots of all the circuits. Empty ones are skipped with a warning."""
+    names = list(dict.fromkeys(name for circuit in circuits for name in circuit.conditions))
+    columns = {name: [circuit.conditions.get(name, "") for circuit in circuits] for name in names}
+    if (
+        len(children := dict.fromkeys(columns.get(CHILD, ()))) > 1
+        and selection.wanted(CHILD, options) is None
+    ):
+        raise InputError(
+            f"holds the experiments {', '.join(children):.100} of a batch or a parallel experiment; choose "
+            f"one with --where {CHILD}={next(iter(children))} (where=), or fit all with --each {CHILD}"
+        )
+    circuits = list(itertools.compress(circuits, selection.kept(columns, len(circuits), options)))
+    calibration = [circuit for circuit in circuits if circuit.prepared]
+    circuits = [circuit for circuit in circuits if not circuit.prepared]
     full = [circuit for circuit in circuits if circuit.counts.any()]
     if not full:
         raise InputError("there are no shots: every setting is empty" if circuits else "holds no shots")
@@ -102,6 +132,12 @@ def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> R
         notes=notes,
         alerts=alerts,
     )
+    for name in names:
+        if len(set(cells := [circuit.conditions.get(name, "") for circuit in full])) > 1:
+            raw.columns[name] = [cells[k] for k in owner]
+    if calibration:
+        raw.extras["calibration"] = _tally(calibration, stored.values.shape[1])
+        notes.append("The readout calibration circuits are kept with the shots, and a fit corrects for them.")
     if format == "qiskit-experiments":
         raw.codes, raw.table_order = "ZXY", "paired"
     labels, rows = [c.label for c in full if c.label], [c.row for c in full if c.row]
@@ -119,6 +155,19 @@ def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> R
         raw.setting = np.flatnonzero([circuit.counts.any() for circuit in circuits])[owner]
         raw.slots = len(circuits)
     return raw
+
+
+def _tally(calibration: list[CircuitResult], width: int) -> np.ndarray:
+    """(width, read, prepared) counts, in the order of the stored outcomes."""
+    if any(len(circuit.prepared or "") != width for circuit in calibration):
+        raise InputError(
+            f"{calibration[0].place}: calibrates other qubits than the {width} that are measured"
+        )
+    prepared = [np.tile(list(map(int, one.prepared or "")), (len(one.counts), 1)) for one in calibration]
+    read = [notation.widen(circuit.stored.values, width)[:, -width:] for circuit in calibration]
+    return tally_readout(
+        np.vstack(prepared), np.vstack(read), np.concatenate([one.counts for one in calibration])
+    )
 
 
 def _stack(circuits: list[CircuitResult]) -> Outcomes:

@@ -1,6 +1,8 @@
 """Shots as a source holds them, and the one place where conventions are applied to them."""
 
+import itertools
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -9,8 +11,9 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
+from torchqst.readers import selection
 from torchqst.readers.letters import describe_letters, settings_from_labels
-from torchqst.readers.notation import Labels, Outcomes, Place, widen
+from torchqst.readers.notation import LOST, Labels, Outcomes, Place, widen
 from torchqst.readers.options import FORMATS, Options, option
 
 
@@ -35,6 +38,8 @@ class RawShots:
             It is 0 where `setting` already holds rows of that file.
         checksums: The `checksum` that rows of the settings file must have.
         alerts: Notes that are raised as warnings too.
+        extras: Further keywords of `Shots`, with their sites in the order of the stored outcomes.
+        columns: Whatever else the source says of each record.
     """
 
     format: str
@@ -53,6 +58,8 @@ class RawShots:
     checksums: dict[int, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     alerts: list[str] = field(default_factory=list)
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+    columns: dict[str, Sequence[str]] = field(default_factory=dict)
 
 
 def checksum(settings: Settings, row: int) -> int:
@@ -71,10 +78,24 @@ def interpret(raw: RawShots, options: Options, name: str) -> Shots:
     if not raw.stored.values.size:
         raise InputError("there are no shots")
     notes = list(raw.notes)
-    values, settings, order = _arrange(raw, table, options, notes)
+    values, settings, order, extras = _arrange(raw, table, options, notes)
+    if not (seen := extras.get("measured", True) & (values != LOST)).all():
+        if not seen.any():
+            raise InputError("no site has an outcome in any shot")
+        values, extras["measured"] = np.where(seen, values, values[seen][0]), seen
     outcomes, sign = _outcomes(raw, values, settings.results, options)
-    shots = Shots(outcomes, settings, setting=raw.setting, counts=raw.counts)
-    if raw.format != "native" and not shots.counts.all():
+    shots = Shots(outcomes, settings, setting=raw.setting, counts=raw.counts, **extras)  # type: ignore[arg-type]
+    keep = selection.kept(raw.columns, len(shots), options)
+    columns = {name: list(itertools.compress(cells, keep)) for name, cells in raw.columns.items()}
+    shots = shots if keep.all() else shots.select(keep)
+    if shots.exposure is None:
+        selection.check_harmless(shots, columns, options)
+    if shots.measured is not None:
+        share = 1 - shots.counts @ shots.measured.mean(1) / shots.total
+        notes.append(
+            f"{share:.1%} of the sites' outcomes are missing. They are taken to be lost whatever their state."
+        )
+    if raw.format != "native" and shots.exposure is None and not shots.counts.all():
         empty = np.bincount(shots.setting, shots.counts)[shots.setting] == 0
         if empty.any():
             raw.alerts.append(
@@ -89,8 +110,8 @@ def interpret(raw: RawShots, options: Options, name: str) -> Shots:
 
 def _arrange(
     raw: RawShots, table: Settings | Labels, options: Options, notes: list[str]
-) -> tuple[np.ndarray, Settings, str]:
-    """Stored values (records, sites) and settings with site 0 first, and a sentence on their order."""
+) -> tuple[np.ndarray, Settings, str, dict[str, np.ndarray]]:
+    """Stored values (records, sites), settings, a sentence on their order, and extras; site 0 first."""
     values, bits = raw.stored.values, options.bits
     grid = table.table if isinstance(table, Settings) else table.characters
     sites = grid.shape[1]
@@ -116,7 +137,8 @@ def _arrange(
         values = widen(values, needed if outcome_end == "right" else sites)
     values = values[:, ::-1] if outcome_end == "right" else values
     grid = grid[:, ::-1] if table_end == "right" else grid
-    width = values.shape[1]
+    width, extras = values.shape[1], dict(raw.extras)
+    places = np.arange(width)[:: -1 if outcome_end == "right" else 1]
     if bits:
         if max(bits) >= width:
             raise InputError(f"{option('bits')} asks for bit {max(bits)}, but outcomes have {width} bits")
@@ -125,15 +147,33 @@ def _arrange(
                 f"{option('bits')} picks {len(bits)} of {width} bits, but the bases have {sites} sites"
             )
         values, grid = values[:, list(bits)], grid[:, list(bits)] if sites == width else grid
+        places = places[list(bits)]
         notes.append(f"The sites are bits {', '.join(map(str, bits))} of {width}, counted from qubit 0.")
     elif width != sites:
         advice = f"; choose the bits with {option('bits')}" if width > sites else ""
         raise InputError(
             f"{raw.place(0)}: the outcomes have {width} bits, but the bases have {sites} sites{advice}"
         )
+    if "measured" in extras:
+        if (
+            extras["measured"].shape != raw.stored.values.shape
+            or not np.isin(extras["measured"], (0, 1)).all()
+        ):
+            raise InputError(
+                f"measured must be True or False, with the outcomes' shape {raw.stored.values.shape}"
+            )
+        extras["measured"] = extras["measured"][:, places].astype(bool)
+    if "calibration" in extras and extras["calibration"].shape[:1] == (width,):
+        extras["calibration"] = extras["calibration"][places]
     if isinstance(table, Settings):
         settings = Settings(table.kind, np.ascontiguousarray(grid), table.dim)
     else:
+        skipped = np.isin(grid, [ord(c) for c in "Ii" if c.upper() not in "".join(options.letters).upper()])
+        if skipped.any() and not raw.codes:
+            grid, extras["measured"] = (
+                np.where(skipped, ord("Z"), grid),
+                ~skipped[slice(None) if raw.setting is None else raw.setting],
+            )
         settings = settings_from_labels(Labels(grid, table.place), options.letters, raw.codes)
         if raw.format == "qiskit" and not (options.qubit0 or options.label_qubit0):
             notes.append(
@@ -142,9 +182,9 @@ def _arrange(
             )
         if codes := [f"{i} is {c}" for i, c in enumerate(raw.codes) if str(i) not in options.letters]:
             notes.append(f"Basis codes: {', '.join(codes)}.")
-        if options.letters:
+        if options.letters and "exposure" not in extras:
             notes.append(f"Basis letters: {describe_letters(options.letters)}.")
-    return values, settings, _describe_order(raw, outcome_end, table_end)
+    return values, settings, _describe_order(raw, outcome_end, table_end), extras
 
 
 def _describe_order(raw: RawShots, outcome_end: str, table_end: str) -> str:
@@ -160,7 +200,7 @@ def _describe_order(raw: RawShots, outcome_end: str, table_end: str) -> str:
 
 def _outcomes(raw: RawShots, values: np.ndarray, results: int, options: Options) -> tuple[np.ndarray, str]:
     """Outcomes (records, sites) counted from 0, and a sentence on their sign."""
-    zero = raw.outcome0 if options.outcome0 is None else options.outcome0
+    zero = options.outcome0 if isinstance(options.outcome0, int) else raw.outcome0
     if zero is None:
         cause = (
             "RandomMeas.jl 0.3 stores |0⟩ as 1, while files made in Python often store it as 0"

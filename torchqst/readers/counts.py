@@ -27,6 +27,9 @@ def read_nested(data: Any, options: Options) -> RawShots:
     """All shots within mappings and lists."""
     notes: list[str] = []
     circuits = list(_walk(data, "", options, notes, 0))
+    if options.label and len(circuits) == 1 and not (circuits[0].label or circuits[0].row):
+        circuits[0].label = options.label
+        notes.append(f"The basis {options.label} is from the file's name.")
     return join(circuits, options, list(dict.fromkeys(notes)))
 
 
@@ -76,6 +79,11 @@ def _walk_mapping(
         for key in shot_keys[1:]:
             if _total(list(inside(key))) != _total(circuits):
                 raise InputError(f"{path or 'the data'}: {shot_keys[0]!r} and {key!r} hold different shots")
+        for circuit in circuits:
+            scalars = {
+                str(k): as_text(v) for k, v in data.items() if isinstance(v, _SCALAR) and k != label_key
+            }
+            circuit.conditions = scalars | circuit.conditions
         if isinstance(labels, list | tuple) and len(labels) == len(circuits) and not circuits[0].label:
             used.add(label_key)
             for label, circuit in zip(labels, circuits, strict=True):
@@ -89,7 +97,7 @@ def _walk_mapping(
         if key in used:
             continue
         if found := find_label(key, options.letters):
-            yield from _labelled(found, inside(key))
+            yield from _labelled(found, _histogram(value, found, f"{path}[{key!r:.60}]") or inside(key))
         elif key not in shot_keys and _holds_shots(value, depth):
             raise InputError(
                 f"{path}[{key!r:.60}] holds shots, but its key is not a basis of X, Y and Z; other letters "
@@ -97,6 +105,16 @@ def _walk_mapping(
             )
         else:
             notes.append(f"The key {key!r:.60} was not read.")
+
+
+def _histogram(value: Any, label: str, place: str) -> list[CircuitResult] | None:
+    """A flat list with one count for each outcome of a basis, in the order of their numbers."""
+    values = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(values, list | tuple) or len(values) != 2 ** min(len(label), 40):
+        return None
+    if not all(isinstance(item, int | float) for item in values):
+        return None
+    return [CircuitResult.from_counts({f"{k:0{len(label)}b}": n for k, n in enumerate(values)}, place)]
 
 
 def _total(circuits: list[CircuitResult]) -> int:
@@ -112,7 +130,7 @@ def _labelled(label: str, circuits: Iterable[CircuitResult]) -> Iterator[Circuit
 
 
 def _is_outcome(key: Any) -> bool:
-    return bool(re.fullmatch(r"0x[0-9a-fA-F]+|(0b)?[\d\s,+\-_|>⟩()\[\]]+", plain(as_text(key))))
+    return bool(re.fullmatch(r"0x[0-9a-fA-F]+|(0b)?[\d\s,+\-_|>⟩()\[\]?]+|[ge]+", plain(as_text(key))))
 
 
 def _is_counts(data: Mapping[Any, Any]) -> bool:

@@ -5,14 +5,14 @@ from typing import Any
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings, as_array
-from torchqst.measurement.shots import Shots
+from torchqst.measurement.shots import EXTRAS, Shots
 from torchqst.readers.safe_io import PathLike, check_version, naming, read_archive
 
-FORMAT_VERSION = 1
-CHECKPOINT_VERSION = 2  # A checkpoint, which has the key `json`, is also a file of the settings to measure.
+# A file takes version 2 only where an earlier release would get its meaning wrong. No model does so far.
+FORMAT_VERSION, MODEL_VERSION = 2, 1
 TABLES = ("unitaries", "angles", "bases")
 SETTINGS_KEYS = (*TABLES, "dim", "format_version")
-SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting")
+SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting", *EXTRAS)
 
 
 def has_table(keys: Container[Any]) -> bool:
@@ -22,7 +22,7 @@ def has_table(keys: Container[Any]) -> bool:
 
 def settings_from_arrays(arrays: Mapping[str, Any]) -> Settings:
     """The table of settings among the arrays of a shot file."""
-    check_version(arrays, CHECKPOINT_VERSION if "json" in arrays else FORMAT_VERSION)
+    check_version(arrays, FORMAT_VERSION)
     present = [key for key in TABLES if key in arrays]
     if len(present) != 1:
         raise InputError(
@@ -46,7 +46,8 @@ def shots_from_arrays(arrays: Mapping[str, Any]) -> Shots:
     settings = settings_from_arrays(arrays)
     if "outcomes" not in arrays:
         raise InputError("has no `outcomes`: it lists settings to measure, and holds no shots")
-    return Shots(arrays["outcomes"], settings, setting=arrays.get("setting"), counts=arrays.get("counts"))
+    given = {name: arrays.get(name) for name in ("setting", "counts", *EXTRAS)}
+    return Shots(arrays["outcomes"], settings, **given)  # type: ignore[arg-type]
 
 
 def load_shots(path: PathLike) -> Shots:

@@ -15,10 +15,15 @@ Place = Callable[[int], str]
 
 _PUNCTUATION = str.maketrans("", "", " \t\n\0,;_'\"=()[]|>⟩")
 _POINT_ZERO = re.compile(r"(?<=[0-9])\.0*(e[+-]?0+)?(?![0-9e])", re.IGNORECASE)
-_OUTCOME = re.compile(r"[0-9+-]+")
+_OUTCOME = re.compile(r"[0-9+?-]+")
 _HEX = re.compile(r"0x[0-9a-f]+", re.IGNORECASE)
 _VALUES = np.zeros(128, np.int8)
 _VALUES[list(b"0123456789+-")] = [*range(10), 1, -1]
+LOST = -128  # Stands for a site that gave no outcome.
+_VALUES[ord("?")] = LOST
+_LOST_MARKS = re.compile(r"nan|none|null|n/?a|lost|[?x*.·]", re.IGNORECASE)
+# Names that mean the same in every laboratory.
+_LEVELS = ({"false": "0", "true": "1"}, {"g": "0", "e": "1"}, {"g": "0", "r": "1"}, {"h": "0", "v": "1"})
 # A spreadsheet keeps this many digits of a number, and makes the rest zeros.
 _SPREADSHEET_DIGITS = 15
 # More different counts than this are not all whole thousands, so then ".000" is a number format.
@@ -110,14 +115,21 @@ def parse_label_rows(texts: Sequence[str], place: Place) -> Labels:
     return Labels(parse_labels(different, first).characters[index], place)
 
 
-def parse_outcomes(texts: Sequence[str], place: Place, *, spreadsheet: bool = False) -> Outcomes:
-    """Outcomes such as `0110`, `011 0`, `0x6`, `+1 -1` or `+--+`.
+def parse_outcomes(
+    texts: Sequence[str], place: Place, *, spreadsheet: bool = False, first: Any = None
+) -> Outcomes:
+    """Outcomes such as `0110`, `011 0`, `0x6`, `+1 -1`, `+--+`, `gee` or `0?1`.
 
     Args:
         spreadsheet: The texts may have passed through numbers, and so lost their leading zeros.
+        first: The name of the level that is |0⟩, if the user has given one.
     """
     if _HEX.fullmatch(plain(texts[0])):
         return _parse_hex(texts, place)
+    if not all(text.isascii() and text.isdigit() for text in texts):
+        written, texts = texts, _in_digits(texts, first)
+    else:
+        written = texts
     cleaned = [text if text.isascii() and text.isdigit() else _clean_outcome(text) for text in texts]
     joined = "".join(cleaned)
     if not all(cleaned) or not _OUTCOME.fullmatch(joined):
@@ -126,13 +138,17 @@ def parse_outcomes(texts: Sequence[str], place: Place, *, spreadsheet: bool = Fa
         cause = (
             "was rounded to exponent notation, which loses bits; save the column as text"
             if rounded
-            else "is not a string of bits or of ±1"
+            else "is not a string of bits or of ±1; if it names levels, say which is |0⟩ with --outcome0"
         )
-        raise InputError(f"{place(row)}: the outcome {texts[row]!r:.60} {cause}")
+        raise InputError(f"{place(row)}: the outcome {written[row]!r:.60} {cause}")
     signed = "-" in joined or "+" in joined
-    listed = len(re.findall(r"[0-9]+", _POINT_ZERO.sub("", texts[0]))) == len(cleaned[0]) > 1
+    listed = len(re.findall(r"[0-9]+|[?]", _POINT_ZERO.sub("", texts[0]))) == len(cleaned[0]) > 1
     # One leading zero shows that none were dropped, and then a short outcome is a fault.
-    numbers = spreadsheet and not (signed or listed) and not any(t[0] == "0" and t[1:] for t in cleaned)
+    numbers = (
+        spreadsheet
+        and not (signed or listed or "?" in joined)
+        and not any(t[0] == "0" and t[1:] for t in cleaned)
+    )
     if numbers:
         _check_not_rounded(cleaned, place)
         width = max(map(len, cleaned))
@@ -159,6 +175,17 @@ def widen(values: np.ndarray, width: int) -> np.ndarray:
         return values
     check_size(len(values), width)
     return np.pad(values, ((0, 0), (width - values.shape[1], 0)))
+
+
+def as_integers(texts: Sequence[str], sites: int) -> list[str] | None:
+    """Outcomes that are written as decimal numbers below 2**sites, in hexadecimal; or None for others."""
+    bare = [_POINT_ZERO.sub("", plain(text)) for text in texts]
+    if not all(re.fullmatch(r"0|[1-9][0-9]{0,18}", text) for text in bare) or max(map(int, bare)) >= 2**sites:
+        return None
+    # Strings of one digit for each site may number their levels 1 and 2.
+    if not re.search("[2-9]", "".join(bare)) or all(len(text) == sites for text in bare):
+        return None
+    return [hex(int(text)) for text in bare]
 
 
 def parse_counts(values: Sequence[Any], place: Place) -> np.ndarray:
@@ -207,6 +234,35 @@ def _count(text: str, fixed_point: bool) -> float | None:
         return float(text.replace(",", "."))
     except ValueError:
         return None
+
+
+def _in_digits(texts: Sequence[str], first: Any) -> Sequence[str]:
+    """Outcomes with the names of levels as 0 and 1, and each mark of a lost site as `?`."""
+    bare = [_POINT_ZERO.sub("", plain(text).removeprefix("0b")) for text in texts]
+    # Among bits, a minus that stands for a whole site is no sign.
+    dashes = any("0" in text for text in bare) and not any(
+        "+" in text or re.search(r"[\s,;]-1|^-1[\s,;]", text) for text in bare
+    )
+    if any(re.search(r"[0-9][.,]?[0-9]*e\+?[0-9]", text, re.IGNORECASE) for text in bare):
+        return texts
+    names = set(re.findall(r"[^\W\d_]+|[↑↓]", _LOST_MARKS.sub(" ", " ".join(bare)).lower()))
+    choices = [*_LEVELS]
+    if isinstance(first, str) and names:
+        words = (
+            set(re.findall(r"[^\W\d_]+", " ".join(bare).lower())) if len(first) > 1 else set("".join(names))
+        )
+        choices = [dict.fromkeys(sorted(words)[:2], "1") | {first.lower(): "0"}] * (first.lower() in words)
+    for levels in choices if names and not re.search(r"[0-9]", "".join(bare)) else ():
+        pattern = re.compile("|".join(map(re.escape, levels)), re.IGNORECASE)
+        if not any(
+            pattern.sub("", name) for name in names if not (isinstance(first, str) and len(first) > 1)
+        ):
+            bare, dashes = [pattern.sub(lambda m: levels[m[0].lower()], text) for text in bare], True  # noqa: B023
+            break
+    marked = [
+        _LOST_MARKS.sub("?", text) if not re.search(r"[0-9]\.[0-9]{4}|^0x", text) else text for text in bare
+    ]
+    return [text.replace("-", "?") for text in marked] if dashes else marked
 
 
 def _clean_outcome(text: str) -> str:

@@ -1,6 +1,6 @@
 """What a user may say about a source of shots. The command line imports this, so it needs no arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -26,15 +26,24 @@ STORED_VALUES = (0, 1, -1)
 
 @dataclass(frozen=True)
 class Options:
-    """The keywords of `read_shots`, checked. Each of `letters` is one setting on one site."""
+    """The keywords of `read_shots`, checked. Each of `letters` is one setting on one site.
+
+    Attributes:
+        where: For each column the value to keep.
+        label: The basis in the name of the file that is being read, if it has one.
+        matched: Filled while reading: for each column of `where` that was found, the values that it has.
+    """
 
     format: str | None
     qubit0: str | None
     label_qubit0: str | None
-    outcome0: int | None
+    outcome0: int | str | None
     bits: tuple[int, ...] | None
     letters: "dict[str, Settings]"
     settings: "Settings | None"
+    where: dict[str, str] = field(default_factory=dict)
+    label: str | None = None
+    matched: dict[str, dict[str, None]] = field(default_factory=dict)
 
 
 def option(name: str, value: object = None) -> str:

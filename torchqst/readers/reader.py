@@ -6,7 +6,7 @@ import operator
 import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,14 +14,16 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
-from torchqst.measurement.shots import Shots, repeats
-from torchqst.readers import arrays, native, safe_io
+from torchqst.measurement.shots import Shots, in_runs, repeats
+from torchqst.readers import native
 from torchqst.readers.conventions import RawShots, checksum, interpret
 from torchqst.readers.letters import define_letters
-from torchqst.readers.notation import Labels, Place, parse_labels
+from torchqst.readers.notation import Labels, Place, find_label, parse_labels
 from torchqst.readers.options import ENDS, FORMATS, STORED_VALUES, Options, option
+from torchqst.readers.plans import read_plan
 from torchqst.readers.recognition import recognise
 from torchqst.readers.safe_io import PathLike, naming
+from torchqst.readers.selection import NoRowsError, kept, parse_where
 
 Named = list[tuple[str, RawShots]]
 # Every pair of sources is compared for shared shots, which a long list of single results would not repay.
@@ -34,10 +36,11 @@ def read_shots(
     format: str | None = None,
     qubit0: str | None = None,
     label_qubit0: str | None = None,
-    outcome0: int | None = None,
+    outcome0: int | str | None = None,
     bits: Iterable[int] | str | None = None,
     letters: Mapping[Any, Any] | PathLike | None = None,
     settings: Settings | PathLike | None = None,
+    where: Mapping[str, Any] | Sequence[str] | str | None = None,
 ) -> Shots:
     """Read shots from files or from objects in memory. The `notes` of the result say how each was read.
 
@@ -47,28 +50,45 @@ def read_shots(
         format: What the source must be. By default its contents decide.
         qubit0: `left` or `right`: the end of basis labels and outcomes at which qubit 0 stands.
         label_qubit0: The same for labels alone, where they run against their outcomes.
-        outcome0: The stored value that means outcome 0, which is |0⟩ in Z: 0, 1 or -1.
+        outcome0: The stored value that means outcome 0, which is |0⟩ in Z: 0, 1, -1, or the name of a level.
         bits: The bits that become sites 0, 1, ..., counted from qubit 0, such as `[1, 2]` or `"1-4,7"`.
         letters: Basis letters of your own. Each maps to a Pauli letter such as `X` or `-Y`, to (θ, φ), or
             to a unitary (outcomes, q). Text such as `"H=Z D=X"` and a `.npz` file do too.
         settings: What was measured, for results that do not say: a table or a settings file.
+        where: The rows to keep, as {column: value} or texts such as `"herald=1"`. The value `*`
+            pools a column on purpose. One experiment of a batch is its `child`, counted from 0.
     """
     for name, value, choices in (
         ("format", format, tuple(FORMATS)),
         ("qubit0", qubit0, ENDS),
         ("label_qubit0", label_qubit0, ENDS),
-        ("outcome0", outcome0, STORED_VALUES),
+        (
+            "outcome0",
+            None if isinstance(outcome0, str) and not outcome0.lstrip("+-").isdigit() else outcome0,
+            STORED_VALUES,
+        ),
     ):
         if value is not None and value not in choices:
             raise InputError(f"{option(name)} must be one of {', '.join(map(str, choices))}, got {value!r}")
-    table = None if settings is None else read_settings(settings)
-    options = Options(format, qubit0, label_qubit0, outcome0, _bits(bits), define_letters(letters), table)
+    table = None if settings is None else read_plan(settings)[0]
+    options = Options(
+        format,
+        qubit0,
+        label_qubit0,
+        outcome0,
+        _bits(bits),
+        define_letters(letters),
+        table,
+        parse_where(where),
+    )
     if isinstance(source, Shots) and options == Options(None, None, None, None, None, {}, None):
         return source
     sources, earlier = _sources(source, options)
     if table is not None:
         _attach(sources, table)
-    if options.letters and not any(isinstance(one.settings, Labels) for _, one in sources):
+    if options.letters and not any(
+        isinstance(one.settings, Labels) or "exposure" in one.extras for _, one in sources
+    ):
         raise InputError(f"{option('letters')} is given, but the shots have no basis letters to define")
     parts = []
     for name, raw in sources:
@@ -80,6 +100,11 @@ def read_shots(
         if sizes[0] != sizes[1]:
             first, last = ("{} sites of dimension {} with {} outcomes each".format(*size) for size in sizes)
             raise InputError(f"{name}: has {last}, but {sources[0][0]} has {first}")
+    _check_where(options)
+    if len(parts) > 1 and any(part.calibration is not None for part in parts):
+        earlier.append(
+            "The readout calibrations among the sources are added up, and apply to all their shots."
+        )
     for i, j in itertools.permutations(range(len(parts)) if len(parts) <= _MOST_COMPARED else (), 2):
         if sources[i][0] != sources[j][0] and repeats(parts[i], parts[j]):
             earlier.append(
@@ -94,16 +119,24 @@ def read_shots(
 
 
 def read_settings(settings: Settings | PathLike) -> Settings:
-    """A table of settings as it is, or from a settings file of the project or of RandomMeas.jl."""
-    if isinstance(settings, Settings):
-        return settings
-    if not isinstance(settings, str | os.PathLike):
-        raise InputError(f"settings must be a Settings or the path of a settings file, got {settings!r:.60}")
-    with naming(settings):
-        foreign = arrays.randommeas_settings(safe_io.read_archive(settings, arrays.RANDOMMEAS_TABLES))
-        if foreign is not None:
-            return foreign
-        return native.settings_from_arrays(safe_io.read_archive(settings, (*native.SETTINGS_KEYS, "json")))
+    """A table of settings, or that of a file: the project's, RandomMeas.jl's, or a CSV with repetitions."""
+    table, repetitions = read_plan(settings)
+    return table if (repetitions == 1).all() else table.repeated(repetitions)
+
+
+def values_of(source: Any, column: str, **options: Any) -> list[str]:
+    """The different values of a column, among the rows that `where` leaves or not."""
+    options["where"] = parse_where(options.get("where")) | {column: "\0"}
+    try:
+        read_shots(source, **options)
+    except NoRowsError as error:
+        return list(error.matched.get(column, ()))
+    return []
+
+
+def _check_where(options: Options) -> None:
+    if missing := [name for name in options.where if name not in options.matched]:
+        raise InputError(f"{option('where')} names the column {missing[0]!r}, which the shots do not have")
 
 
 def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:
@@ -140,7 +173,7 @@ def _sources(source: Any, options: Options) -> tuple[Named, list[str]]:
     several = isinstance(source, list | tuple) and any(map(_is_source, source))
     sources: Named = []
     notes: list[str] = []
-    bases, seen = [], set()
+    bases, seen, empty = [], set(), []
     for i, item in enumerate(source if several else [source]):
         name = f"source {i}" if several else "data in memory"
         if isinstance(item, str | os.PathLike):
@@ -150,7 +183,14 @@ def _sources(source: Any, options: Options) -> tuple[Named, list[str]]:
             seen.add(real)
         notes += item.notes if isinstance(item, Shots) else ()
         with naming(name):
-            found = recognise(item, options)
+            label = _label_in(name, options) if isinstance(item, str | os.PathLike) else None
+            try:
+                found = recognise(item, dataclasses.replace(options, label=label))
+                if isinstance(found, RawShots):
+                    kept(found.columns, len(found.stored.values), options)
+            except NoRowsError as error:
+                empty.append(f"{name}: {error}")
+                continue
             if isinstance(found, Labels):
                 bases.append((name, found))
                 continue
@@ -160,8 +200,17 @@ def _sources(source: Any, options: Options) -> tuple[Named, list[str]]:
                     f"{option('format', options.format)}"
                 )
             sources.append((name, found))
+    if empty and not sources:
+        raise NoRowsError(empty[-1], options.matched)
+    notes += [f"{text}. It was left out." for text in empty]
     _pair(sources, bases, options)
     return sources, notes
+
+
+def _label_in(path: str, options: Options) -> str | None:
+    """The basis that a file is named after, such as `XZ.csv` or `run3_XZ.json.gz`."""
+    label = find_label(os.path.basename(path).partition(".")[0], options.letters)
+    return label if label and (label.isupper() or len(label) > 1) and options.settings is None else None
 
 
 def _pair(sources: Named, bases: list[tuple[str, Labels]], options: Options) -> None:
@@ -204,6 +253,9 @@ def _attach(sources: Named, table: Settings) -> None:
     if not waiting:
         raise InputError(f"{option('settings')} is given, but the shots already say what was measured")
     slots = sum(one.slots for _, one in waiting)
+    # A plan lists a setting once for each shot, and a laboratory gives one result for them all.
+    if slots not in (0, len(table)) and slots == len(runs := in_runs(table)[0]):
+        table = runs
     if slots not in (0, len(table)):
         raise InputError(
             f"{waiting[0][0]}: there are {slots:,} results but {len(table):,} settings, and they can only "

@@ -1,17 +1,18 @@
 """Which reader a file or an object belongs to, judged by its contents."""
 
+import contextlib
 import os
+import zipfile
 import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
 from torchqst.measurement.shots import Shots
-from torchqst.readers import arrays, counts, native, pastaq, safe_io, samples, table, text
+from torchqst.readers import arrays, counts, native, packed_files, pastaq, safe_io, samples, table, text
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import Labels, Outcomes
 from torchqst.readers.options import Options, option
@@ -19,15 +20,13 @@ from torchqst.readers.safe_io import PathLike
 
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "is a pickle, and nothing is ever unpickled",
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed; unpack it first",
-    (b"\xd0\xcf\x11\xe0",): "is an Office file; save the sheet as CSV",
+    (b"\x28\xb5\x2f\xfd",): "is compressed with zstd; unpack it first",
+    (b"\xd0\xcf\x11\xe0",): "is an old Office file; save the sheet as CSV or .xlsx",
     (b"MATLAB ",): "is a MATLAB file; save the shots as CSV",
 }
-# Python's strings and lists take about this many bytes for each byte of a text file.
-_TEXT_OVERHEAD = 24
 _MALFORMED = (
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
-    *(OSError, EOFError, RuntimeError, SyntaxError, zlib.error),
+    *(OSError, EOFError, RuntimeError, SyntaxError, zlib.error, zipfile.BadZipFile),
 )
 
 
@@ -51,7 +50,14 @@ def _from_file(path: PathLike, options: Options) -> RawShots | Labels:
     with safe_io.open_input(path) as stream:
         start = stream.read(8)
         if start.startswith(b"PK") and start[2:4] in (b"\x03\x04", b"\x05\x06"):
-            return _from_archive(path, options)
+            keys = safe_io.archive_keys(path)
+            if "xl/workbook.xml" in keys:
+                return _from_text(packed_files.sheet(stream, options), options)
+            pickled = any(key.endswith((".pkl", ".pickle")) for key in keys)
+            inside = None if pickled else packed_files.only_member(stream)
+            return (
+                _from_archive(path, options) if inside is None else _from_text(text.decode(inside), options)
+            )
         if start.startswith(b"\x93NUMPY"):
             return _from_memory(safe_io.read_array(path), options)
         if start.startswith(b"\x89HDF"):
@@ -59,13 +65,10 @@ def _from_file(path: PathLike, options: Options) -> RawShots | Labels:
         for marks, cause in _REFUSED.items():
             if start.startswith(marks):
                 raise InputError(cause)
-        limits.check_memory("reading it as text", _TEXT_OVERHEAD * os.fstat(stream.fileno()).st_size)
-        # A pipe or a device has no size to check beforehand.
-        blocks = [start]
-        while block := stream.read(2**24):
-            blocks.append(block)
-            limits.check_memory("reading it as text", _TEXT_OVERHEAD * sum(map(len, blocks)))
-    content = text.decode(b"".join(blocks))
+        return _from_text(text.decode(packed_files.unpacked(packed_files.read_all(stream, start))), options)
+
+
+def _from_text(content: str, options: Options) -> RawShots | Labels:
     if text.is_json(content):
         return _from_structure(text.load_json(content), options)
     if options.format == "csv":
@@ -89,11 +92,15 @@ def _from_archive(path: PathLike, options: Options) -> RawShots | Labels:
     if any(key.endswith(("data.pkl", ".pickle")) for key in keys):
         raise InputError("holds a pickle, and nothing is ever unpickled")
     if "[Content_Types].xml" in keys or "mimetype" in keys:
-        raise InputError("is a spreadsheet or another Office file; save the sheet as CSV")
+        raise InputError("is an Office file of another kind than .xlsx; save the sheet as CSV")
     if "site_0" in keys and "outcomes" not in keys:
         raise InputError("is a model, and holds no shots")
     wanted = arrays.wanted_keys(keys) if options.format != "pennylane" else []
     named = safe_io.read_archive(path, wanted or keys)
+    for key in set(keys) - set(named) if "outcomes" in named else ():
+        # An array that cannot be read was never needed.
+        with contextlib.suppress(InputError):
+            named |= safe_io.read_archive(path, [key])
     if found := arrays.read_named(named, options) or table.read_memory(named, options):
         return found
     if any(key in keys for key in (*native.TABLES, *arrays.RANDOMMEAS_TABLES)):
@@ -115,7 +122,9 @@ def _from_memory(data: Any, options: Options) -> RawShots | Labels:
     if isinstance(data, Shots):
         # They are in the project's conventions already, but options may still apply to them.
         stored = Outcomes(data.outcomes)
-        return RawShots("native", stored, data.settings, data.setting, data.counts, strings=False)
+        return RawShots(
+            "native", stored, data.settings, data.setting, data.counts, strings=False, extras=data.extras()
+        )
     if hasattr(data, "bits") and hasattr(data, "recipes") and not hasattr(data, "columns"):
         return arrays.read_shadow(as_array(data.bits, "bits"), as_array(data.recipes, "recipes"))
     if hasattr(data, "__array__") and not hasattr(data, "columns"):

@@ -1,9 +1,8 @@
-"""Tables with a setting, an outcome and perhaps a count in each row: CSV, TSV, rows and data frames."""
+"""Finding a table's header and cells, in CSV, TSV, rows and data frames. `cells` says what they mean."""
 
 import csv
 import io
 import itertools
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -11,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.measurement.settings import Settings
 from torchqst.readers import notation
+from torchqst.readers.cells import raw_shots
 from torchqst.readers.columns import Layout, find_layout
 from torchqst.readers.conventions import RawShots
-from torchqst.readers.notation import Labels, Place, as_text, distinct, plain
+from torchqst.readers.notation import Place, as_text, plain
 from torchqst.readers.options import Options
 from torchqst.readers.text import is_comment, numbered_lines
 
@@ -23,9 +22,6 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _DEFAULT_NAMES = ("basis", "outcome", "count")
 _LINES_SEARCHED = 200
 _END = "\uffff"
-Columns = Sequence[Sequence[str]]
-# A full turn, with room for its rounding to two decimals.
-_LARGEST_RADIANS = 2 * math.pi + 0.01
 
 
 def read_text(text: str, options: Options) -> RawShots | None:
@@ -35,7 +31,7 @@ def read_text(text: str, options: Options) -> RawShots | None:
     for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
         for position, (number, line) in enumerate(head):
             for delimiter in delimiters:
-                if delimiter in line and find_layout(_split(line, delimiter)).complete:
+                if delimiter in line and find_layout(_split(line, delimiter), options.label).complete:
                     notes = [f"Skipped {position} line(s) above the header."] if position else []
                     return _read_rows(text, delimiter, number, None, options, notes)
     data = [line for _, line in head if not is_comment(line)]
@@ -44,6 +40,25 @@ def read_text(text: str, options: Options) -> RawShots | None:
             notes = [f"There is no header; the columns were taken as {', '.join(names)}."]
             return _read_rows(text, delimiter, head[0][0], names, options, notes)
     return None
+
+
+def read_columns(text: str) -> tuple[Layout, list[list[str]], Place]:
+    """The layout and the columns of a table whose header is the first line that names its settings."""
+    for number, line in itertools.islice(numbered_lines(text), _LINES_SEARCHED):
+        for delimiter in _DELIMITERS[:-1]:
+            layout = find_layout(header := _split(line, delimiter))
+            if "basis" in layout.roles or layout.has_angles:
+                rows = [(n, row) for n, row in _rows(text, delimiter) if n > number and "".join(row).strip()]
+                if odd := next((n for n, row in rows if len(row) != len(header)), None):
+                    raise InputError(f"line {odd}: does not have the table's {len(header)} columns")
+                return (
+                    layout,
+                    [[row[i] for _, row in rows] for i in range(len(header))],
+                    [f"line {n}" for n, _ in rows].__getitem__,
+                )
+    raise InputError(
+        "is neither a .npz file of settings nor a table with a column basis, or theta_0, phi_0, ..."
+    )
 
 
 def missing_columns(text: str) -> str | None:
@@ -62,6 +77,9 @@ def read_memory(data: Any, options: Options) -> RawShots | None:
     """The table in a data frame, a mapping of columns or a list of rows, or None if it is none of them."""
     if hasattr(data, "columns") and hasattr(data, "to_dict"):
         names, columns = list(data.columns), [list(column) for _, column in data.items()]
+        # A frame's index often holds its bases.
+        if not find_layout([as_text(name) for name in names]).complete:
+            names, columns = [data.index.name or "", *names], [list(data.index), *columns]
     elif isinstance(data, Mapping) and all(_is_list(column) for column in data.values()):
         names, columns = list(data), list(data.values())
     elif _is_list(data) and len(data) and all(isinstance(row, Mapping) for row in data):
@@ -84,14 +102,16 @@ def read_memory(data: Any, options: Options) -> RawShots | None:
         return None
     layout = find_layout([as_text(name) for name in names])
     if not layout.complete or not all(
-        _is_cell(cell) for i in layout.roles.get("outcome", layout.histogram) for cell in columns[i][:1]
+        _is_cell(cell)
+        for i in layout.roles.get("outcome", list(layout.histogram) or layout.roles.get("count", []))
+        for cell in columns[i][:1]
     ):
         return None
     if len({len(column) for column in columns}) > 1:
         lengths = ", ".join(f"{name} {len(column)}" for name, column in zip(names, columns, strict=True))
         raise InputError(f"the columns differ in length: {lengths:.200}")
     texts = [[cell if type(cell) is str else as_text(cell) for cell in column] for column in columns]
-    return _raw_shots(layout, texts, "row {}".format, options, [])
+    return raw_shots(layout, texts, "row {}".format, options, [])
 
 
 def _is_label(text: str, options: Options) -> bool:
@@ -168,7 +188,7 @@ def _read_rows(
     body = text.split("\n", start - 1)[-1]
     rows = _rows("\n" * (start - 1) + (body if names else body.lstrip("# ")), delimiter)
     header = list(names) if names else next(row for _, row in rows if row)
-    layout, size = find_layout(header), len(header)
+    layout, size = find_layout(header, options.label), len(header)
     if not layout.complete:
         raise InputError(f"line {start}: the header has a quote that is not closed")
     # One flat list spares the garbage collector a million small ones.
@@ -188,11 +208,12 @@ def _read_rows(
         lines.append(number)
     if skipped:
         notes.append(f"Skipped {len(skipped)} comment(s) or repeated header(s), from line {skipped[0]}.")
-    if lines and "count" in layout.roles and _is_total(flat, size, layout.roles["count"][0]):
+    counted = [*layout.histogram, *layout.bases, *layout.roles.get("count", ())]
+    if lines and counted and _is_total(flat, size, counted[0]):
         notes.append(f"Skipped the total on line {lines.pop()}, which is the sum of the counts.")
         del flat[-size:]
     columns = [flat[i::size] for i in range(size)]
-    return _raw_shots(layout, columns, lambda i: f"line {lines[i]}", options, notes)
+    return raw_shots(layout, columns, lambda i: f"line {lines[i]}", options, notes)
 
 
 def _is_comment_row(row: list[str], layout: Layout) -> bool:
@@ -208,151 +229,3 @@ def _is_total(flat: list[str], size: int, column: int) -> bool:
     except InputError:
         return False
     return counts[:-1].sum() == counts[-1]
-
-
-def _raw_shots(
-    layout: Layout, columns: Columns, place: Place, options: Options, notes: list[str]
-) -> RawShots:
-    if not columns[0]:
-        raise InputError("there are no shots: the table has a header and no rows")
-    settings, setting = _settings(layout, columns, place, options, notes)
-    tallies: Sequence[str] | None = None
-    if layout.histogram:
-        each, row_place = len(layout.histogram), place
-        outcomes = [layout.names[i] for i in layout.histogram] * len(setting)
-        tallies = [cell for row in zip(*(columns[i] for i in layout.histogram), strict=True) for cell in row]
-        setting, place = setting.repeat(each), lambda i: row_place(i // each)
-    else:
-        outcomes = list(_joined(layout, columns, "outcome", place))
-        if (column := _count_column(layout, columns, setting, outcomes)) is not None:
-            layout.roles["count"], tallies = [column], columns[column]
-    texts, index, first = distinct(outcomes, place)
-    stored = notation.parse_outcomes(texts, first, spreadsheet="outcome" not in layout.numbered)
-    notation.check_size(len(index), stored.values.shape[1])
-    counts = None
-    if tallies is None:
-        notes.append("There is no count column, so each row is one shot.")
-    else:
-        texts, which, first = distinct(tallies, place)
-        counts = notation.parse_counts(texts, first)[which]
-        if not layout.histogram and plain(name := layout.names[layout.roles["count"][0]]).lower() != "count":
-            notes.append(f"The counts are the column {name!r}.")
-    if unread := [repr(layout.names[i]) for i in layout.unread() if any(columns[i])]:
-        notes.append(f"Columns not read: {', '.join(unread):.200}.")
-    return RawShots(
-        "csv",
-        stored._replace(values=stored.values[index]),
-        settings,
-        setting,
-        counts,
-        place,
-        outcome0=stored.outcome0(),
-        table_order="numbered" if layout.numbered - {"outcome"} else "label",
-        numbered_outcomes="outcome" in layout.numbered,
-        notes=notes,
-    )
-
-
-def _joined(layout: Layout, columns: Columns, role: str, place: Place) -> Sequence[str]:
-    """One text for each row, from the column or the numbered columns of a role."""
-    chosen = layout.roles[role]
-    if role not in layout.numbered:
-        return columns[chosen[0]]
-    for i in chosen:
-        if blank := [cell for cell in set(columns[i]) if not cell.strip()]:
-            raise InputError(f"{place(columns[i].index(blank[0]))}: the column {layout.names[i]!r} is empty")
-    return [" ".join(row) for row in zip(*(columns[i] for i in chosen), strict=True)]
-
-
-def _settings(
-    layout: Layout, columns: Columns, place: Place, options: Options, notes: list[str]
-) -> tuple[Settings | Labels | None, np.ndarray]:
-    """The table of settings, and (rows,) which of them each row has."""
-    if layout.has_angles:
-        if layout.roles.pop("basis", None):
-            layout.numbered.discard("basis")
-        return _directions(layout, columns, place, notes)
-    for role in ("theta", "phi"):
-        if role in layout.roles:
-            raise InputError(f"there is a {role} column, but directions need both theta and phi")
-    texts, index, first = distinct(_joined(layout, columns, "basis", place), place)
-    if options.settings is not None and plain(texts[0]).isdigit():
-        return None, notation.parse_counts(texts, first)[index]
-    return notation.parse_labels(texts, first), index
-
-
-def _directions(
-    layout: Layout, columns: Columns, place: Place, notes: list[str]
-) -> tuple[Settings, np.ndarray]:
-    roles = ["angles"] if "angles" in layout.roles else ["theta", "phi"]
-    chosen = [i for role in roles for i in layout.roles[role]]
-    texts, index, first = distinct(
-        ["\0".join(row) for row in zip(*(columns[i] for i in chosen), strict=True)], place
-    )
-    rows = np.unique(index, return_index=True)[1].tolist()
-    parts = []
-    for role in roles:
-        blocks = []
-        for i in layout.roles[role]:
-            block = _numbers([columns[i][row] for row in rows], role in layout.numbered, first)
-            if layout.units.get(i) == "deg":
-                block = np.radians(block)
-            elif i not in layout.units and (large := np.abs(block).max(1) > _LARGEST_RADIANS).any():
-                raise InputError(
-                    f"{first(int(large.argmax()))}: {layout.names[i]!r} is past 2π and may be in degrees; "
-                    "end the name of each angle column with (deg) or (rad)"
-                )
-            blocks.append(block)
-        parts.append(np.concatenate(blocks, 1))
-    if parts[0].shape != parts[-1].shape or sum(part.shape[1] for part in parts) % 2:
-        raise InputError(f"{place(0)}: every site needs one theta and one phi")
-    units = sorted({"degrees" if layout.units.get(i) == "deg" else "radians" for i in chosen})
-    notes.append(f"The settings are directions (theta, phi) in {' and '.join(units)}.")
-    return Settings.from_angles(np.stack(parts, -1).reshape(len(texts), -1, 2)), index
-
-
-def _numbers(texts: Sequence[str], single: bool, place: Place) -> np.ndarray:
-    """(rows, numbers in a cell). In a cell with a single number, a comma is a decimal mark."""
-    table: list[list[float]] = []
-    for row, text in enumerate(texts):
-        words = [plain(text).replace(",", ".")] if single else re.findall(r"[^\s,;()\[\]]+", plain(text))
-        try:
-            numbers = [float(word) for word in words]
-        except ValueError:
-            numbers = []
-        if not numbers or not math.isfinite(sum(numbers)) or (table and len(numbers) != len(table[0])):
-            expected = "an angle" if single else "a list of angles as long as the others"
-            raise InputError(f"{place(row)}: {text!r:.60} is not {expected}")
-        table.append(numbers)
-    return np.array(table)
-
-
-def _count_column(layout: Layout, columns: Columns, setting: np.ndarray, outcomes: list[str]) -> int | None:
-    """The column of counts. One under a name that is not known must not pass for single shots."""
-    if "count" in layout.roles:
-        return layout.roles["count"][0]
-    candidates = []
-    for i in layout.unread():
-        try:
-            numbers = np.array([cell.replace(",", ".") for cell in columns[i]], float)
-        except ValueError:
-            continue
-        steps = np.diff(numbers)
-        # Shot numbers and clocks only rise.
-        if len(steps) < 3 or not (steps.min() >= 0 and steps.max() > 0):
-            candidates.append((i, bool(steps.any())))
-    if not candidates:
-        return None
-    repeats = len(set(zip(setting.tolist(), outcomes, strict=True))) < len(outcomes)
-    named = [
-        i for i, _ in candidates if re.fullmatch(r"(n|num)?_?shots|n|weight", plain(layout.names[i]).lower())
-    ]
-    varying = [i for i, varies in candidates if varies]
-    if len(named) == 1 and (varying == named or not (varying or repeats)):
-        return named[0]
-    if varying and not repeats and setting.max() + 1 < len(setting):
-        raise InputError(
-            f"no outcome is repeated within a basis, so the column {layout.names[varying[0]]!r} may hold "
-            "counts; name it count if it does, and remove it if each row is one shot"
-        )
-    return None

@@ -1,9 +1,11 @@
 """TensorBoard events.
 
 A `SummaryWriter` would start a new file at each resume and repeat steps. Here a run has one file, which is
-rebuilt from the checkpoint when the run opens or ends, and in between grows by whole batches.
+brought up to date when the run opens or ends, and in between grows by whole batches. It only grows where it
+can, since a running TensorBoard reads on from where it was.
 """
 
+import io
 import math
 import time
 from collections.abc import Iterable, Mapping
@@ -23,7 +25,7 @@ _LAYOUT = {
 
 
 def write(path: Path, options: Mapping[str, Any], report: Report | None) -> None:
-    """Start the file afresh, with the options, the layout and the steps so far."""
+    """Make the file hold the options, the layout and the steps so far."""
     from tensorboard.compat.proto.event_pb2 import Event
     from torch.utils.tensorboard import summary
 
@@ -33,8 +35,33 @@ def write(path: Path, options: Mapping[str, Any], report: Report | None) -> None
     experiment, start, _ = summary.hparams(values, dict.fromkeys(("shots", "fidelity/low", "nll"), 0))
     head = [Event(summary=part) for part in (experiment, start, summary.custom_scalars(_LAYOUT))]
     steps = [] if report is None else report.history or [_whole(report)]
+    (known, end), wanted = _stored(path), list(map(_event, steps))
+    have = [event.step for event in known if event.step]
+    if known and have == [event.step for event in wanted[: len(have)]]:
+        summaries = [event.summary for event in known]
+        with open(path, "r+b") as stream:
+            stream.truncate(stream.seek(end))
+            _put(stream, [event for event in head if event.summary not in summaries] + wanted[len(have) :])
+        return
     with atomic(path) as stream:
-        _put(stream, [Event(file_version="brain.Event:2"), *head, *map(_event, steps)])
+        _put(stream, [Event(file_version="brain.Event:2"), *head, *wanted])
+
+
+def _stored(path: Path) -> tuple[list[Any], int]:
+    """The whole records in a file, and where they end."""
+    from tensorboard.compat.proto.event_pb2 import Event
+    from tensorboard.summary.writer.record_writer import RecordWriter
+
+    raw, events, end = path.read_bytes() if path.exists() else b"", [], 0
+    while end < len(raw):
+        # A record is its length, a checksum, the event and another checksum.
+        event = raw[end + 12 :][: int.from_bytes(raw[end : end + 8], "little")]
+        RecordWriter(record := io.BytesIO()).write(event)
+        if not raw.startswith(record.getvalue(), end):
+            break
+        events.append(Event.FromString(event))
+        end += record.tell()
+    return events, end
 
 
 def append(path: Path, report: Report) -> None:

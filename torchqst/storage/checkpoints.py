@@ -28,10 +28,15 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     """Tensors as arrays, and the rest as the bytes of one JSON object."""
     ansatz, channels = state.ansatz, state.ansatz.channels if state.ansatz else ()
     # An earlier release would drop a family that it does not know, so it must refuse just those files.
-    arrays: dict[str, Any] = {"format_version": max((_CHANNELS[type(c)] for c in channels), default=1)}
+    goal, readout = state.goal and asdict(state.goal), state.options.readout
+    if goal and goal["shots_per_setting"] == 1:
+        del goal["shots_per_setting"]
+    newer = (goal and "shots_per_setting" in goal) or (readout is not None and readout.ndim == 2)
+    version = max([1 + bool(newer), *(_CHANNELS[type(channel)] for channel in channels)])
+    arrays: dict[str, Any] = {"format_version": version}
     plain = {
         "options": {name: getattr(state.options, name) for name in STORED_OPTIONS},
-        "goal": state.goal and asdict(state.goal),
+        "goal": goal,
         "report": state.report and state.report.to_dict(),
         "noise": ansatz and {"kraus": ansatz.kraus, "white": ansatz.white},
         "searched": state.searched,
@@ -48,7 +53,7 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
 
 def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     """The inverse of `checkpoint_arrays`."""
-    check_version(arrays, native.CHECKPOINT_VERSION)
+    check_version(arrays, native.FORMAT_VERSION)
 
     def tensors(name: str) -> list[np.ndarray]:
         return [arrays[f"{name}_{k}"] for k in range(sum(key.startswith(f"{name}_") for key in arrays))]

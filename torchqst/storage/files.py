@@ -17,7 +17,7 @@ from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
-from torchqst.readers.native import FORMAT_VERSION
+from torchqst.readers.native import FORMAT_VERSION, MODEL_VERSION
 from torchqst.readers.safe_io import (
     PathLike,
     archive_keys,
@@ -25,6 +25,7 @@ from torchqst.readers.safe_io import (
     naming,
     read_archive,
 )
+from torchqst.storage.tables import as_table
 
 # Bases as text are friendlier to read back, but take four bytes a letter.
 _MOST_TEXT_LETTERS = 2**26
@@ -60,20 +61,28 @@ def write_archive(path: PathLike, arrays: dict[str, Any]) -> None:
 
 
 def write_shots(shots: Shots | Settings, path: PathLike) -> None:
-    """Write shots, or a table of settings to measure, as a `.npz` file."""
-    write_archive(path, shot_arrays(shots))
+    """Write shots, or a table of settings to measure, as a `.npz` file; or as a table to a `.csv` name."""
+    if os.fspath(path).lower().endswith(".csv"):
+        with naming(path):
+            text = as_table(shots)
+        with atomic(path) as stream:
+            stream.write(text.encode())
+    else:
+        write_archive(path, shot_arrays(shots))
 
 
 def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
     """The arrays of a shot or settings file."""
     settings = shots if isinstance(shots, Settings) else shots.settings
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "dim": settings.dim}
+    arrays: dict[str, Any] = {"format_version": 1, "dim": settings.dim}
     arrays[settings.kind] = settings.table
     if settings.kind == "bases":
         letters = np.ascontiguousarray(settings.table + ord("X")).view(f"S{settings.sites}")[:, 0]
         arrays["bases"] = letters if letters.nbytes > _MOST_TEXT_LETTERS else letters.astype(str)
     if isinstance(shots, Shots):
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
+        if extras := shots.extras():
+            arrays |= extras | {"format_version": FORMAT_VERSION}
     return arrays
 
 
@@ -82,7 +91,7 @@ def save_model(model: BornMachine, path: PathLike) -> None:
     arrays: dict[str, Any] = {f"site_{k}": a for k, a in enumerate(chain.canonical(model.arrays(), 0))}
     if isinstance(model, MixedBornMachine):
         arrays["white_noise"] = model.white_noise
-    write_archive(path, {"format_version": FORMAT_VERSION, **arrays})
+    write_archive(path, {"format_version": MODEL_VERSION, **arrays})
 
 
 def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
@@ -90,7 +99,7 @@ def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
     with naming(path):
         names = {key for key in archive_keys(path) if re.fullmatch(r"site_[0-9]+", key)}
         arrays = read_archive(path, [*names, "white_noise", "format_version"])
-        check_version(arrays, FORMAT_VERSION)
+        check_version(arrays, MODEL_VERSION)
         for k in range(max(1, len(names))):
             if f"site_{k}" not in names:
                 raise InputError(f"has no `site_{k}`; a model file holds site_0, site_1, ...")

@@ -20,8 +20,9 @@ from torchqst.tomography.checkpoint import Checkpoint, Result
 
 RUNS = Path("runs")
 EVENTS = "events.out.tfevents.0.torchqst"
+TICKETS, DEVICE, CALIBRATION = "job-*.npz", "device.npz", "calibration.npz"
 # In the order of removal: what is left at any moment still belongs together.
-_RESULTS = ("report.html", "report.json", "model.npz", EVENTS, "checkpoint.npz")
+_RESULTS = ("report.html", "report.json", "model.npz", EVENTS, "checkpoint.npz", DEVICE, CALIBRATION)
 _PARTS = f"measured-{'[0-9]' * 13}.npz"
 # The infidelity that rounding may leave between a state and its saved copy.
 _SAME_STATE = 1e-7
@@ -72,6 +73,11 @@ class Folder:
         paths = {name: self.path / f"{name}.npz" for name in states}
         stale = [name for name, state in states.items() if not self.has_state(name, state)]
         results = [self.path / name for name in _RESULTS if (self.path / name).exists()]
+        if jobs := sorted(self.path.glob(TICKETS)):
+            raise InputError(
+                f"{jobs[0]}: is the record of a job whose shots were not yet collected. Go on with --resume, "
+                "or delete it to give them up"
+            )
         found = results + [paths[name] for name in stale if paths[name].exists()]
         earlier = [own] * (own.exists() and not same) + parts
         if (found or earlier) and not overwrite:
@@ -111,7 +117,10 @@ class Folder:
         except InputError:
             return False
         ours, stored = ((s.outcomes, s.setting, s.counts, s.settings.table) for s in (shots, theirs))
-        return all(map(np.array_equal, ours, stored))
+        same = shots.extras().keys() == theirs.extras().keys()
+        return same and all(
+            map(np.array_equal, (*ours, *shots.extras().values()), (*stored, *theirs.extras().values()))
+        )
 
     def append(self, part: Shots, before: int) -> None:
         """Keep shots that follow the first `before`, without rewriting those."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.measurement.devices import check_repeats
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
@@ -29,12 +30,14 @@ class Goal:
     max_shots: int
     bases: str
     batch: int | None
+    shots_per_setting: int = 1
 
     def __post_init__(self) -> None:
         check_fidelity(self.fidelity)
         store = partial(object.__setattr__, self)
         store("fidelity", float(self.fidelity))
         store("max_shots", limits.whole("the most shots", self.max_shots, 1, limits.MAX_RECORDS))
+        store("shots_per_setting", check_repeats(self.shots_per_setting))
         if self.batch is not None:
             store("batch", limits.whole("the batch size", self.batch, 1, limits.MAX_RECORDS))
         if self.bases not in BASES:

@@ -27,7 +27,7 @@ def fit_stages(
     """The job after the search for a pure state, and at its end."""
     started, options, notes = perf_counter(), state.options, shots.notes
     problem = Problem.of(shots, options, progress)
-    ordered = shots if options.replicas else None
+    ordered = shots if options.replicas and shots.measured is None and shots.exposure is None else None
     # Under several ranks, the problem keeps only a share.
     del shots
     # Designed settings need their restarts again, as rivals.

@@ -21,18 +21,40 @@ from torchqst.tomography.summary import summarise
 from torchqst.training.schedule import Progress
 
 _FIRST_BATCH, _FIRST_PER_SITE = 100, 25  # About the least that finds an entangled state.
+_FIRST_SETTINGS = 48  # Enough to look random, and to see every pair of neighbours in all bases.
+_USUAL_RATIO = 2.5  # The shots of a run on a noisy device, over the limit for its parameters.
+# An eager loop multiplies its shots by the need with this margin, within these limits; or else blindly.
+_EAGER_MARGIN, _EAGER_GROWTH, _EAGER_BLIND = 1.25, (1.35, 6.0), 3.0
 _TRUSTED_GROWTH, _DOUBTFUL_GROWTH = 2, 1.2  # Of the shots, between two searches from scratch.
 _SHOTS_TO_JUDGE = 50  # For each parameter. With fewer, a misfit may be a bond that has yet to grow.
 # A batch takes this share of a need that is over so much of the shots, and at least so much of them.
 _CAUTION, _FAR, _LEAST_BATCH = 0.75, 0.15, 0.03
 
 
-def begin(sites: int, dim: int, options: Options, goal: Goal, custom: Distribution | None) -> Checkpoint:
-    """A loop with nothing measured."""
-    count = goal.batch or min(max(_FIRST_BATCH, _FIRST_PER_SITE * sites * (dim - 1)), -(-goal.max_shots // 4))
-    rng = np.random.default_rng([options.seed, 0, 1])
-    pending = Settings.random(custom or goal.kind, min(count, goal.max_shots), sites, dim, seed=rng)
-    return Checkpoint(options, goal, pending=pending, aiming=goal.bases == "adaptive")
+def expected_shots(sites: int, dim: int, goal: Goal) -> int:
+    """What the goal takes if the bonds are 2, which is all that can be said before any shot."""
+    parameters = min(4 * (dim - 1) * sites, dim ** min(sites, 20) - 1)
+    return min(goal.max_shots, math.ceil(_USUAL_RATIO * parameters / (-2 * math.log(goal.fidelity))))
+
+
+def begin(
+    sites: int, dim: int, options: Options, goal: Goal, custom: Distribution | None, eager: bool = False
+) -> Checkpoint:
+    """A loop with nothing measured. An `eager` one asks for few, large batches."""
+    count = max(_FIRST_BATCH, _FIRST_PER_SITE * sites * (dim - 1), _FIRST_SETTINGS * goal.shots_per_setting)
+    count = min(max(count, eager * expected_shots(sites, dim, goal) // 2), -(-goal.max_shots // 4))
+    rng, rows = np.random.default_rng([options.seed, 0, 1]), _rows(goal.batch or count, goal, 0)
+    pending = Settings.random(custom or goal.kind, rows, sites, dim, seed=rng).repeated(
+        goal.shots_per_setting
+    )
+    return Checkpoint(options, goal, pending=pending[: goal.max_shots], aiming=goal.bases == "adaptive")
+
+
+def _rows(count: int, goal: Goal, total: int) -> int:
+    """The settings for about `count` shots more, within the cap."""
+    return max(
+        1, min(-(-count // goal.shots_per_setting), (goal.max_shots - total) // goal.shots_per_setting)
+    )
 
 
 def resumed(stored: Checkpoint, options: Options, goal: Goal) -> Checkpoint:
@@ -54,6 +76,7 @@ def update(
     custom: Distribution | None,
     target: BornMachine | None,
     progress: Progress,
+    eager: bool = False,
 ) -> Checkpoint:
     """Train on all shots so far, and either stop or choose the next batch. `target` only gets a figure."""
     started, options, last, total = perf_counter(), state.options, state.report, shots.total
@@ -78,7 +101,11 @@ def update(
         step = replace(step, r_succ=r_succ)
         # Mixed replicas cost several times the fit, so they wait for the end.
         wanted = (
-            options.replicas and report.verdict == "trusted" and (ansatz.pure or (stopped and not found.wide))
+            options.replicas
+            and shots.measured is None
+            and shots.exposure is None
+            and report.verdict == "trusted"
+            and (ansatz.pure or (stopped and not found.wide))
         )
         # Counts can stand for more shots than can be simulated one by one.
         if wanted and total <= max(10**6, 10 * len(shots)):
@@ -89,14 +116,21 @@ def update(
     aiming = state.aiming or bool({"loose", "mirror", "rival"} & set(report.causes))
     pending = None
     if not stopped:
-        count = (purity and purity.batch) or _batch((*history, step), goal)
-        count = min(goal.batch or count, goal.max_shots - total)
+        count = (
+            _eager_batch(step, goal, purity)
+            if eager
+            else (purity and purity.batch) or _batch((*history, step), goal)
+        )
+        rows = _rows(goal.batch or count, goal, total)
         if aiming and goal.bases in AIMABLE:
-            pending = planning.next_settings(found.assessment, goal.kind, count, goal.fidelity, rng)
+            pending = planning.next_settings(
+                found.assessment, goal.kind, rows, goal.fidelity, rng, goal.shots_per_setting
+            )
         else:
-            pending = Settings.random(custom or goal.kind, count, shots.sites, shots.dim, seed=rng)
+            pending = Settings.random(custom or goal.kind, rows, shots.sites, shots.dim, seed=rng)
         if purity:
             purity.mix_into(pending, rng)
+        pending = pending.repeated(goal.shots_per_setting)
     report = replace(
         report,
         seconds=(last.seconds if last else 0.0) + perf_counter() - started,
@@ -121,7 +155,7 @@ def _stop(
     misfits = list(itertools.takewhile(lambda step: step.verdict == "misfit", reversed(history)))
     if len(misfits) >= 3 and report.shots >= max(2 * misfits[-1].shots, _SHOTS_TO_JUDGE * report.parameters):
         return "misfit"
-    return "max_shots" if report.shots >= goal.max_shots else None
+    return "max_shots" if report.shots + goal.shots_per_setting > goal.max_shots else None
 
 
 def _hoped(steps: tuple[Step, ...]) -> float:
@@ -143,6 +177,13 @@ def _batch(steps: tuple[Step, ...], goal: Goal) -> int:
     # As shares of the shots so far.
     needed = min(_hoped(steps[-1:]) / allowed - 1, max(_hoped(steps) / allowed - 1, _FAR))
     return math.ceil(total * min(1, max(_LEAST_BATCH, _CAUTION * needed if needed > _FAR else needed)))
+
+
+def _eager_batch(step: Step, goal: Goal, purity: PurityCheck | None) -> int:
+    """All that the goal should take, and a little more, since another job costs more than spare shots."""
+    low = purity.fidelity if purity and purity.fidelity else step.estimate.low if step.estimate else None
+    factor = _EAGER_MARGIN * math.log(max(low, 1e-9)) / math.log(goal.fidelity) if low else _EAGER_BLIND
+    return math.ceil(step.shots * (np.clip(factor, *_EAGER_GROWTH) - 1))
 
 
 def _ending(

@@ -42,15 +42,20 @@ class Plan:
     reasons: tuple[str, ...]
 
 
-def make_plan(result: Result, fidelity: float, bases: str | None, seed: int) -> Plan:
-    """The shots that should bring the lower end of the interval to `fidelity`."""
+def make_plan(
+    result: Result, fidelity: float, bases: str | None, seed: int, repeats: int = 1, waiting: int = 0
+) -> Plan:
+    """The shots that should bring the lower end of the interval to `fidelity`.
+
+    Each setting is measured `repeats` times. `waiting` shots are measured already, and not yet fitted.
+    """
     check_fidelity(fidelity)
     (problem, shots, ansatz), report = _reopened(result), result.report
     bases = bases or ("pauli" if shots.settings.kind == "bases" else "sphere")
     if bases not in ("sphere", "pauli"):
         raise InputError(f"a plan's bases must be sphere or pauli, got {bases!r}")
+    nothing = Settings.random(bases, 1, shots.sites, shots.dim, seed=0)[:0]
     if report.estimate and report.estimate.low >= fidelity:
-        nothing = Settings.random(bases, 1, shots.sites, shots.dim, seed=0)[:0]
         holds = f"{report.estimate.symbol} ≥ {fidelity:g} holds already, with 95% confidence"
         return Plan(0, nothing, report.verdict, (holds + ", if the state is pure" * ansatz.pure + ".",))
     rivals = [fit.ansatz for fit in search(problem)] if "rival" in report.causes else []
@@ -58,23 +63,30 @@ def make_plan(result: Result, fidelity: float, bases: str | None, seed: int) -> 
     # The stored verdict and interval stand; the new assessment only gives the directions.
     assessment = replace(assessment, findings=tuple(Finding(cause, "") for cause in report.causes))
     needed = planning.shots_needed(assessment, report.estimate, fidelity)
-    count = math.ceil(needed + _SAFETY * (needed + shots.total))
-    rng = np.random.default_rng([seed, shots.total, 2])
-    settings = planning.next_settings(assessment, bases, count, fidelity, rng)
-    reasons = [f"About {count:,} more shots should give F ≥ {fidelity:g} with 95% confidence."]
+    count = max(0, math.ceil(needed + _SAFETY * (needed + shots.total)) - waiting)
+    counted = [f"{waiting:,} shots were measured after the last fit, and are counted."] * bool(waiting)
+    if not count:
+        return Plan(
+            0, nothing, report.verdict, (*counted, "They should be enough: resume the run to fit them.")
+        )
+    rows, rng = -(-count // repeats), np.random.default_rng([seed, shots.total + waiting, 2])
+    settings, count = planning.next_settings(assessment, bases, rows, fidelity, rng, repeats), rows * repeats
+    reasons = [f"About {count:,} more shots should give F ≥ {fidelity:g} with 95% confidence.", *counted]
     if shots.settings.results != shots.dim:
-        settings = shots.settings[rng.choice(shots.setting, count, p=shots.counts / shots.total)]
+        settings = shots.settings[rng.choice(shots.setting, rows, p=shots.counts / shots.total)]
         reasons.append("The settings repeat the POVMs measured so far, since other kinds cannot join those.")
     elif aimed := min(count // 2, planning.aimed_shots(assessment, fidelity)):
-        reasons.append(f"{aimed:,} of the settings are aimed at what the shots so far leave loose.")
+        reasons.append(f"{aimed:,} of the shots are aimed at what the shots so far leave loose.")
     if report.verdict == "undetermined":
         reasons.append("The state is not yet fixed, so this count is a first guess. Plan again afterwards.")
     if report.verdict == "misfit":
         reasons.append(
             "The model does not explain the shots, and more of them may not mend that: see the report."
         )
-    reasons.append("Measure each setting once, and fit the old and the new shots together.")
-    return Plan(count, settings, report.verdict, tuple(reasons))
+    reasons.append(
+        "Measure every setting as often as it is listed, and fit the old and the new shots together."
+    )
+    return Plan(count, settings.repeated(repeats), report.verdict, tuple(reasons))
 
 
 def resampled(result: Result) -> Iterator[Ansatz]:

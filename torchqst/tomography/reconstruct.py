@@ -106,21 +106,28 @@ class Problem:
     @classmethod
     def of(cls, shots: Shots, options: Options, progress: Progress = silent) -> "Problem":
         """Randomness depends only on the seed and the number of shots, so a resumed run repeats itself."""
-        shots, apparatus = merged(shots), Apparatus.of(shots.settings, options.readout)
+        shots, apparatus = merged(shots), Apparatus.of(shots.settings, options.readout, shots.calibration)
         packed = PackedShots(shots, apparatus, options.compute)
         packed.stride(min(SEARCH_BOND, options.max_bond or SEARCH_BOND))
         rng = np.random.default_rng([options.seed, shots.total])
         design = describe(shots)
-        fair = design.isotropic and shots.total >= _SHADOW_SHOTS
-        purities = shadows.block_purities(shots, design, apparatus, rng) if fair else []
-        fair = fair and shots.sites <= shadows.MOST_SITES
-        kept = shots if fair or listable(shots) or design.blind_pair is not None else None
+        # The checks that need no model take whole shots, whose sites are read one by one.
+        plain: Shots | None = None if packed.listed else shots
+        if shots.measured is not None:
+            complete = shots.measured.all(1)
+            plain = shots.select(complete) if 2 * shots.counts @ complete > shots.total else None
+        own = design if plain is shots or plain is None else describe(plain)
+        fair = plain is not None and own.isotropic and plain.total >= _SHADOW_SHOTS
+        purities = shadows.block_purities(plain, own, apparatus, rng) if plain and fair else []
+        fair = fair and shots.sites <= shadows.MOST_SITES and plain is shots
+        blind = design.blind_pair is not None and plain is shots
+        kept = shots if fair or listable(shots) or blind else None
         schedule = Schedule(packed, rng, options.max_bond or limits.MAX_BOND, progress)
         return cls(
             schedule,
             design,
             purities,
-            compare_settings(shots, rng.spawn(1)[0]),
+            compare_settings(plain, rng.spawn(1)[0]) if plain else None,
             options.model != "pure",
             fair,
             kept,
@@ -170,7 +177,7 @@ def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = Tru
     """
     schedule, packed = problem.schedule, problem.schedule.shots
 
-    if not packed.sharp and problem.mixed and problem.design.random:
+    if not packed.sharp and not packed.listed and problem.mixed and problem.design.random:
         # Readout error needs operators. It is only more noise to a search, which amplitudes make far cheaper.
         sharp = replace(problem, schedule=replace(schedule, shots=packed.sharpened()), _noise={})
         found = search(sharp, start, fresh)[0]
@@ -178,7 +185,7 @@ def search(problem: Problem, start: chain.Chain | None = None, fresh: bool = Tru
             return [found]
         start, fresh = found.ansatz.core, False
     # The dense fit needs no good start.
-    dense = problem.design.isotropic and affords_dense(schedule)
+    dense = (problem.design.isotropic or packed.listed) and affords_dense(schedule)
     rough_will_do = problem.mixed and (problem.design.random or dense)
 
     def plain(core: chain.Chain) -> bool:
@@ -301,7 +308,11 @@ def _choose_wide(problem: Problem, core: chain.Chain) -> Reconstruction:
     schedule, packed = problem.schedule, problem.schedule.shots
     fit = white = wide.fit_core(schedule, core)
     sharp = replace(schedule, shots=packed.sharpened())
-    assessment = assess(white.ansatz, sharp, problem.design)
+    assessment = assess(
+        white.ansatz,
+        sharp,
+        describe(sharp.shots.shots) if len(sharp.shots) != len(packed) else problem.design,
+    )
     # Noise that the fit of the core took for white can tilt every site by up to its own rate.
     tilt = _TILT * math.log1p(-min(white.ansatz.white_noise, 0.9)) ** 2 / packed.sites
     limit = None if wide.fits_in_memory(white.ansatz) else too_wide_finding(assessment.space.bonds.max())

@@ -31,7 +31,7 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
     assessment, model = evidence.assessment, ansatz.model()
     corrected: list[Corrected | None] = [None, None]
     causes = tuple(finding.cause for finding in assessment.findings)
-    qubits = shots.dim == 2 and shots.sites > 1
+    qubits = shots.dim == 2 and shots.sites > 1 and not shots.listed and not ansatz.dense
     if qubits and not ansatz.pure and problem.design.blind_pair is None and "too_few_shots" not in causes:
         problem.schedule.progress("correcting for errors that the model lacks")
         targets = [target] if isinstance(target, MPSBornMachine) else []
@@ -41,7 +41,7 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         if fits_in_memory(found.smoothest):
             corrected[: 1 + len(targets)] = correct(found.smoothest, some, design, targets, rng)
     state_purity, purity_interval = purity(evidence, corrected[0])
-    reasons, on_target = _reasons(evidence, found.why, shots.sharp), None
+    reasons, on_target = _reasons(evidence, found.why, shots.apparatus.sharp), None
     if evidence.scatter:
         exact = min(1.0, state_purity * evidence.without_scatter(None))
         reasons.append(
@@ -92,7 +92,9 @@ def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Che
     elif not findings and (finding := disagreement(checks)):
         findings = (finding,)
     assessment = replace(assessment, findings=findings)
-    return Evidence(assessment, found.fit.ansatz, found.alternatives, tested, scatter), checks
+    if calibration := problem.schedule.shots.apparatus.scatter:
+        assessment = assessment.widened(calibration**2, calibration**2)
+    return Evidence(assessment, found.fit.ansatz, found.alternatives, tested, scatter, calibration), checks
 
 
 def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
@@ -106,6 +108,11 @@ def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
         reasons.append(
             f"The estimate assumes a pure state. Noise that lowers F² by up to {assessment.unseen_noise:.2g} "
             "would not show in these shots."
+        )
+    if evidence.calibration:
+        reasons.append(
+            "The readout is corrected by the calibration among the shots. Its own shot noise is "
+            f"{evidence.calibration:.2%} of a fidelity F², and is included in the intervals."
         )
     if not pure:
         given = "" if sharp else ", beyond the readout error that was given,"
@@ -122,7 +129,7 @@ def _against(
 ) -> tuple[Estimate | None, Check | None, list[str]]:
     """The fidelity to the target, the classical shadow's check of it, and sentences on both."""
     assessment, apparatus, shadow = evidence.assessment, problem.schedule.shots.apparatus, None
-    if problem.shots and isinstance(target, MPSBornMachine):
+    if problem.shots and isinstance(target, MPSBornMachine) and not problem.schedule.shots.listed:
         blind = problem.design.blind_pair is not None and not evidence.inconsistency.finding
         bounds = (
             stabilizer_bounds(problem.shots, target, evidence.model.model(), apparatus, rng)

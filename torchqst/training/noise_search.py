@@ -43,6 +43,10 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
         return (narrow if fit.ansatz.channels else schedule).improve(fit)
 
     dense = _dense(schedule, core)
+    if dense and shots.listed:
+        # Sweeps could only roughly follow these records.
+        vector = np.linalg.eigh(dense.ansatz.model().to_dense().numpy(force=True))[1][:, -1]
+        core = chain.from_vector(vector, shots.dim, shots.sites)
     # Nothing can beat the dense fit but by the price of its parameters, so the others have a goal.
     schedule, narrow = (replace(plan, ceiling=dense) for plan in (schedule, narrow))
     schedule.progress("fitting noise")

@@ -1,0 +1,186 @@
+"""`run`: the loop, joined to a simulated state, a function or a device that queues jobs."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from torchqst.errors import InputError
+from torchqst.jobs import inputs, output, queueing
+from torchqst.jobs.measuring import DEFAULT_MAX_SHOTS, Tomography
+from torchqst.measurement.apparatus import Apparatus
+from torchqst.measurement.devices import Device, JobDevice, JobFailedError, check_repeats, measure
+from torchqst.measurement.settings import Settings
+from torchqst.measurement.shots import Shots
+from torchqst.models.base import BornMachine
+from torchqst.tomography import loop
+from torchqst.tomography.checkpoint import Result
+
+_CALL = 1024  # Settings in one call of a function, so that little is lost if it fails.
+_USUAL_JOBS, _USUAL_REPEATS = "two to five", 32
+_EMPTY_ROUNDS = 3  # Of submitting and getting nothing back, after which the device is given up.
+
+
+def run(
+    device: BornMachine | Device, sites: int | None = None, dim: int | None = None, **options: Any
+) -> Result:
+    """Measure, train and estimate until the wanted fidelity holds, or the cap on shots is reached.
+
+    Args:
+        device: A state to simulate; a `QiskitDevice` or another device that queues jobs; or a function from
+            `Settings` to outcomes (settings, sites), one shot for each row. A function gets at most 1,024
+            different settings a call, or its own `batch_size`. A simulated state suffers the readout error
+            that `readout` corrects.
+        sites: The number of sites, unless the device has an attribute of that name.
+        dim: Likewise the local dimension, by default 2.
+        **options: The keywords of `Tomography`. With `readout="measure"` the device first calibrates its
+            readout, within `max_shots`.
+    """
+    sites = getattr(device, "sites", None) if sites is None else sites
+    dim = getattr(device, "dim", 2) if dim is None else dim
+    if not callable(device) and not isinstance(device, JobDevice):
+        raise InputError(f"the device must be a model or a function of settings, got {type(device).__name__}")
+    if sites is None:
+        raise InputError("give the number of sites that the device measures, as sites=")
+    kind: Any = (
+        _Queued
+        if isinstance(device, JobDevice)
+        else _Simulation
+        if isinstance(device, BornMachine)
+        else _Called
+    )
+    with kind(device, sites, dim, **options) as job:
+        job.measure()
+    return job.result()
+
+
+class _Called(Tomography):
+    """A run that calls a function."""
+
+    def __init__(self, device: Any, sites: int, dim: int, **options: Any) -> None:
+        self._device, self._calibrating = (
+            device,
+            isinstance(word := options.get("readout"), str) and word == "measure",
+        )
+        if self._calibrating:
+            if not (hasattr(device, "calibrate") or isinstance(device, JobDevice)):
+                raise InputError(
+                    'readout="measure" needs a device that can prepare 0 and 1, such as QiskitDevice'
+                )
+            spent = queueing.CALIBRATION_STATES * queueing.CALIBRATION_SHOTS
+            if (left := options.get("max_shots", DEFAULT_MAX_SHOTS) - spent) < 1:
+                raise InputError(
+                    f"the readout calibration takes {spent:,} shots, so max_shots must be above that"
+                )
+            options |= {"readout": None, "max_shots": left}
+        super().__init__(sites, dim, **options)
+        self._sites = sites
+
+    def measure(self) -> None:
+        """Go on until the run stops."""
+        self._prepare()
+        if self._uncalibrated:
+            prepared, shots = queueing.calibration_states(self._sites), queueing.CALIBRATION_SHOTS
+            self._calibration.store(prepared, np.asarray(self._device.calibrate(prepared, shots)))
+        most = getattr(self._device, "batch_size", _CALL) * self._goal.shots_per_setting
+        while not self.done:
+            settings = self.ask(most)
+            self.tell(self._device(settings) if self._ranks.rank == 0 else None)
+
+    @property
+    def _uncalibrated(self) -> bool:
+        return self._calibrating and self._ranks.rank == 0 and self._calibration.counts is None
+
+    def _prepare(self) -> None:
+        queueing.keep_device(self._device, self._folder)
+        self._calibration = queueing.Calibration(self._folder)
+
+    def _accept(self, outcomes: Any) -> Shots:
+        return self._calibrated(super()._accept(outcomes))
+
+    def _calibrated(self, shots: Shots) -> Shots:
+        if self._calibration.counts is not None and all(part.calibration is None for part in self._parts):
+            shots.calibration = self._calibration.counts.astype(np.int64)
+        return shots
+
+
+class _Simulation(_Called):
+    """A run that measures a known state."""
+
+    _simulated: BornMachine
+
+    def __init__(self, state: BornMachine, sites: int, dim: int, **options: Any) -> None:
+        self._simulated = inputs.load_state(state, sites, dim)
+        super().__init__(state, sites, dim, **options)
+
+    def measure(self) -> None:
+        self._prepare()
+        options = self._state.options
+        while not self.done:
+            settings, rng = self.ask(), np.random.default_rng([options.seed, self._total, 3])
+            self.tell(measure(self._simulated, settings, Apparatus(options.readout), rng))
+
+
+class _Queued(_Called):
+    """A run on a device that queues jobs."""
+
+    _eager = True
+
+    def __init__(self, device: JobDevice, sites: int, dim: int, **options: Any) -> None:
+        asked = check_repeats(options.get("shots_per_setting", 1))
+        # A device that would return more shots than asked is asked for those, so that the cap holds.
+        super().__init__(
+            device, sites, dim, **options | {"shots_per_setting": getattr(device, "shots_for", int)(asked)}
+        )
+
+    def measure(self) -> None:
+        self._prepare()
+        queue = queueing.Queue(
+            self._device, self._folder, self._calibration, lambda: self._total, self._store
+        )
+        self._round(queue, None)
+        empty = 0
+        while not self.done:
+            if not self._total and not empty:
+                self._announce()
+            empty = 0 if self._round(queue, self.ask()) else empty + 1
+            if empty == _EMPTY_ROUNDS:
+                raise JobFailedError(f"the device has lost every job, {empty} times in a row")
+
+    def _round(self, queue: queueing.Queue, settings: Settings | None) -> bool:
+        """Submit these settings, collect all open jobs and fit what came. Say whether anything did."""
+        before = self._total
+        if self._ranks.rank == 0:
+            if settings is not None:
+                self._progress(f"{before:,} shots: waiting for {len(settings):,} more")
+                if self._uncalibrated:
+                    queue.submit(queueing.calibration_states(self._sites))
+                queue.submit(settings)
+            queue.collect()
+        if self._ranks.size > 1:
+            mine = self._shots() if self._ranks.rank == 0 and self._total > before else None
+            self._parts = [shots] if (shots := output.spread_shots(self._ranks, mine)) else self._parts
+        # Jobs that return a few shots too few are not worth another for the rest.
+        if settings is not None and self._total > before:
+            self._catch_up(force=True)
+        return self._total > before
+
+    def _store(self, shots: Shots) -> None:
+        self._unsaved = True
+        self._parts.append(self._calibrated(shots))
+        self._save(whole=False)
+
+    def _announce(self) -> None:
+        goal, repeats = self._goal, self._goal.shots_per_setting
+        first, expected = len(self.ask()), loop.expected_shots(self._sites, 2, goal)
+        calibration = self._calibrating * queueing.CALIBRATION_STATES * queueing.CALIBRATION_SHOTS
+        text = (
+            f"The first job takes {first:,} shots in {-(-first // repeats):,} settings. A weakly entangled "
+            f"state needs about {max(first, expected):,} shots in all, in {_USUAL_JOBS} jobs, and the run "
+            f"never takes more than {goal.max_shots:,}."
+        )
+        text += f" One more job takes {calibration:,} shots to calibrate the readout." * bool(calibration)
+        text += f" With shots_per_setting={_USUAL_REPEATS} it would take far fewer settings." * (repeats == 1)
+        self._progress(text)
+        if self._ranks.rank == 0:
+            logging.getLogger("torchqst").warning("torchqst: %s", text)
