@@ -1,20 +1,8 @@
 """Measure shot ratios, the coverage of intervals, verdicts and stops on simulated states."""
 
-from studies import calibration, circuits, few, hardware, repetition
+from studies import calibration, circuits, faults, few, hardware, repetition
 from studies.pool import main
 
 if __name__ == "__main__":
-    main(
-        __doc__,
-        (
-            *calibration.STUDIES,
-            circuits.gates,
-            few.cloud,
-            few,
-            hardware,
-            repetition.aer,
-            hardware.kills,
-            repetition.repetition,
-        ),
-        "calibrate",
-    )
+    others = circuits.gates, few.few, faults.faults, repetition.repetition, hardware.aer, hardware.kills
+    main(__doc__, (*calibration.STUDIES, *others), "calibrate")

@@ -41,6 +41,8 @@ def check_dense(what: str, dim: int, exponent: int) -> None:
             f"{what} would have {dim}^{exponent} entries{size}; dense arrays are limited to "
             f"{MAX_DENSE_ENTRIES:,} entries ({format_bytes(16 * MAX_DENSE_ENTRIES)})"
         )
+    # It is built with two more arrays of its size in hand, and a real one of half that.
+    check_memory(what, 3.5 * 16 * dim**exponent)
 
 
 def check_memory(what: str, needed: float, budget: float | None = None) -> None:

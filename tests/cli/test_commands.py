@@ -88,7 +88,7 @@ def test_the_page_is_self_contained_and_labels_stay_text(cli):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed(Path("fit/report.html").read_text())
-    assert [values["src"][:14] for _, values in tags if "src" in values] == ["data:image/png"] * 4
+    assert all(values["src"].startswith("data:image/png") for _, values in tags if "src" in values)
     assert not {"script", "link", "a"} & {tag for tag, _ in tags}
     assert name in "".join(texts)
     assert "F = " not in "".join(texts)
@@ -104,7 +104,7 @@ def test_the_page_is_self_contained_and_labels_stay_text(cli):
         (GOOD | {"counts": [0, 0]}, "no shots"),
         (GOOD | {"counts": [1, 10**13]}, "out of range"),
         (GOOD | {"dim": 1000}, "local dimension must be between"),
-        (GOOD | {"format_version": 2}, "newer"),
+        (GOOD | {"format_version": 3}, "newer"),
         (GOOD | {"bases": np.array(["XZ", None])}, "never unpickled"),
         ({"unitaries": np.ones((1, 1, 2, 2)), "outcomes": [[0]]}, "not orthonormal"),
         ({"angles": np.full((1, 1, 2), np.nan), "outcomes": [[0]]}, "NaN"),
@@ -185,3 +185,23 @@ def test_help_does_not_import_torch():
     )
     assert "--target" in done.stdout
     assert not {"torch", "numpy"} & {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+
+
+def test_a_fit_resumes_without_its_files_and_keeps_the_name_of_its_target(cli):
+    cli("simulate --state bell --shots 500 --out a.npz")
+    first = cli("fit a.npz --target bell --model pure --out fit")
+    assert cli("fit --resume --out fit") == first and first["target_name"] == "the state bell"
+    assert "give the files" in cli("fit", status=2)
+
+
+def test_a_dense_export_that_will_not_fit_says_what_it_needs(cli, monkeypatch):
+    qst.save_model(qst.MixedBornMachine(13), "model.npz")
+    monkeypatch.setattr("torchqst.limits.free_memory", lambda: 2 * 10**9)
+    assert "needs 3.76 GB" in cli("export model.npz --to dense --out a.npy", status=2)
+
+
+def test_progress_reaches_a_file_now_and_then(cli, capsys, monkeypatch):
+    cli("simulate --state bell --shots 500 --out a.npz")
+    monkeypatch.setattr("torchqst.cli.main._QUIET", 0)
+    assert main(["fit", "a.npz", "--model", "pure"]) == 0
+    assert "s: searching for a start" in capsys.readouterr().err

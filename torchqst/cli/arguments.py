@@ -5,8 +5,12 @@ import re
 
 from torchqst import __version__
 from torchqst.cli import reading
+from torchqst.readers.options import ENDS
 
-_STATE = "w, cluster, dimer, ghz, aklt, neel, random, a model file, or a dense .npy"
+_STATE = (
+    "ghz, bell, cluster, plain-w, w (the paper's, with phases), dicke:K, dimer, aklt, neel, random, bits "
+    "such as 0110, graph:0-1,1-2, or a file: a model, a dense .npy, OpenQASM or a graph's edges"
+)
 _BASES = ("sphere", "pauli", "fixed", "fixed-rotated")
 _READOUT = (
     "P(read i | prepared j): a .npy with [site, i, j] or one joint [i, j], or a .npz with keys such as 0,1"
@@ -45,6 +49,9 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "reconstruct a state from recorded shots", "DIR")
     reading.add_arguments(fit, resumable=True)
     _fitting(fit, replicas=0)
+    fit.add_argument(
+        "--each", metavar="COLUMN", help="fit each value of this column, and compare them on one page"
+    )
     fit.add_argument("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
 
     run = command("run", "measure a simulated state until a fidelity is reached", "DIR")
@@ -87,6 +94,14 @@ def parser() -> argparse.ArgumentParser:
         ("--correlation", "LETTER", "the matrix of connected correlations in X, Y or Z"),
     ):
         observe.add_argument(flag, action="append", default=[], metavar=metavar, help=f"{text}; repeatable")
+    observe.add_argument(
+        "--pair",
+        dest="pairs",
+        action="append",
+        default=[],
+        metavar="I,J",
+        help="the negativity and concurrence of two sites; repeatable",
+    )
     observe.add_argument("--entropy", action="store_true", help="entropies and Schmidt values at each bond")
 
     export = command("export", "write a model as a dense array, or as its dominant pure state", "file")
@@ -112,6 +127,11 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
         help="default: auto, the simplest that explains the shots",
     )
     add("--target", metavar="STATE", help=f"report the fidelity to {_STATE}")
+    add(
+        "--target-qubit0",
+        choices=ENDS,
+        help="where a dense target has qubit 0; right for Qiskit (default: left)",
+    )
     add("--max-bond", type=int, metavar="D", help="a cap on the bonds (default: the shots decide)")
     add("--readout", metavar="FILE", help=_READOUT)
     add(

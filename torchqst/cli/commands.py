@@ -1,6 +1,7 @@
 """Each command, from its arguments to what it prints: a JSON object, and the same as text."""
 
 import os
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 import numpy as np
 
 import torchqst as qst
-from torchqst.cli import reading
+from torchqst.cli import printing, reading
 from torchqst.errors import InputError
 from torchqst.jobs import inputs
 from torchqst.jobs.output import described
+from torchqst.jobs.scanning import fit_each
 from torchqst.measurement.shots import grouped
 from torchqst.models.base import BornMachine
-from torchqst.models.states import NAMES
+from torchqst.models.states import NAMES, is_name, own_sites
+from torchqst.report import scan
 from torchqst.report.plain import of_report
 from torchqst.storage import files, folder
 
@@ -25,6 +28,8 @@ _NOISE = ("noise", "depolarising", "dephasing", "damping")
 
 
 def fit(args: Namespace) -> Printed:
+    if args.each:
+        return _scan(args)
     options, place = _options(args, "fit", _FIT)
     if not args.shots:
         if place is None:
@@ -37,8 +42,8 @@ def fit(args: Namespace) -> Printed:
         )
     # A list that gives its shots away, so that a rank can drop all but its share.
     held = [reading.read(args)]
-    if args.target:
-        options["target"] = _load(args.target, held[0].sites, held[0].dim, args)
+    if args.target or args.target_qubit0:
+        options["target"] = _target(held[0].sites, held[0].dim, args)
     return _result(qst.fit(held.pop, **options))
 
 
@@ -51,8 +56,8 @@ def run(args: Namespace) -> Printed:
     state = folder.read_state(place, "simulated") if place else None
     if state is None or _given(args, "state", "bond", *_NOISE) or args.sites not in (None, state.sites):
         state = _simulated(args, state)
-    if args.target:
-        options["target"] = _load(args.target, state.sites, state.dim, args)
+    if args.target or args.target_qubit0:
+        options["target"] = _target(state.sites, state.dim, args)
     return _result(qst.run(state, **options))
 
 
@@ -91,18 +96,13 @@ def plan(args: Namespace) -> Printed:
 
 
 def observe(args: Namespace) -> Printed:
-    wanted = _given(args, "pauli", "purity", "reduced", "correlation", "entropy")
+    wanted = _given(args, "pauli", "purity", "reduced", "correlation", "entropy", "pairs")
     if not any(wanted.values()):
         raise InputError(
-            "name something to observe: --pauli, --purity, --reduced, --correlation or --entropy"
+            "name something to observe: --pauli, --purity, --reduced, --correlation, --pair or --entropy"
         )
     values = qst.observe(_path(args.model), **wanted)
-    lines = [values["note"]]
-    for kind, found in values.items():
-        if isinstance(found, dict):
-            for label, entry in ({"": found} if kind not in wanted or kind == "entropy" else found).items():
-                lines.append(f"{kind} {label}".strip() + ":" + _number(entry["value"], entry["error"]))
-    return values, "\n".join(lines)
+    return values, printing.observed(values, inputs.load_state(_path(args.model)).dim if args.reduced else 2)
 
 
 def export(args: Namespace) -> Printed:
@@ -118,6 +118,29 @@ def export(args: Namespace) -> Printed:
     return {"out": args.out, "shape": dense.shape}, text
 
 
+def _scan(args: Namespace) -> Printed:
+    if not args.shots:
+        raise InputError("give the files of shots")
+    options = {"out": args.out or True, **_given(args, *_FIT, *_JOB)}
+
+    def one(shots: "qst.Shots", **options: Any) -> Any:
+        return qst.fit(shots, target=_target(shots.sites, shots.dim, args), **options)
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        results = fit_each(one, args.shots, args.each, reading.options(args), options)
+    place = next(iter(results.values())).folder
+    text = (
+        f"{printing.table(scan.rows(args.each, results))}\n\nReport: {place and place.parent / 'report.html'}"
+    )
+    return scan.summary(args.each, results), text
+
+
+def _target(sites: int, dim: int, args: Namespace) -> inputs.Target | None:
+    return inputs.load_target(
+        args.target, sites, dim, qubit0=args.target_qubit0, **_given(args, "bond", "seed")
+    )
+
+
 def _given(args: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
@@ -129,7 +152,8 @@ def _options(args: Namespace, name: str, names: tuple[str, ...]) -> tuple[dict[s
     if place is None or (stored := folder.read_checkpoint(place)) is None:
         return options, None
     recalled = {key: value for key, value in described(stored).items() if key in names}
-    recalled |= {"readout": stored.options.readout, "target": folder.read_state(place, "target")}
+    target, called = folder.read_state(place, "target"), stored.report.target_name if stored.report else None
+    recalled |= {"readout": stored.options.readout, "target": target and inputs.Target(target, called)}
     args.seed = (recalled | options)["seed"]
     return recalled | options, place
 
@@ -147,7 +171,7 @@ def _simulated(args: Namespace, like: "qst.Settings | BornMachine | None") -> Bo
     """The state that the flags describe, by default with the size of `like`."""
     name, sites = "w" if args.state is None else args.state, args.sites
     if sites is None:
-        sites = like.sites if like is not None else 8 if name.lower() in NAMES else None
+        sites = like.sites if like is not None else 8 if is_name(name) and not own_sites(name) else None
     state = _load(name, sites, None if like is None else like.dim, args)
     rates = {"white" if kind == "noise" else kind: rate for kind, rate in _given(args, *_NOISE).items()}
     return qst.add_noise(state, **rates) if any(rates.values()) else state
@@ -177,15 +201,3 @@ def _written(shots: "qst.Shots", args: Namespace) -> Printed:
     }
     line = f"Wrote {shots.total:,} shots of {shots.sites} sites, local dimension {shots.dim}, to {args.out}"
     return values, "\n".join([*shots.notes, line])
-
-
-def _number(value: Any, error: Any) -> str:
-    """A value with the digits that its error supports."""
-    largest = float(np.max(error, initial=0)) if error is not None else 0.0
-    digits = int(np.clip(1 - np.floor(np.log10(largest)), 1, 8)) if largest > 0 else 6
-    if np.ndim(value) == 0:
-        return f" {value:.{digits}f}" + ("" if error is None else f" ± {error:.{digits}f}")
-    parts = (
-        np.array2string(np.round(a, digits) + 0, 110, digits, True) for a in (value, error) if a is not None
-    )
-    return "\n" + "\n±\n".join(parts)

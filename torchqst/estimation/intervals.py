@@ -66,6 +66,15 @@ class Estimate:
         """The measure's name. Reports of every release give the formula of the one for mixed states."""
         return "Hilbert–Schmidt F" if "2·Tr ρσ" in self.method else "F"
 
+    def squared(self) -> tuple[str, str]:
+        """F² and the ends of its interval as text, with the digits that these support."""
+        low, high = self.low**2, self.high**2
+        digits = min(6, max(2, 1 - math.floor(math.log10(max(high - low, 1e-9)))))
+        return (
+            f"{self.symbol}² = {self.fidelity_squared:.{digits}f}",
+            f"{low:.{digits}f} to {high:.{digits}f}",
+        )
+
     def __str__(self) -> str:
         digits = min(8, max(2, 1 - math.floor(math.log10(max(self.high - self.low, 1e-9)))))
         ends = f"{self.low:.{digits}f} to {self.high:.{digits}f}"

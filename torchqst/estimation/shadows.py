@@ -9,7 +9,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from torchqst.estimation.design import Design
 from torchqst.estimation.jackknife import split
@@ -22,6 +21,7 @@ from torchqst.models.operators import effects
 MOST_SITES, MOST_SITES_SINGLE_SHOT, LARGEST_ERROR = 12, 3, 0.15
 _ERRORS, _LEAST_GAP = 4, 0.02  # A dozen checks with long tails need four errors, and a gap that matters.
 _REPEATS = 8  # With fewer shots in a setting, their pairs tell less than shadows do.
+_AT_ONCE = 2**16  # Numbers in one site's arrays, which then stay in the cache.
 _INVERSE = np.array([[2.0, -1.0], [-1.0, 2.0]])
 
 
@@ -57,18 +57,23 @@ def shadow_fidelity(
     shots: Shots, design: Design, target: chain.Chain, apparatus: Apparatus
 ) -> tuple[float, float]:
     """The classical-shadow estimate of ⟨target|ρ|target⟩ and its standard error."""
-    tensors = [torch.from_numpy(a.astype(np.complex64)) for a in chain.canonical(target, 0)]
+    tensors = [a.astype(np.complex64) for a in chain.canonical(target, 0)]
     kernels, values = apparatus.unmixing(shots.sites) @ _INVERSE, []
-    for start in range(0, len(shots), 2048):
-        rows = shots.settings[shots.setting[start : start + 2048]].unitaries(np.complex64)
-        weights = kernels[np.arange(shots.sites), shots.outcomes[start : start + 2048]].astype(np.float32)
-        snapshots = torch.from_numpy((rows.conj().swapaxes(2, 3) * weights[:, :, None]) @ rows)
-        env = torch.ones(len(rows), 1, 1, dtype=torch.complex64)
-        for k, tensor in enumerate(tensors):
-            half = (env @ tensor.flatten(1)).unflatten(2, (2, -1))
-            half = (snapshots[:, None, k, :, :, None] * half[:, :, None]).sum(3).flatten(1, 2)
-            env = (half.mT @ tensor.flatten(0, 1).conj()).mT
-        values.append(env.real.flatten().numpy())
+    step = max(64, _AT_ONCE // max(a.size for a in tensors))
+    for start in range(0, len(shots), step):
+        rows = shots.settings[shots.setting[start : start + step]].unitaries(np.complex64)
+        weights = kernels[np.arange(shots.sites), shots.outcomes[start : start + step]].astype(np.float32)
+        # The records run along the last axis, where NumPy vectorises.
+        rows, weights = rows.transpose(1, 2, 3, 0).copy(), weights.transpose(1, 2, 0).copy()
+        env = np.ones((1, 1, rows.shape[3]), np.complex64)
+        for tensor, row, weight in zip(tensors, rows, weights, strict=True):
+            snapshot = ((row.conj() * weight[:, None])[:, :, None] * row[:, None]).sum(0)
+            half = (tensor.reshape(len(tensor), -1).T @ env).reshape(len(env), 1, 2, tensor.shape[2], -1)
+            half = snapshot[:, 0, None] * half[:, :, 0] + snapshot[:, 1, None] * half[:, :, 1]
+            env = (tensor.reshape(-1, tensor.shape[2]).conj().T @ half.reshape(2 * len(env), -1)).reshape(
+                -1, *half.shape[2:]
+            )
+        values.append(env.real.ravel())
     each = np.concatenate(values).astype(np.float64)
     mean = float(shots.counts @ each) / shots.total
     if design.groups is not None:

@@ -1,5 +1,6 @@
 """Qiskit circuits as states, simulated as a chain so that width costs nothing."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,7 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import require
 from torchqst.models import chain
-
-# A controlled NOT as a sum of two products: (term, out, in) on the control, the target and the sites between.
-_CONTROL = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]]])
-_TARGET = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]]])
-_BETWEEN = np.array([np.eye(2), np.eye(2)])
-# Schmidt values below this are rounding in double precision.
-_CUTOFF = 1e-12
+from torchqst.models.gates import controlled_not
 
 
 def preparation(circuit: Any) -> Any:
@@ -49,7 +44,7 @@ def simulate_circuit(circuit: Any) -> chain.Chain:
         if name == "u":
             state[sites[0]] = instruction.matrix @ state[sites[0]]
         elif name == "cx":
-            centre = _controlled_not(state, centre, *sites)
+            centre = controlled_not(state, centre, *sites)
         else:
             raise InputError(
                 f"the circuit has a {name!r} on qubits {sites}, so its state is not one pure state"
@@ -59,33 +54,18 @@ def simulate_circuit(circuit: Any) -> chain.Chain:
     return state
 
 
-def _controlled_not(state: chain.Chain, centre: int, control: int, target: int) -> int:
-    """Apply the gate in place, and return the new orthogonality centre."""
-    first, last = sorted((control, target))
-    _move(state, centre, min(max(centre, first), last))
-    for site in range(first, last + 1):
-        limits.check_memory("simulating the circuit", 16 * state[site].nbytes)
-        factor = _CONTROL if site == control else _TARGET if site == target else _BETWEEN
-        # The term's index runs along the bonds from one end of the gate to the other.
-        left = np.ones((1, 2)) if site == first else np.eye(2)
-        right = np.ones((1, 2)) if site == last else np.eye(2)
-        tensor = np.einsum("at,bt,tos,lsr->laorb", left, right, factor, state[site])
-        state[site] = tensor.reshape(tensor.shape[0] * len(left), 2, -1)
-    _move(state, last, first)
-    for site in range(first, last):
-        u, s, vh = chain.svd(state[site].reshape(-1, state[site].shape[2]))
-        rank = int(np.count_nonzero(s > _CUTOFF))
-        if rank > limits.MAX_BOND:
-            raise InputError(
-                f"the circuit is too entangled: the bond after qubit {site} passes {limits.MAX_BOND}"
-            )
-        state[site] = u[:, :rank].reshape(-1, 2, rank)
-        state[site + 1] = np.tensordot(s[:rank, None] * vh[:rank], state[site + 1], 1)
-    return last
-
-
-def _move(state: chain.Chain, start: int, end: int) -> None:
-    """Carry the orthogonality centre from one site to another, in place."""
-    if start != end:
-        low, high = sorted((start, end))
-        state[low : high + 1] = chain.canonical(state[low : high + 1], end - low)
+def read_qasm(text: str) -> Any:
+    """The circuit of an OpenQASM 2 or 3 program. It can include no file but the standard gates."""
+    qiskit = require("qiskit", "qiskit")
+    try:
+        if re.search(r"OPENQASM\s+3", text):
+            require("qiskit_qasm3_import", "qiskit")
+            return require("qiskit.qasm3", "qiskit").loads(text)
+        qasm2 = require("qiskit.qasm2", "qiskit")
+        return qasm2.loads(text, include_path=(), custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)
+    except InputError:
+        raise
+    except Exception as error:
+        # The parsers of version 3 raise errors of several packages.
+        cause = error.message if isinstance(error, qiskit.QiskitError) else repr(error)
+        raise InputError(f"is not valid OpenQASM: {cause:.200}") from error

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.jobs import inputs, output
+from torchqst.jobs import inputs, output, scanning
 from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
@@ -35,7 +35,10 @@ def fit(
     torch_device: Any = "cpu",
     memory: float | None = None,
     group: Any = None,
-) -> Result:
+    target_qubit0: str | None = None,
+    where: Any = None,
+    each: str | None = None,
+) -> Any:
     """Reconstruct the state behind recorded shots, and judge how well they fix it.
 
     Args:
@@ -55,12 +58,24 @@ def fit(
         torch_device: Where the sums over shots run.
         memory: The bytes that cached environments may take. By default a quarter of what is free.
         group: A gloo process group, all of whose ranks make this call with the same shots.
+        target_qubit0: `right` for a dense target in Qiskit's order.
+        where: The rows to keep, as for `read_shots`.
+        each: A column of the shots. Each of its values is fitted by itself, and one page compares them.
+
+    Returns:
+        A `Result`; or with `each`, a dict of them by value.
     """
-    shots, ranks = read_shots(shots() if callable(shots) else shots), Ranks(group)
+    if each is not None:
+        passed = {name: value for name, value in locals().items() if name not in ("shots", "where", "each")}
+        return scanning.fit_each(fit, shots, each, {"where": where}, passed)
+    shots, ranks = read_shots(shots() if callable(shots) else shots, where=where), Ranks(group)
     matrices = inputs.load_readout(readout, shots.sites, shots.settings.results)
     compute = Compute(str(torch_device), memory=memory, ranks=ranks)
     state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute))
-    target = None if target is None else inputs.load_state(target, shots.sites, shots.dim, seed=seed)
+    target, name = inputs.load_target(target, shots.sites, shots.dim, seed=seed, qubit0=target_qubit0) or (
+        None,
+        None,
+    )
     with contextlib.ExitStack() as stack:
         folder = output.open_folder(out, "fit", resume, overwrite) if ranks.rank == 0 else None
         stored = None
@@ -73,7 +88,8 @@ def fit(
             stages = fit_stages(state, shots, target, progress or silent)
             del shots
             with working():
-                for state in stages:
+                for stage in stages:
+                    state = output.named(stage, name)
                     if folder:
                         folder.save_checkpoint(state)
         result = Result._of(state, kept, target, folder.path if folder else None)

@@ -2,8 +2,9 @@
 
 import copy
 import os
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,33 +12,108 @@ import torch
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.interop import states
+from torchqst.interop.circuits import read_qasm
 from torchqst.measurement.apparatus import check_readout
 from torchqst.measurement.settings import as_array
+from torchqst.models import chain
 from torchqst.models.base import BornMachine
-from torchqst.models.states import NAMES, named_state
-from torchqst.readers import safe_io
+from torchqst.models.states import ALL_NAMES, NAMES, W_PHASE, is_name, named_state, own_sites
+from torchqst.readers import packed_files, safe_io, text
+from torchqst.readers.options import ENDS, option
 from torchqst.storage import files
 
 
+class Target(NamedTuple):
+    """A state to compare with, and what the report calls it."""
+
+    state: BornMachine
+    name: str | None
+
+
+def load_target(source: Any, sites: int, dim: int, **options: Any) -> Target | None:
+    """A target as `load_state` takes it, with its name."""
+    if source is None and options.get("qubit0"):
+        raise InputError(f"{option('target_qubit0')} is given, but no target")
+    if isinstance(source, Target | None):
+        return source and Target(_sized(source.state, sites, dim), source.name)
+    return Target(load_state(source, sites, dim, **options), describe_state(source))
+
+
 def load_state(
-    source: Any, sites: int | None = None, dim: int | None = None, *, bond: int = 2, seed: int = 0
+    source: Any,
+    sites: int | None = None,
+    dim: int | None = None,
+    *,
+    bond: int = 2,
+    seed: int = 0,
+    qubit0: str | None = None,
 ) -> BornMachine:
-    """The state, checked against `sites` and `dim` where given. `bond` and `seed` are for `random`."""
+    """The state, checked against `sites` and `dim` where given. `bond` and `seed` are for `random`.
+
+    `qubit0` is the end at which a dense array or a string of bits has its site 0, by default the left.
+    """
+    if qubit0 not in (None, *ENDS):
+        raise InputError(f"{option('target_qubit0')} must be left or right, got {qubit0!r}")
+    state, ordered = _state(source, sites, dim, bond, seed)
+    if qubit0 == "right" and ordered:
+        raise InputError(f"the target numbers its own sites, so {option('target_qubit0')} does not apply")
+    state = _sized(state, sites, dim)
+    if qubit0 == "right":
+        state.assign(chain.mirrored(state.arrays()))
+    return state
+
+
+def describe_state(source: Any) -> str:
+    """What a report calls a target."""
     if not isinstance(source, str | os.PathLike):
-        if isinstance(source, np.ndarray | torch.Tensor | list):
-            source = _from_dense(as_array(source, "the state"), sites, dim)
-        return _sized(source if isinstance(source, BornMachine) else states.from_foreign(source), sites, dim)
-    if str(source).lower() in NAMES:
-        if sites is None:
+        dense = isinstance(source, np.ndarray | torch.Tensor | list)
+        return f"the given {'array' if dense else type(source).__name__}"
+    if str(source).lower() == "w":
+        return f"the paper's W state, which has the phase {W_PHASE}·k on site k (the plain one is plain-w)"
+    return f"the state {source}" if _is_named(source) else Path(source).name or str(source)
+
+
+def _is_named(source: Any) -> bool:
+    """A file wins over the names that came after the first release."""
+    return str(source).lower() in NAMES or (is_name(str(source)) and not os.path.exists(source))
+
+
+def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int) -> tuple[BornMachine, bool]:
+    """The state, and whether its source says which site is which."""
+    if isinstance(source, np.ndarray | torch.Tensor | list):
+        return _from_dense(as_array(source, "the state"), sites, dim), False
+    if not isinstance(source, str | os.PathLike):
+        return source if isinstance(source, BornMachine) else states.from_foreign(source), True
+    if _is_named(source):
+        if (sites := own_sites(str(source)) if sites is None else sites) is None:
             raise InputError(f"the {source} state needs a number of sites: give --sites")
-        return named_state(str(source), sites, bond=bond, dim=dim, seed=seed)
+        return named_state(str(source), sites, bond=bond, dim=dim, seed=seed), str(source)[0].isalpha()
     path = Path(source) / "model.npz" if os.path.isdir(source) else Path(source)
     if not os.path.exists(path):
-        raise InputError(f"{path}: no such file, and not the name of a state ({', '.join(NAMES)})")
+        raise InputError(f"{path}: no such file, and not the name of a state ({ALL_NAMES})")
     with safe_io.naming(path), safe_io.open_input(path) as stream:
-        if stream.read(2) == b"PK":
-            return _sized(files.load_model(path), sites, dim)
-        return _sized(_from_dense(safe_io.read_array(path), sites, dim), sites, dim)
+        if (start := stream.read(2)) == b"PK":
+            return _sized(files.load_model(path), sites, dim), True
+        if start == b"\x93N":
+            return _sized(_from_dense(safe_io.read_array(path), sites, dim), sites, dim), False
+        return _sized(_from_text(text.decode(packed_files.read_all(stream, start)), sites), sites, dim), True
+
+
+def _from_text(content: str, sites: int | None) -> BornMachine:
+    """An OpenQASM program, or a graph with two site numbers on each line."""
+    if "OPENQASM" in content:
+        return states.from_foreign(read_qasm(content))
+    edges = []
+    for number, line in text.numbered_lines(content):
+        if edge := re.fullmatch(r"([0-9]{1,6})[\s,;-]+([0-9]{1,6})", line.partition("#")[0].strip()):
+            edges.append(f"{edge[1]}-{edge[2]}")
+        elif not text.is_comment(line):
+            raise InputError(
+                f"line {number}: {line!r:.40} is not an edge such as '0 1', and the file is not a model, a "
+                ".npy array or OpenQASM"
+            )
+    name = f"graph:{','.join(edges)}"
+    return named_state(name, sites or (edges and own_sites(name)) or 1)
 
 
 def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:

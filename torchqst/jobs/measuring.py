@@ -84,6 +84,7 @@ class Tomography:
         memory: float | None = None,
         group: Any = None,
         shots_per_setting: int = 1,
+        target_qubit0: str | None = None,
     ) -> None:
         self._ranks, self._progress = Ranks(group), progress or silent
         self._custom = bases if callable(bases) else None
@@ -95,7 +96,9 @@ class Tomography:
         fresh = loop.begin(sites, dim, options, self._goal, self._custom, self._eager)
         options = replace(options, readout=inputs.load_readout(readout, sites, _pending(fresh).results))
         self._state = replace(fresh, options=options)
-        self._target = None if target is None else inputs.load_state(target, sites, dim, seed=seed)
+        loaded = inputs.load_target(target, sites, dim, seed=seed, qubit0=target_qubit0)
+        self._target: BornMachine | None = loaded.state if loaded else None
+        self._target_name = loaded.name if loaded else None
         self._parts: list[Shots] = []
         self._asked: Settings | None = None
         self._unsaved = self._closed = self._told = False
@@ -306,7 +309,7 @@ class Tomography:
                 lambda message: self._progress(f"{shots.total:,} shots{known}: {message}"),
                 self._eager,
             )
-        state, self._told = self._with_truth(state), False
+        state, self._told = output.named(self._with_truth(state), self._target_name), False
         if self._folder and state.report:
             if self._state.trained < state.trained:
                 board.append(self._folder.path / EVENTS, state.report)

@@ -1,6 +1,6 @@
 """What `fit` and `run` both do with their folder."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.readers import native
 from torchqst.readers.safe_io import PathLike
-from torchqst.report import board, plain
+from torchqst.report import board, page, plain
 from torchqst.storage import checkpoints, files
 from torchqst.storage.folder import EVENTS, Folder, latest
 from torchqst.tomography.checkpoint import Checkpoint, Result
@@ -29,6 +29,11 @@ def open_folder(out: PathLike | bool | None, name: str, resume: bool, overwrite:
         return None
     newest = latest(name) if resume else None
     return Folder(newest) if newest else Folder.new(name)
+
+
+def named(state: Checkpoint, target: str | None) -> Checkpoint:
+    """The checkpoint with the target's name in its report, which is all that the name is for."""
+    return replace(state, report=replace(state.report, target_name=target)) if state.report else state
 
 
 def described(state: Checkpoint) -> dict[str, Any]:
@@ -74,9 +79,6 @@ def spread_shots(ranks: Ranks, shots: Shots | None) -> Shots | None:
 
 def publish(folder: Folder, result: Result) -> None:
     """Write the model and the reports. The JSON comes last, so that where it is, all are."""
-    # Matplotlib takes most of a second to import, which a job without a folder should not pay.
-    from torchqst.report import page
-
     board.write(folder.path / EVENTS, described(result._checkpoint), result.report)
     files.save_model(result.model, folder.path / "model.npz")
     texts = {"report.html": page.render(result), "report.json": plain.dumps(plain.of_report(result.report))}

@@ -51,6 +51,7 @@ def observe(
     reduced: str | Iterable[str | Sequence[int]] = (),
     purity: str | Iterable[str | Sequence[int]] = (),
     entropy: bool = False,
+    pairs: Iterable[str | Sequence[int]] = (),
 ) -> dict[str, Any]:
     """Observables, each as `{"value": ..., "error": ...}` under its kind and label.
 
@@ -67,11 +68,16 @@ def observe(
         purity: Lists of any number of sites; each gives Tr ρ², and `renyi2` in bits beside it.
         entropy: Adds `renyi2` (sites − 1,), in bits, of the sites before each bond. For a pure model also
             the von Neumann `entropy` (sites − 1,) and the `schmidt` values (sites − 1, bond).
+        pairs: Lists of two sites; each gives its `negativity`, and for qubits its `concurrence`.
     """
     result = source if isinstance(source, Result) else _result_behind(source)
     model = result.model if result else load_state(source)
-    lists: list[Any] = [[v] if isinstance(v, str) else v for v in (pauli, correlation, reduced, purity)]
-    wanted = observation.questions(model, lists[0], operators or {}, lists[1], lists[2], lists[3], entropy)
+    lists: list[Any] = [
+        [v] if isinstance(v, str) else v for v in (pauli, correlation, reduced, purity, pairs)
+    ]
+    wanted = observation.questions(
+        model, lists[0], operators or {}, lists[1], lists[2], lists[3], entropy, lists[4]
+    )
     verdict = result.report.verdict if result else None
     if result and result.shots and verdict == "trusted":
         with working():

@@ -130,6 +130,12 @@ class Network:
         vars(other).pop("log_purity", None)
         return other
 
+    def mapped(self, site: int, matrix: np.ndarray) -> "Network":
+        """A chain of operators after a map (q², q²) that keeps the trace has acted on one site."""
+        other = self.shrunk(np.ones(len(self.tensors)))
+        other.tensors[site] = matrix @ other.tensors[site]
+        return other
+
     def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Turn a gradient in `tensors` into gradients in the `sites` and the `transfer` that were given."""
         by_transfer = None

@@ -125,6 +125,18 @@ class Observables:
         )
         return (1 - self.noise) * rho + self.noise * np.eye(len(rho)) / len(rho)
 
+    def negativity(self, pair: Sequence[int]) -> float:
+        """(‖ρ^Γ‖₁ − 1)/2 of two sites, where Γ transposes the second. Above 0 they are entangled."""
+        rho = self.reduced(pair).reshape([self.dim] * 4).swapaxes(1, 3).reshape(self.dim**2, -1)
+        return max(0.0, float(np.abs(np.linalg.eigvalsh(rho)).sum() - 1) / 2)
+
+    def concurrence(self, pair: Sequence[int]) -> float:
+        """Wootters' concurrence of two qubits: 0 if they are not entangled, and 1 for a Bell pair."""
+        weights, vectors = np.linalg.eigh(self.reduced(pair))
+        root = vectors * np.sqrt(weights.clip(0))
+        values = np.linalg.svd(root.T @ np.kron(PAULI["Y"], PAULI["Y"]) @ root, compute_uv=False)
+        return max(0.0, float(2 * values[0] - values.sum()))
+
     def purity(self, sites: Sequence[int]) -> float:
         """Tr ρ² of any set of sites, however large."""
         chosen, first, last = set(sites), min(sites), max(sites)

@@ -1,16 +1,30 @@
 """Named pure states."""
 
 import math
+import re
 from collections.abc import Callable
 
 import numpy as np
 
+from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
 from torchqst.models.base import check_size
+from torchqst.models.gates import controlled_not
 from torchqst.models.pure import MPSBornMachine
 
 W_PHASE = 0.1
+_BELL = {
+    "bell": [1, 0, 0, 1],
+    "phi+": [1, 0, 0, 1],
+    "phi-": [1, 0, 0, -1],
+    "psi+": [0, 1, 1, 0],
+    "psi-": [0, 1, -1, 0],
+}
+_KETS = {"0": [1, 0], "1": [0, 1], "+": [1, 1], "-": [1, -1]}
+_DESCRIBED = re.compile(
+    r"bell|p[hs]i[+-]|plain-w|dicke:[0-9]{1,6}|graph:([0-9]{1,6}-[0-9]{1,6}[, ]*)+|\|?[01+-]+[>⟩]?"
+)
 
 
 def named_state(
@@ -27,18 +41,66 @@ def named_state(
     | `aklt` | Spin 1, with both edge spins fixed to index 0 of the bond |
     | `neel` | 0101... |
     | `random` | Complex Gaussian tensors with `bond`, `dim` and `seed` |
+    | `dicke:K` | All strings with K ones, with equal phases; `plain-w` is `dicke:1` |
+    | `bell` or `phi+`, `phi-`, `psi+`, `psi-` | 00 + 11, 00 − 11, 01 + 10 and 01 − 10 |
+    | A string such as `0110` or `0+-` | That product state, site 0 first |
+    | `graph:0-1,1-2` | CZ along these edges of + on every site |
     """
     key = name.lower()
-    if key not in NAMES:
-        raise InputError(f"unknown state {name!r}; the names are {', '.join(NAMES)}")
+    if not is_name(key):
+        raise InputError(f"unknown state {name!r}; the names are {ALL_NAMES}")
     check_size(sites, dim or 2, bond)
     if key == "random":
         arrays = chain.random_chain([bond] * (sites - 1), dim or 2, np.random.default_rng(seed))
     else:
-        arrays = _BUILDERS[key](sites)
+        arrays = _BUILDERS[key](sites) if key in _BUILDERS else _described(key.strip("|>⟩"), sites)
+        if len(arrays) != sites:
+            raise InputError(f"the state {name} has {len(arrays)} sites, not {sites}")
         if dim not in (None, arrays[0].shape[1]):
             raise InputError(f"the {key} state has local dimension {arrays[0].shape[1]}, not {dim}")
     return MPSBornMachine.from_tensors(chain.canonical([a.astype(np.complex128) for a in arrays], 0))
+
+
+def is_name(text: str) -> bool:
+    """Whether `named_state` takes this."""
+    return text.lower() in NAMES or bool(_DESCRIBED.fullmatch(text.lower()))
+
+
+def own_sites(name: str) -> int | None:
+    """The number of sites, where the name fixes it."""
+    key = name.lower().strip("|>⟩")
+    if key.startswith("graph:"):
+        return 1 + max(map(int, re.findall("[0-9]+", key)))
+    return 2 if key in _BELL else len(key) if set(key) <= set(_KETS) else None
+
+
+def _described(key: str, sites: int) -> chain.Chain:
+    if key in _BELL:
+        return chain.from_vector(np.array(_BELL[key]), 2, 2)
+    if key.startswith("graph:"):
+        return _graph(np.array(re.findall("[0-9]+", key), int).reshape(-1, 2).tolist(), sites)
+    if set(key) <= set(_KETS):
+        return [np.reshape(_KETS[letter], (1, 2, 1)) for letter in key]
+    ones = int(key.partition(":")[2] or 1)
+    limits.check_range("the number of ones in a Dicke state", ones, 0, sites)
+    check_size(sites, 2, ones + 1)
+    # The bond counts the ones so far.
+    array = np.stack([np.eye(ones + 1), np.eye(ones + 1, k=1)], 1)
+    return chain.schmidt_form(_closed([array] * sites, [1.0] + [0.0] * ones, [0.0] * ones + [1.0]))[0]
+
+
+def _graph(edges: list[list[int]], sites: int) -> chain.Chain:
+    if any(a == b or max(a, b) >= sites for a, b in edges) or len({frozenset(e) for e in edges}) < len(edges):
+        raise InputError(
+            f"each edge of a graph must join two different sites from 0 to {sites - 1}, and come once"
+        )
+    state, centre = [np.full((1, 2, 1), 0.5**0.5 + 0j) for _ in range(sites)], 0
+    hadamard = np.array([[1, 1], [1, -1]]) / 2**0.5
+    for a, b in sorted(map(sorted, edges)):
+        state[b] = hadamard @ state[b]
+        centre = controlled_not(state, centre, a, b)
+        state[b] = hadamard @ state[b]
+    return state
 
 
 def _closed(arrays: chain.Chain, left: list[float], right: list[float]) -> chain.Chain:
@@ -92,3 +154,6 @@ _BUILDERS: dict[str, Callable[[int], chain.Chain]] = {
     "neel": _neel,
 }
 NAMES = (*_BUILDERS, "random")
+ALL_NAMES = (
+    f"{', '.join(NAMES)}, plain-w, dicke:K, bell, phi-, psi+, psi-, graph:0-1,1-2, and strings such as 0110"
+)

@@ -10,7 +10,6 @@ from torchqst.measurement.settings import Settings
 from torchqst.readers import notation, selection
 from torchqst.readers.columns import Columns, Layout
 from torchqst.readers.conventions import RawShots
-from torchqst.readers.letters import define_letters
 from torchqst.readers.notation import Labels, Outcomes, Place, plain
 from torchqst.readers.options import Options, option
 
@@ -23,7 +22,8 @@ def read(
     layout: Layout, columns: Columns, labels: Labels, place: Place, options: Options, notes: list[str]
 ) -> RawShots:
     """The projectors that `labels` name, one for each row."""
-    defined = define_letters(_AGREED) | {letter.upper(): one for letter, one in options.letters.items()}
+    defined = {letter: Settings.from_bases([basis]) for letter, basis in _AGREED.items()}
+    defined |= {letter.upper(): one for letter, one in options.letters.items()}
     letters = np.char.upper(labels.characters.astype("<u4").view("<U1"))
     used, index = np.unique(letters, return_inverse=True)
     meanings = [

@@ -1,42 +1,185 @@
-"""`report.html`: one page that needs no other file, script or network."""
+"""`report.html`: the answers to an experimenter's questions, in the order in which they are asked."""
 
-import base64
-import io
-from collections.abc import Callable, Iterable
+import itertools
+import math
 from html import escape
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+import numpy as np
 
-from torchqst import __version__
-from torchqst.report.plots import panels
+from torchqst.estimation.witnesses import stabilizers
+from torchqst.models.observables import PAULI, Observables
+from torchqst.models.pure import MPSBornMachine
+from torchqst.report import markup
+from torchqst.report.markup import section, table, text
 from torchqst.tomography.checkpoint import Result
+from torchqst.tomography.findings import Report
 
-_HEADLINES = {
+_VERDICTS = {
     "trusted": "Trusted: the shots fix the state",
     "undetermined": "Undetermined: the shots do not fix the state",
     "misfit": "Misfit: the model does not explain the shots",
 }
-_STYLE = """
-body { font: 16px/1.45 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 64rem;
-  margin: 1.5rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-header { border-left: .5rem solid; padding: .6rem 1.2rem; border-radius: .3rem }
-.trusted { border-color: #1a7f4b; background: #ebf7f0 }
-.undetermined { border-color: #b26a00; background: #fff5e2 }
-.misfit { border-color: #b3261e; background: #fdecea }
-h1 { font-size: 1.45rem; margin: .3rem 0 } h2 { font-size: 1.1rem; margin: 1.6rem 0 .5rem }
-ul { margin: .4rem 0; padding-left: 1.2rem }
-table { border-collapse: collapse; width: 100% }
-th, td { text-align: left; vertical-align: top; padding: .3rem 1rem .3rem 0; border-top: 1px solid #dde3ea }
-th { font-weight: 500; color: #4d596a; white-space: nowrap }
-.plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: .8rem }
-img { width: 100% } small { color: #4d596a }
-"""
+_DRAWN_LEVELS = 32  # The largest density matrix that is drawn.
+_ALL_PAIRS, _LISTED = 8, 12  # Up to so many sites every pair is looked at; and the most rows of a list.
+_ENTANGLED = 0.01  # A smaller negativity is not shown, since shot noise gives as much.
+_PLOTTED = 4  # From this many sites on, plots along the chain say more than the density matrix does.
 
 
 def render(result: Result) -> str:
-    """The page. Every string that a user could have written is escaped."""
-    report = result.report
+    """The page."""
+    report, state = result.report, Observables(*result.model.purification())
+    return markup.document(
+        report.headline() or report.verdict,
+        [
+            _lead(report),
+            section("Where is it bad?", _sites(report), _stabilizers(result, state)),
+            section("What kind of error is it?", *_kinds(report)),
+            section("Is it entangled?", text(report.entanglement()), _pairs(state)),
+            section("What does it look like?", _matrices(result), _plots(result)),
+            section("How good is this reconstruction?", *_reconstruction(report)),
+            _details(report),
+        ],
+    )
+
+
+def _lead(report: Report) -> str:
+    if report.target:
+        number, ends = report.target.squared()
+        meaning = (
+            f"This is the fidelity to the target, {report.target_name or 'as it was given'}. It lies from "
+            f"{ends} with 90% confidence, and 1 is perfect."
+        )
+    else:
+        number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
+        meaning = report.headline() or "A state with no noise has purity 1. Give --target to get a fidelity."
+    warning = ""
+    if report.verdict != "trusted":
+        number = number if report.target else "Not known"
+        warning = f"{_verdict(report)}{text('All that follows is of a model that is not trusted.')}"
+    return f'<h1>How good is your state?</h1><p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
+
+
+def _verdict(report: Report) -> str:
+    body = f"<b>{_VERDICTS[report.verdict]}</b>{markup.bullets(report.reasons)}"
+    return f'<div class="verdict {escape(report.verdict)}">{body}</div>'
+
+
+def _sites(report: Report) -> str:
+    if report.budget is None:
+        return ""
+    if not report.faults():
+        return text("Nowhere that these shots can show: they do not tell the state from the target.")
+    faults = report.budget.sites
+    named = sorted((fault for fault in faults if fault.kind), key=lambda fault: -fault.loss)[:_LISTED]
+    chart = markup.columns(
+        [fault.loss for fault in faults],
+        [fault.error for fault in faults],
+        [bool(fault.kind) for fault in faults],
+        "F² lost on each site, with one standard error. Orange marks a loss beyond chance.",
+    )
+    sentences = [f"S{str(fault)[1:]}." for fault in named] or ["No single site stands out."]
+    return chart + markup.bullets(sentences)
+
+
+def _stabilizers(result: Result, state: Observables) -> str:
+    found = stabilizers(result.target.arrays()) if isinstance(result.target, MPSBornMachine) else []
+    values = {}
+    for sign, letters in found:
+        words = [f"{letter}{site}" for site, letter in letters.items()]
+        name = "−" * (sign < 0) + " ".join(words if len(words) < 7 else [*words[:2], "…", words[-1]])
+        values[name] = sign * state.product({site: PAULI[letter] for site, letter in letters.items()}).real
+    shown = set(sorted(values, key=lambda name: values[name])[:_LISTED])
+    which = f"the {_LISTED} lowest" if len(values) > _LISTED else "their values"
+    note = f"Each of these products of Pauli operators is 1 in the target. These are {which} in the model."
+    bars = markup.bars({name: value for name, value in values.items() if name in shown}, 1)
+    return section("The target's stabilizers", text(note, True), bars, level=3) if values else ""
+
+
+def _kinds(report: Report) -> list[str]:
+    if report.budget is None or not report.faults():
+        return []
+    kinds = report.budget.kinds()
+    rows: list[list[str]] = []
+    for fault in sorted(report.budget.sites, key=lambda fault: -math.hypot(*fault.rotation)):
+        angle = math.hypot(*fault.rotation)
+        if angle > 4 * fault.rotation_error and len(rows) < _LISTED:
+            axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in fault.rotation)
+            rows.append([f"Site {fault.site}", f"{angle:.3f} ± {fault.rotation_error:.3f}", f"({axis})"])
+    advice = "To correct the pulses, turn each of these qubits back by its angle about its axis."
+    return [
+        text(f"The lost F² of {sum(kinds.values()):.3f} comes from:"),
+        markup.bars(kinds, max(kinds.values())),
+        text(advice if rows else ""),
+        table(rows, ["", "Turned too far by (rad)", "About the axis (x, y, z)"]),
+        text(
+            "Dephasing blurs the phase about one axis, decay takes |1⟩ to |0⟩, and depolarising noise "
+            "makes one qubit random. White noise makes the whole shot random. Errors that act alike on the "
+            "target cannot be told apart, and share their loss.",
+            True,
+        ),
+    ]
+
+
+def _pairs(state: Observables) -> str:
+    sites = range(state.sites)
+    pairs = list(itertools.combinations(sites, 2) if state.sites <= _ALL_PAIRS else itertools.pairwise(sites))
+    values = {pair: value for pair in pairs if (value := state.negativity(pair)) > _ENTANGLED}
+    rows = [
+        [f"{a} and {b}", f"{values[a, b]:.3f}", f"{state.concurrence((a, b)):.3f}" if state.dim == 2 else "–"]
+        for a, b in sorted(sorted(values, key=lambda pair: -values[pair])[:_LISTED])
+    ]
+    which = "pair of sites" if state.sites <= _ALL_PAIRS else "pair of neighbours"
+    if not rows:
+        return text(
+            f"No {which} is entangled by itself in the model. Larger groups can still be." * bool(pairs)
+        )
+    note = (
+        "A pair is entangled if these are above 0; a Bell pair has 0.5 and 1. They are the model's values"
+        f"{f', for the {_LISTED} strongest of {len(values)} pairs' * (len(values) > _LISTED)}. "
+        "torchqst observe --pair gives their errors."
+    )
+    return table(rows, ["Sites", "Negativity", "Concurrence"]) + text(note, True)
+
+
+def _matrices(result: Result) -> str:
+    model = result.model
+    if model.dim ** min(model.sites, 64) > _DRAWN_LEVELS:
+        return ""
+    states = {"your state": model} | ({"the target": result.target} if result.target else {})
+    matrices = {
+        name: Observables(*state.purification()).reduced(range(model.sites)) for name, state in states.items()
+    }
+    most = max(np.abs(matrix).max() for matrix in matrices.values())
+    labels = ["".join(map(str, index)) for index in np.ndindex(*[model.dim] * model.sites)]
+    parts = [
+        markup.city(part(matrix), most, labels, f"{word} part of {name}")
+        for word, part in (("Real", np.real), ("Imaginary", np.imag))
+        if max(np.abs(part(matrix)).max() for matrix in matrices.values()) > most / 30
+        for name, matrix in matrices.items()
+    ]
+    note = f"The density matrix, with site 0 first. Blue is positive, and the largest entry is {most:.2f}."
+    note += " Its imaginary part is too small to draw." * (len(parts) == len(matrices))
+    return f'<div class="cities">{"".join(parts)}</div>{text(note, True)}'
+
+
+def _plots(result: Result) -> str:
+    if result.report.sites < _PLOTTED and len(result.report.history) < 2:
+        return ""
+    from torchqst.report.plots import panels
+
+    return markup.pictures(panels(result, telling=True))
+
+
+def _reconstruction(report: Report) -> list[str]:
+    apart = "This is not about the target. It says how near our model is to the state that you really made."
+    if report.estimate is None:
+        return [text("No figure can be given, since the model is not trusted.")]
+    symbol, least = report.estimate.symbol, math.floor(1e4 * report.estimate.low**2) / 1e4
+    figure = f"With 95% confidence, the model has {symbol}² ≥ {least:g} to that state."
+    return [text(f"{apart} {figure}"), _verdict(report)]
+
+
+def _details(report: Report) -> str:
     figures = (("Model", report.estimate), ("Target", report.target), ("Paper", report.paper_estimate))
     methods = " ".join(f"{name}: {estimate.method}." for name, estimate in figures if estimate)
     checks = [
@@ -47,32 +190,10 @@ def render(result: Result) -> str:
         )
         for check in report.checks
     ]
-    pictures = "".join(_picture(title, draw) for title, draw in panels(result).items())
-    return f"""<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>torchqst: {escape(report.verdict)}</title><style>{_STYLE}</style>
-<header class="{escape(report.verdict)}"><h1>{_HEADLINES[report.verdict]}</h1>{_list(report.reasons)}</header>
-<h2>Figures</h2>{_table(report.rows())}
-<p><small>F is the root fidelity |⟨a|b⟩|; most experiments quote F². {escape(methods)}</small></p>
-<h2>The model</h2><div class="plots">{pictures}</div>
-{f"<h2>Checks that need no model</h2>{_table(checks)}" if checks else ""}
-<h2>How the data was read</h2>
-{_list([*report.notes, "Site 0 comes first. Outcome 0 is the highest spin projection, +1 for X, Y or Z."])}
-<p><small>torchqst {__version__}</small></p></html>
-"""
-
-
-def _list(items: Iterable[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>"
-
-
-def _table(rows: Iterable[tuple[str, str]]) -> str:
-    return f"<table>{''.join(f'<tr><th>{escape(a)}</th><td>{escape(b)}</td></tr>' for a, b in rows)}</table>"
-
-
-def _picture(title: str, draw: Callable[[Axes], None]) -> str:
-    figure, stream = Figure((5.6, 3.6)), io.BytesIO()
-    # Fixed margins, since a layout engine would draw everything twice.
-    draw(figure.add_axes((0.15, 0.14, 0.73, 0.77)))
-    figure.savefig(stream, format="png", dpi=130, metadata={"Software": None})
-    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(stream.getvalue()).decode()}">'
+    convention = "Site 0 comes first. Outcome 0 is the highest spin projection, +1 for X, Y or Z."
+    return (
+        section("How the data was read", markup.bullets([*report.notes, convention]))
+        + f"<details><summary>Details</summary>{table(report.rows())}"
+        + text(f"F is the root fidelity |⟨a|b⟩|; most experiments quote F². {methods}", True)
+        + f"{section('Checks that need no model', table(checks), level=3)}</details>"
+    )

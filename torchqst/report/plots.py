@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,6 +17,7 @@ from torchqst.tomography.observation import axis_operator
 _COLOURS = ("#0072b2", "#d55e00", "#009e73")
 # A mixed state's entropies cost the sixth power of its bond.
 _WIDEST_MIXED = 24
+_VISIBLE = 0.05  # Smaller values would be drawn as a flat line.
 
 
 def plot(result: Result) -> Figure:
@@ -27,15 +28,16 @@ def plot(result: Result) -> Figure:
     return figure
 
 
-def panels(result: Result) -> dict[str, Callable[[Axes], None]]:
-    """Each picture by its title, as a function that draws it."""
+def panels(result: Result, telling: bool = False) -> dict[str, Callable[[Axes], None]]:
+    """Each picture by its title, as a function that draws it. `telling` leaves out the empty ones."""
     report, state = result.report, Observables(*result.model.purification())
     target = None if result.target is None else Observables(*result.target.purification())
-    drawings = {
+    strongest = cache(partial(_strongest, state))
+    drawings: dict[str, Callable[[Axes], None]] = {
         "Convergence": partial(_convergence, report),
         "Bonds and entropy": partial(_entanglement, report, state),
         "Local observables": partial(_local, state, target),
-        "Correlations": partial(_correlations, state),
+        "Correlations": lambda axes: _correlations(state, *strongest(), axes),
     }
 
     def titled(title: str, axes: Axes) -> None:
@@ -43,7 +45,17 @@ def panels(result: Result) -> dict[str, Callable[[Axes], None]]:
         caveat = "" if report.verdict == "trusted" else f" (model not trusted: {report.verdict})"
         axes.set_title(title + caveat, loc="left", fontsize=11)
 
-    return {title: partial(titled, title) for title in drawings}
+    spins = max(
+        np.abs(one.single_sites() - np.eye(state.dim) / state.dim).max() for one in (state, target or state)
+    )
+    shown = {
+        "Convergence": len(report.history) > 1
+        and any(step.estimate or step.r_real for step in report.history),
+        "Bonds and entropy": state.sites > 3 and max(report.bond_dimensions) > 1,
+        "Local observables": state.sites > 3 and spins > _VISIBLE,
+        "Correlations": state.sites > 3 and np.abs(strongest()[1]).max() > 2 * _VISIBLE,
+    }
+    return {title: partial(titled, title) for title in drawings if shown[title] or not telling}
 
 
 def _convergence(report: Report, axes: Axes) -> None:
@@ -113,14 +125,18 @@ def _local(state: Observables, target: Observables | None, axes: Axes) -> None:
     axes.legend(frameon=False, ncols=3, loc="upper center")
 
 
-def _correlations(state: Observables, axes: Axes) -> None:
-    """The map of whichever axis has the strongest correlations."""
+def _strongest(state: Observables) -> tuple[str, np.ndarray]:
+    """The axis with the strongest correlations, and their map (sites, sites)."""
     maps = {letter: state.correlations(axis_operator(letter, state.dim)) for letter in "ZXY"}
     for values in maps.values():
         np.fill_diagonal(values, 0)
     letter = max(maps, key=lambda letter: np.sum(maps[letter] ** 2))
-    reach, name = max(0.1, np.abs(maps[letter]).max()), _name(letter, state)
-    image = axes.imshow(maps[letter], cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
+    return letter, maps[letter]
+
+
+def _correlations(state: Observables, letter: str, values: np.ndarray, axes: Axes) -> None:
+    reach, name = max(0.1, np.abs(values).max()), _name(letter, state)
+    image = axes.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, label=f"⟨{name}ᵢ{name}ⱼ⟩ − ⟨{name}ᵢ⟩⟨{name}ⱼ⟩ for i ≠ j")
     axes.set(xlabel="site j", ylabel="site i")
     for axis in (axes.xaxis, axes.yaxis):

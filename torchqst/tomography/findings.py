@@ -2,12 +2,16 @@
 
 import math
 import textwrap
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from torchqst.estimation.assessment import Verdict
+from torchqst.estimation.budget import Budget, SiteFault
 from torchqst.estimation.intervals import Estimate, GoodnessOfFit
 from torchqst.estimation.shadows import Check
+
+_NAMED = 4  # Sites that the text names.
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,10 @@ class Report:
     history: tuple[Step, ...] = field(default=(), repr=False)
     goodness_of_fit: GoodnessOfFit | None = None
     real_uhlmann_fidelity: float | None = None
+    target_name: str | None = None
+    site_errors: tuple[float, ...] | None = None
+    budget: Budget | None = None
+    entanglement_threshold: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
@@ -120,12 +128,50 @@ class Report:
         known = f"it is at least {least:.3f}" if least > 0.5 else "these shots give no useful bound on it"
         return f"Uhlmann's F can be much lower; {known}"
 
+    def headline(self) -> str | None:
+        """How good the state is, in one sentence; None without a target."""
+        if self.target is None:
+            return self.target_name and f"These shots give no fidelity to the target, {self.target_name}."
+        value, ends = self.target.squared()
+        return f"{value} (90%: {ends}) to the target, {self.target_name or 'as it was given'}"
+
+    def faults(self) -> list[str]:
+        """Sentences on where the fidelity to the target was lost, and to what."""
+        if not self.budget or not (kinds := {k: v for k, v in self.budget.kinds().items() if v >= 5e-4}):
+            return []
+        named = sorted((fault for fault in self.budget.sites if fault.kind), key=lambda fault: -fault.loss)
+        more = [f"{len(named) - _NAMED} more sites cost less"] * (len(named) > _NAMED)
+        where = "; ".join([*map(str, named[:_NAMED]), *more]) or "no single site stands out"
+        shares = ", ".join(
+            f"{name} {kinds[name]:.3f}" for name in sorted(kinds, key=lambda name: -kinds[name])
+        )
+        return [f"Where F² is lost: {where}.", f"What it is lost to: {shares}."]
+
+    def entanglement(self) -> str | None:
+        """Whether the fidelity to the target proves that all sites are entangled, where that can be said."""
+        if self.target is None or self.entanglement_threshold is None:
+            return None
+        what = (
+            "the two sites are entangled"
+            if self.sites == 2
+            else f"all {self.sites} sites are entangled together"
+        )
+        limit = f"{self.entanglement_threshold:.3g}, the most that a state with less entanglement can have"
+        if self.target.low**2 <= self.entanglement_threshold:
+            return f"This F² does not prove that {what}. It would have to be clearly above {limit}."
+        caveat = "" if self.verdict == "trusted" else ", if this fidelity holds in spite of the verdict"
+        return f"{what.capitalize()}{caveat}: the whole interval of F² lies above {limit}."
+
     def __str__(self) -> str:
-        lines = [f"Verdict: {self.verdict}"]
-        lines += [
-            textwrap.fill(reason, 100, initial_indent="  - ", subsequent_indent="    ")
-            for reason in self.reasons
-        ]
+        def bullets(sentences: Iterable[str | None]) -> list[str]:
+            return [
+                textwrap.fill(one, 100, initial_indent="  - ", subsequent_indent="    ")
+                for one in sentences
+                if one
+            ]
+
+        lines = [f"Your state: {self.headline()}", *bullets([*self.faults(), self.entanglement()]), ""]
+        lines = [*lines * bool(self.headline()), f"Verdict: {self.verdict}", *bullets(self.reasons)]
         return "\n".join([*lines, "", *(f"{label:<26}{text}" for label, text in self.rows())])
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
@@ -139,13 +185,15 @@ _NESTED = {
     "checks": Check,
     "goodness_of_fit": GoodnessOfFit,
     "history": Step,
+    "budget": Budget,
+    "sites": SiteFault,
 }
 
 
 def _rebuild(kind: Any, value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(_rebuild(kind, item) for item in value)
-    if kind is None or value is None:
+    if kind is None or not isinstance(value, dict):
         return value
     return kind(
         **{f.name: _rebuild(_NESTED.get(f.name), value[f.name]) for f in fields(kind) if f.name in value}

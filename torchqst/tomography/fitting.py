@@ -15,7 +15,7 @@ from torchqst.models.base import BornMachine
 from torchqst.tomography.checkpoint import Checkpoint
 from torchqst.tomography.findings import Report, Step
 from torchqst.tomography.reconstruct import Problem, choose, search
-from torchqst.tomography.summary import summarise
+from torchqst.tomography.summary import summarise, with_faults
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.schedule import Progress
 from torchqst.training.tangent import TangentSpace
@@ -36,7 +36,7 @@ def fit_stages(
     yield state
     started = perf_counter()
     found = choose(problem, searched, options.model)
-    report = summarise(problem, found, target)
+    report = with_faults(summarise(problem, found, target), problem, target)
     if ordered is not None and report.verdict == "trusted":
         report = _replayed(report, problem, found.fit.ansatz, ordered, options.replicas)
     report = replace(report, seconds=seconds + perf_counter() - started, notes=notes)

@@ -17,7 +17,7 @@ from torchqst.tomography.findings import Report, Step
 from torchqst.tomography.fitting import one_by_one
 from torchqst.tomography.purity import PurityCheck
 from torchqst.tomography.reconstruct import Options, Problem, choose, search
-from torchqst.tomography.summary import summarise
+from torchqst.tomography.summary import summarise, with_faults
 from torchqst.training.schedule import Progress
 
 _FIRST_BATCH, _FIRST_PER_SITE = 100, 25  # About the least that finds an entangled state.
@@ -113,6 +113,7 @@ def update(
             copies = virtual.run_replicas(ansatz, problem.schedule, settings, sizes, options.replicas)
             step = replace(step, c=copies.constant(), r_est=math.sqrt(copies.constant() * r_succ))
             report = replace(report, paper_estimate=copies.estimate(r_succ, ansatz.pure))
+    report = with_faults(report, problem, target) if stopped else report
     aiming = state.aiming or bool({"loose", "mirror", "rival"} & set(report.causes))
     pending = None
     if not stopped:

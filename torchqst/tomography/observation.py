@@ -26,6 +26,7 @@ def questions(
     reduced: Iterable[str | Sequence[int]],
     purity: Iterable[str | Sequence[int]],
     entropy: bool,
+    pairs: Iterable[str | Sequence[int]] = (),
 ) -> Questions:
     """The arguments of `observe`, checked against a model."""
     out: Questions = {}
@@ -38,14 +39,18 @@ def questions(
         out["operators", name] = _sum([(1.0, {k: _matrix(factors[k], model.dim, name) for k in where})])
     for letter in correlation:
         out["correlation", letter] = _method("correlations", axis_operator(letter, model.dim))
-    for kind, lists in (("reduced", reduced), ("purity", purity)):
+    for kind, lists in (("reduced", reduced), ("purity", purity), ("pairs", pairs)):
         for sites in lists:
             if not isinstance(sites, Iterable):
                 raise InputError(
                     f"{kind} takes a list of lists of sites, such as [[0, 2]]; got {sites!r} in it"
                 )
             label = sites if isinstance(sites, str) else ",".join(map(str, sites))
-            out[kind, label] = _method(kind, _site_list(label, model.sites))
+            chosen = _site_list(label, model.sites)
+            if kind == "pairs" and len(chosen) != 2:
+                raise InputError(f"a pair is two sites, such as 0,1; got {label!r}")
+            for name in ("negativity", "concurrence")[: 1 + (model.dim == 2)] if kind == "pairs" else (kind,):
+                out[name, label] = _method(name, chosen)
     if entropy:
         out["renyi2",] = _method("entropies", 2)
         if Observables(*model.purification()).pure:

@@ -279,10 +279,7 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
         return stay_pure(noise_finding(chosen.ansatz))
     why = "A mixed model was asked for."
     if model == "auto":
-        why = (
-            f"A mixed model was chosen: it explains the shots better than the best pure one found, by "
-            f"{gain:,.0f} nats after the price of its parameters."
-        )
+        why = "A mixed model was chosen, since it explains the shots clearly better than any pure one found."
     if (
         chosen.ansatz.kraus == 1
         and design.random

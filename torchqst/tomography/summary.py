@@ -6,21 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from torchqst.estimation import goodness
-from torchqst.estimation.bounds import stabilizer_bounds
-from torchqst.estimation.checks import disagreement, purity_checks, shadow_check
-from torchqst.estimation.correction import Corrected, correct, guide
-from torchqst.estimation.intervals import Estimate
+from torchqst.estimation.checks import disagreement, purity_checks
+from torchqst.estimation.correction import Corrected, correct
 from torchqst.estimation.shadows import Check
-from torchqst.estimation.target import Evidence, from_bounds, purity, square, target_fidelity
+from torchqst.estimation.target import Evidence, purity
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
+from torchqst.tomography import comparison
 from torchqst.tomography.findings import Report
 from torchqst.tomography.reconstruct import Problem, Reconstruction
 from torchqst.training.wide import affordable, fits_in_memory
 
 _CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
-_OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
 
 
 def summarise(problem: Problem, found: Reconstruction, target: BornMachine | None = None) -> Report:
@@ -48,7 +46,7 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
             f"With exact rotations the purity would be about {exact:.3f} in place of {state_purity:.3f}."
         )
     if target is not None:
-        on_target, shadow, sentences = _against(target, problem, evidence, corrected[1], rng)
+        on_target, shadow, sentences = comparison.compare(target, problem, evidence, corrected[1], rng)
         checks, reasons = [*checks, shadow] if shadow else checks, reasons + sentences
     return Report(
         sites=shots.sites,
@@ -71,6 +69,17 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         kraus_dimensions=tuple(model.kraus_dimensions) if isinstance(model, MixedBornMachine) else None,
         checks=tuple(checks),
         goodness_of_fit=evidence.inconsistency.test,
+    )
+
+
+def with_faults(report: Report, problem: Problem, target: BornMachine | None) -> Report:
+    """The report with what a finished job says of the target beyond its fidelity."""
+    if target is None:
+        return report
+    budget = comparison.find_faults(problem, target, report.target)
+    losses = tuple(fault.loss for fault in budget.sites) if budget else None
+    return replace(
+        report, site_errors=losses, budget=budget, entanglement_threshold=comparison.threshold(target)
     )
 
 
@@ -118,45 +127,3 @@ def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
         given = "" if sharp else ", beyond the readout error that was given,"
         reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
     return reasons
-
-
-def _against(
-    target: BornMachine,
-    problem: Problem,
-    evidence: Evidence,
-    corrected: Corrected | None,
-    rng: np.random.Generator,
-) -> tuple[Estimate | None, Check | None, list[str]]:
-    """The fidelity to the target, the classical shadow's check of it, and sentences on both."""
-    assessment, apparatus, shadow = evidence.assessment, problem.schedule.shots.apparatus, None
-    if problem.shots and isinstance(target, MPSBornMachine) and not problem.schedule.shots.listed:
-        blind = problem.design.blind_pair is not None and not evidence.inconsistency.finding
-        bounds = (
-            stabilizer_bounds(problem.shots, target, evidence.model.model(), apparatus, rng)
-            if blind
-            else None
-        )
-        # Settings that check no stabilizer of the target may still fix a pure state.
-        if bounds and (bounds.least > 0 or assessment.findings):
-            sentence = (
-                "These settings only bound the fidelity to the target: states with any F² from "
-                f"{bounds.least:.3f} to {bounds.most:.3f} could have given these shots. `torchqst plan` "
-                "writes settings that close the bounds."
-            )
-            return from_bounds(bounds), None, [sentence] * (bounds.most - bounds.least > _OPEN)
-        if problem.fair:
-            value = corrected.value if corrected else square(evidence.model, target)
-            shadow = shadow_check(value, problem.shots, problem.design, apparatus, target)
-    estimate, sentences = target_fidelity(evidence, target, corrected, shadow, rng), []
-    if estimate is None:
-        unfixed = "These shots do not fix the fidelity to the target either."
-        unfit = "A model that does not explain the shots says nothing sure about the target."
-        sentences.append(unfixed if assessment.explains else unfit)
-    elif shadow and not shadow.agrees:
-        sentences.append("The classical shadow disagrees with the model on the target.")
-    if estimate and evidence.scatter and isinstance(target, MPSBornMachine):
-        exact = min(1.0, estimate.fidelity_squared * evidence.without_scatter(guide(target)))
-        sentences.append(
-            f"F² to the target includes the rotations' errors. Without them it is about {exact:.3f}."
-        )
-    return estimate, shadow, sentences

@@ -83,7 +83,7 @@ class TangentSpace:
                     slopes = torch.autograd.grad(
                         (noise * torch.as_tensor(by_noise)).sum(), leaves, retain_graph=True
                     )
-                parts += [(unit * s.numpy()).ravel() for unit, s in zip(self._units, slopes, strict=True)]
+                parts += [unit * s.numpy().ravel() for unit, s in zip(self._units, slopes, strict=True)]
             return np.concatenate([*parts, [] if angle is None else [gradient.white * math.sin(2 * angle)]])
 
         return network, pull_back
@@ -116,7 +116,7 @@ class TangentSpace:
 
     def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float | None]:
         values = [
-            channel.values + unit * x[start : start + channel.values.size].reshape(channel.values.shape)
+            channel.values + (unit * x[start : start + channel.values.size]).reshape(channel.values.shape)
             for channel, unit, start in zip(self.origin.channels, self._units, self._cuts, strict=False)
         ]
         white = None if self.origin.white is None else self.origin.white + float(x[-1])

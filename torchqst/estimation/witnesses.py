@@ -1,0 +1,105 @@
+"""What a target's own structure offers: its stabilizers, and a threshold of genuine entanglement."""
+
+import itertools
+
+import numpy as np
+import torch
+
+from torchqst.models import chain
+from torchqst.models.network import Network
+from torchqst.models.observables import PAULI, Observables
+from torchqst.models.sampling import Sampler
+
+_LARGEST_BOND, _MOST_SITES = 8, 400  # Of a target whose stabilizers are sought.
+_SPARE_SAMPLES = 30  # Beyond one for each site. They miss a generator once in 2³⁰.
+_LISTED_SITES = 10  # Up to here every cut into two parts is tried.
+_LETTERS = "IZXY"  # The order of `hermitian_basis`, in which a product of Paulis is the XOR of their numbers.
+
+
+def stabilizers(target: chain.Chain) -> list[tuple[int, dict[int, str]]]:
+    """Generators of the shortest spans, as (sign, letter by site); none unless it is a stabilizer state."""
+    state, sites = Observables([a[:, :, None] for a in target], 0), len(target)
+    if state.dim != 2 or sites > _MOST_SITES or max(map(len, state.values), default=1) > _LARGEST_BOND:
+        return []
+    if any(np.ptp(values) > 1e-4 for values in state.values):
+        return []
+    # A pure state's squared Pauli coefficients are a distribution, here the even one over its stabilizers.
+    network = Network.of(state.arrays, True)
+    sites_of = [
+        a[: network.bonds[k], :, None, : network.bonds[k + 1]] + 0j for k, a in enumerate(network.tensors)
+    ]
+    table = torch.eye(4, dtype=torch.complex64).expand(sites + _SPARE_SAMPLES, sites, 4, 4)
+    drawn = Sampler(sites_of, 0)(table, np.random.default_rng(0)).tolist()
+    rows = _reduced([sum(letter << 2 * k for k, letter in enumerate(row)) for row in drawn])
+    if len(rows) != sites:
+        return []
+    # With different first sites and different last ones, no product of the rows is shorter.
+    lowest: dict[int, int] = {}
+    for row in sorted(rows):
+        while row & -row in lowest:
+            row ^= lowest[row & -row]
+        lowest[row & -row] = row
+    found = []
+    for _, row in sorted(lowest.items()):
+        letters = {k: _LETTERS[row >> 2 * k & 3] for k in range(sites) if row >> 2 * k & 3}
+        found.append((state.product({k: PAULI[letter] for k, letter in letters.items()}).real, letters))
+    return (
+        [(round(sign), letters) for sign, letters in found]
+        if min(abs(sign) for sign, _ in found) > 0.999
+        else []
+    )
+
+
+def entanglement_threshold(target: chain.Chain) -> float | None:
+    """The largest F² to the target of any state that is a product across some cut, or a mixture of those.
+
+    An F² above it proves genuine multipartite entanglement. None if it is 1, or is not known.
+    """
+    sites, dim, state = len(target), target[0].shape[1], Observables([a[:, :, None] for a in target], 0)
+    if dim ** min(sites, 64) <= 2**_LISTED_SITES:
+        vector = chain.canonical(target, 0)[0]
+        for tensor in chain.canonical(target, 0)[1:]:
+            vector = np.tensordot(vector, tensor, 1)
+        cuts = (
+            part for size in range(1, sites // 2 + 1) for part in itertools.combinations(range(sites), size)
+        )
+        matrices = (
+            np.moveaxis(vector[0, ..., 0], part, range(len(part))).reshape(dim ** len(part), -1)
+            for part in cuts
+        )
+        threshold = max((np.linalg.norm(matrix, 2) ** 2 for matrix in matrices), default=1.0)
+    elif generators := stabilizers(target):
+        rows = [
+            sum(_LETTERS.index(letter) << 2 * k for k, letter in letters.items()) for _, letters in generators
+        ]
+        threshold = 0.5 if _connected(_reduced(rows), sites) else 1.0
+    else:
+        # A W state has exactly one excitation, and so none of its phases changes under a turn of all sites.
+        excited = state.single_sites()[:, -1, -1].real
+        single = (
+            abs(abs(state.product(dict.fromkeys(range(sites), np.diag(np.exp(1j * np.arange(dim)))))) - 1)
+            < 1e-6
+        )
+        threshold = 1 - excited.min() if dim == 2 and single and abs(excited.sum() - 1) < 1e-6 else 1.0
+    return float(threshold) if threshold < 1 - 1e-6 else None
+
+
+def _reduced(rows: list[int]) -> list[int]:
+    """The reduced echelon form of bit strings."""
+    basis: list[int] = []
+    for row in rows:
+        for other in basis:
+            row = min(row, row ^ other)
+        if row:
+            basis = [min(other, other ^ row) for other in basis] + [row]
+    return basis
+
+
+def _connected(rows: list[int], sites: int) -> bool:
+    """Whether rows in reduced form join all sites. Those of a product state would keep to its factors."""
+    every = (4**sites - 1) // 3
+    supports, reached = [(row | row >> 1) & every for row in rows], 1
+    while more := [support for support in supports if support & reached and support & ~reached]:
+        for support in more:
+            reached |= support
+    return reached == every
