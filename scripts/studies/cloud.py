@@ -136,7 +136,7 @@ def _run_on(folder: Path) -> Any:
     circuit.ry(1.0, 0)
     circuit.cx(0, 1)
     device = qst.QiskitDevice(circuit, service, find_job=service.find, batch_size=4)
-    options = {"shots_per_setting": 10, "batch": 120, "max_shots": 4800, "model": "pure", "replicas": 0}
+    options = {"shots_per_setting": 10, "batch": 120, "max_shots": 7200, "model": "pure", "replicas": 0}
     return qst.run(device, fidelity=0.99999, out=folder / "run", resume=True, **options), service
 
 

@@ -190,7 +190,7 @@ def test_help_does_not_import_torch():
 def test_a_fit_resumes_without_its_files_and_keeps_the_name_of_its_target(cli):
     cli("simulate --state bell --shots 500 --out a.npz")
     first = cli("fit a.npz --target bell --model pure --out fit")
-    assert cli("fit --resume --out fit") == first and first["target_name"] == "the state bell"
+    assert cli("fit --resume --out fit") == first and first["target_name"] == "the Bell state"
     assert "give the files" in cli("fit", status=2)
 
 

@@ -37,7 +37,7 @@ def test_faults_are_found_with_their_kinds():
     page = Path("fit/report.html").read_text()
     order = [
         "F² = 0.7",
-        "the state cluster",
+        "the cluster state",
         "mostly by decay",
         "Z2 X3 Z4",
         "What kind",

@@ -23,10 +23,10 @@ from torchqst.training.lbfgs import minimise
 from torchqst.training.tangent import TangentSpace
 
 KINDS = ("rotation", "dephasing", "decay", "depolarising")
-LARGEST_BOND, _BURST_BOND = 16, 4  # Of a target that is looked into, and of one that can afford bursts.
-_WORK, _LEAST_RECORDS = 5e8, 10_000  # Multiplications for a pass over the records that are used.
-_SCORED, _BLOCK = 1e6, 32  # Sites of all records that give the errors, and the sites solved together.
-_TOLERANCE, _PASSES = 0.01, 60  # Nats for each site at which the fit stops.
+_BURST_BOND = 4  # The largest bond of a target that can afford bursts.
+_WORK, _LEAST_RECORDS = 5e8, 15_000  # Multiplications for a pass over the records that are used.
+_SCORED, _BLOCK = 2e5, 32  # Sites of all records that give the errors, and the sites solved together.
+_TOLERANCE, _PASSES = 0.02, 40  # Nats for each site at which the fit stops.
 _CLEAR, _LEAST_LOSS = 3.5, 0.003  # A site is named from so many standard errors, and from this loss.
 # What the shots cannot tell apart may be shared otherwise: angles this far, and rates by this share.
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
@@ -88,9 +88,7 @@ def nothing_lost(sites: int, most: float) -> Budget:
 def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.random.Generator) -> Budget:
     """The budget of qubits whose F² to a pure target is `square`."""
     sizes, sites = chain.sizes(target) ** 2, len(target)
-    shots = shots.sample(
-        int(max(_LEAST_RECORDS, _WORK / (4 * sizes[:-1] @ sizes[1:]) * (4 if sites < 40 else 1))), rng
-    )
+    shots = shots.sample(int(max(_LEAST_RECORDS, _WORK / (4 * sizes[:-1] @ sizes[1:]))), rng)
     rate = -math.log(square) / sites / 6
     start = np.hstack([0.01 * rng.standard_normal((sites, 3)), np.full((sites, 4), rate**0.5)])
     bursts = (Bursts.of(min(rate, 0.1), 0.5),) * bool(sites > 2 and sizes.max() <= _BURST_BOND**2)
@@ -107,6 +105,10 @@ def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.
     ).real
     covariances = _covariances(TangentSpace(fitted, shots, frozen=True).home, shots, rates, rng)
     kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, covariances, strict=True)])
+    # Rotations that act alike on the target add up before they cost.
+    turns = Faults(rates * (np.arange(7) < 3)).apply([a[:, :, None] for a in target])
+    together = -chain.log_fidelity_squared([a[:, :, 0] for a in turns], target)
+    kinds[:, 0] *= max(together, 0.0) / (kinds[:, 0].sum() + 1e-12)
     # Errors multiply, so they share −ln F². What no single qubit explains is correlated.
     white, local, whole = -math.log1p(-min(fitted.white_noise, 0.999)), kinds.sum(), -math.log(square)
     scale = (1 - square) / max(whole, white + local, 1e-12)
@@ -150,7 +152,7 @@ def _fault(
     site: int, rates: np.ndarray, bloch: np.ndarray, covariance: np.ndarray, kinds: np.ndarray, scale: float
 ) -> SiteFault:
     slopes = np.array(
-        [(_losses(rates + step, bloch).sum() - kinds.sum()) / 1e-6 for step in 1e-6 * np.eye(7)]
+        [(_losses(rates + step, bloch) - _losses(rates, bloch)).sum() / 1e-6 for step in 1e-6 * np.eye(7)]
     )
     # A rotation costs the square of its angle, so even one of 0 has an error.
     error = math.hypot(

@@ -39,11 +39,14 @@ from torchqst.training.tangent import TangentSpace
 _SIMULATED, _PER_ERROR = 30_000, 25  # Shots for I: those measured up to so many, and so many an error.
 _SPOILT = 0.6  # The share of them that get an error. The rest keep every weight below 2.5.
 _AT_ONCE = 2e6  # Sites of all simulated shots that are held at once, which is about 100 MB.
-_KEPT_SCORES = 2e8  # More scores than this are computed twice, to save memory.
+_KEPT_SCORES = 1e8  # More scores than this are computed twice, to save memory.
 # Up to so many sites I is solved whole. A longer chain is solved in stretches of so many, each with such a
 # margin on either side, so that the cost stays linear in the sites.
 _WHOLE, _STRETCH, _MARGIN = 128, 48, 10
-_OBSERVED = 0.2  # The measured shots' share of I. It keeps one very unlikely shot from deciding the step.
+# The measured shots' share of I, by the number of sites. It keeps one very unlikely shot from deciding the
+# step, but shortens the step on every site alike. On a long chain that bias adds up, while the noise
+# averages.
+_OBSERVED = ([50, 90], [0.2, 0.0])
 _LOOSEST_RATE = 0.02  # The ridge is a prior of this width on each rate, far above any that a gate has.
 _LEAST_RIDGE = 2e-3  # Below this the simulated I is noise.
 _USUAL_RATE = 2e-3  # What a model misses of one rate at 1% gate error. It counts where the ridge hides it.
@@ -91,10 +94,10 @@ def correct(
         return _products(scores, counts[part.records] / shots.total, stretches)
 
     ridge, weights = max(_LEAST_RIDGE, 1 / (shots.total * _LOOSEST_RATE**2)), np.empty_like(slopes)
-    measured = _summed(Surroundings.each(state, effects, records, observed))
-    simulated = _information(state, model, shots, stretches, rng)
+    share, simulated = np.interp(shots.sites, *_OBSERVED), _information(state, model, shots, stretches, rng)
+    measured = _summed(Surroundings.each(state, effects, records, observed)) if share else simulated
     for (own, wide), first, second in zip(stretches, measured, simulated, strict=True):
-        information = _OBSERVED * shots.ranks.total(first) + (1 - _OBSERVED) * second
+        information = share * shots.ranks.total(first) + (1 - share) * second
         solved = np.linalg.solve(information + ridge * np.eye(len(first)), slopes[wide])
         weights[own] = solved[own.start - wide.start : own.stop - wide.start]
     scored = (

@@ -40,7 +40,7 @@ def stabilizers(target: chain.Chain) -> list[tuple[int, dict[int, str]]]:
             row ^= lowest[row & -row]
         lowest[row & -row] = row
     found = []
-    for _, row in sorted(lowest.items()):
+    for row in sorted(lowest.values(), key=lambda row: (row & -row).bit_length() + row.bit_length()):
         letters = {k: _LETTERS[row >> 2 * k & 3] for k in range(sites) if row >> 2 * k & 3}
         found.append((state.product({k: PAULI[letter] for k, letter in letters.items()}).real, letters))
     return (

@@ -22,6 +22,8 @@ from torchqst.readers import packed_files, safe_io, text
 from torchqst.readers.options import ENDS, option
 from torchqst.storage import files
 
+_SPELLINGS = {"ghz": "GHZ", "bell": "Bell", "aklt": "AKLT", "neel": "Néel"}
+
 
 class Target(NamedTuple):
     """A state to compare with, and what the report calls it."""
@@ -70,7 +72,10 @@ def describe_state(source: Any) -> str:
         return f"the given {'array' if dense else type(source).__name__}"
     if str(source).lower() == "w":
         return f"the paper's W state, which has the phase {W_PHASE}·k on site k (the plain one is plain-w)"
-    return f"the state {source}" if _is_named(source) else Path(source).name or str(source)
+    if not _is_named(source):
+        return Path(source).name or str(source)
+    name = str(source).lower()
+    return f"the {_SPELLINGS.get(name, name)} state" if name.isalpha() else f"the state {source}"
 
 
 def _is_named(source: Any) -> bool:

@@ -116,3 +116,28 @@ def backward(
         # One line is read whole before it is written, and needs no copy.
         matrix = shifted(address(turned), tile[TILE] * size * across)
         _product(places if len(known) else _copied(places, size, y), size, matrix, across, places)
+
+
+@kernel
+def dots(env: Any, table: Any, rows: Any, out: Any) -> None:
+    """out[v] = env[v] · table[rows[v]], for a table (count, n) no wider than env."""
+    n, width, ours, theirs = table.shape[1], env.shape[1], address(env), address(table)
+    for v in range(len(rows)):
+        total = load_line(ours, v * width) * load_line(theirs, rows[v] * n)
+        for j in range(LINE, n, LINE):
+            total += load_line(ours, v * width + j) * load_line(theirs, rows[v] * n + j)
+        out[v] = summed(total)
+
+
+@kernel
+def exchange(env: Any, table: Any, rows: Any, factors: Any, sums: Any) -> None:
+    """env[v] = factors[v]·table[rows[v]], after adding factors[v]·env[v] to sums[rows[v]], if any."""
+    n, width, ours, theirs, totals = table.shape[1], env.shape[1], address(env), address(table), address(sums)
+    for v in range(len(rows)):
+        for j in range(0, n, LINE):
+            place = rows[v] * n + j
+            if len(sums):
+                store_line(
+                    totals, place, load_line(totals, place) + load_line(ours, v * width + j) * factors[v]
+                )
+            store_line(ours, v * width + j, load_line(theirs, place) * factors[v])

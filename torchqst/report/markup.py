@@ -114,7 +114,7 @@ def city(matrix: np.ndarray, most: float, labels: Sequence[str], title: str) -> 
     size = len(matrix)
 
     def point(row: float, column: float, height: float = 0.0) -> str:
-        x, y = 110 + (150 * column - 62 * row) / size, 105 + (24 * column + 78 * row) / size
+        x, y = 75 + (150 * column - 62 * row) / size, 105 + (24 * column + 78 * row) / size
         return f"{x:.1f},{y - 85 * height / most:.1f}"
 
     floor = f"{point(0, 0)} {point(0, size)} {point(size, size)} {point(size, 0)}"
@@ -132,7 +132,7 @@ def city(matrix: np.ndarray, most: float, labels: Sequence[str], title: str) -> 
                     f'<polygon points="{" ".join(point(*corner) for corner in face)}" fill="{colour}"/>'
                 )
     for k in range(size) if size <= 4 else (0, size - 1):
-        for place, anchor in ((point(k + 0.6, -0.04 * size), "end"), (point(1.2 * size, k + 0.5), "middle")):
+        for place, anchor in ((point(k + 0.8, 1.06 * size), "start"), (point(1.2 * size, k + 0.5), "middle")):
             shapes.append(
                 f'<text transform="translate({place})" text-anchor="{anchor}">{escape(labels[k])}</text>'
             )

@@ -22,6 +22,7 @@ _VERDICTS = {
 _DRAWN_LEVELS = 32  # The largest density matrix that is drawn.
 _ALL_PAIRS, _LISTED = 8, 12  # Up to so many sites every pair is looked at; and the most rows of a list.
 _ENTANGLED = 0.01  # A smaller negativity is not shown, since shot noise gives as much.
+_CLEAR, _NAMED = 6, 6  # Standard errors from which a rotation is worth undoing; and the most sites named.
 _PLOTTED = 4  # From this many sites on, plots along the chain say more than the density matrix does.
 
 
@@ -70,7 +71,7 @@ def _sites(report: Report) -> str:
     if not report.faults():
         return text("Nowhere that these shots can show: they do not tell the state from the target.")
     faults = report.budget.sites
-    named = sorted((fault for fault in faults if fault.kind), key=lambda fault: -fault.loss)[:_LISTED]
+    named = sorted((fault for fault in faults if fault.kind), key=lambda fault: -fault.loss)[:_NAMED]
     chart = markup.columns(
         [fault.loss for fault in faults],
         [fault.error for fault in faults],
@@ -102,7 +103,7 @@ def _kinds(report: Report) -> list[str]:
     rows: list[list[str]] = []
     for fault in sorted(report.budget.sites, key=lambda fault: -math.hypot(*fault.rotation)):
         angle = math.hypot(*fault.rotation)
-        if angle > 4 * fault.rotation_error and len(rows) < _LISTED:
+        if angle > _CLEAR * fault.rotation_error and len(rows) < _LISTED:
             axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in fault.rotation)
             rows.append([f"Site {fault.site}", f"{angle:.3f} ± {fault.rotation_error:.3f}", f"({axis})"])
     advice = "To correct the pulses, turn each of these qubits back by its angle about its axis."

@@ -20,6 +20,7 @@ from torchqst.tomography.reconstruct import Problem
 _OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
 _FAR_BETTER = 0.05  # A variant of the target is named if it gains so much F², and half of what is lost.
 _SIGNIFICANT = 0.25  # A loss counts if the interval leaves at least this share of it.
+_BONDS, _NEGLECTED = (2, 4, 6, 8, 12, 16), 0.02  # To cut a target to, losing at most this share of the loss.
 _UNRELATED = 1e-3  # Below this F², the state is no faulty copy of the target.
 
 
@@ -35,12 +36,17 @@ def find_faults(problem: Problem, target: BornMachine, estimate: Estimate | None
     """The budget of errors, for qubits and a pure target whose fidelity the shots fix."""
     if not isinstance(target, MPSBornMachine) or target.dim != 2 or estimate is None:
         return None
-    arrays = chain.schmidt_form(target.arrays(), cutoff=1e-6)[0]
-    wide = max(chain.bonds(arrays), default=1) > budget.LARGEST_BOND
-    if wide or estimate.method.startswith("bounds") or estimate.fidelity_squared < _UNRELATED:
+    if estimate.method.startswith("bounds") or estimate.fidelity_squared < _UNRELATED:
         return None
     if 1 - estimate.high**2 <= _SIGNIFICANT * (1 - estimate.fidelity_squared) + 1e-9:
         return budget.nothing_lost(target.sites, 1 - estimate.low**2)
+    # The target's weakest Schmidt vectors are dear, and may go while that is small beside the loss.
+    whole, allowed = target.arrays(), _NEGLECTED * (1 - estimate.fidelity_squared)
+    cuts = (chain.schmidt_form(whole, [bond] * len(whole))[0] for bond in _BONDS)
+    if (
+        arrays := next((cut for cut in cuts if -chain.log_fidelity_squared(cut, whole) < allowed), None)
+    ) is None:
+        return None
     problem.schedule.progress("looking for the faults")
     return budget.find_budget(
         problem.schedule.shots, arrays, estimate.fidelity_squared, np.random.default_rng(0)
