@@ -9,7 +9,9 @@ import torchqst as qst
 from studies.pool import Row
 from studies.trials import fidelity, parameters, state_of
 from torchqst.estimation import virtual
-from torchqst.tomography.reconstruct import Options, Problem, search, working
+from torchqst.tomography.problem import Options, Problem
+from torchqst.tomography.reconstruct import working
+from torchqst.tomography.searching import search
 from torchqst.training.ansatz import Ansatz
 
 

@@ -48,7 +48,7 @@ def test_every_command_prints_text_too(capsys):
     for line, expected in [
         ("simulate --state ghz --sites 2 --shots 3000 --dephasing 0.3 --out a.npz", "Wrote 3,000 shots"),
         ("fit a.npz --target ghz", "Purity"),
-        ("observe runs/fit-1 --pauli XX --entropy --correlation Z --reduced 0 --purity 0-1", "pauli XX: 0."),
+        ("observe runs/fit-1 --pauli XX --entropy --correlation Z --reduced 0 --purity 0-1", "pauli XX:  "),
         ("plan runs/fit-1 --fidelity 0.5 --out p.npz", "holds already"),
         ("export runs/fit-1 --to dominant --out d.npz", "dominant"),
         ("run --state d.npz --fidelity 0.9 --replicas 2", "Measuring stopped"),

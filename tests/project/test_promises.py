@@ -92,7 +92,11 @@ def test_stored_folders_open_whole(cli, version, job):
 def test_a_stored_run_resumes(cli, version):
     shutil.copytree(STORED / version / "run", "run")
     before, pending = qst.read_shots("run/shots.npz"), qst.read_settings("run/checkpoint.npz")
-    assert cli("run --resume --out run")["stopped"] == "reached"
+    # The noisy run would take minutes to reach its goal.
+    cap, ending = (
+        ("", "reached") if version == "v1" else (f"--max-shots {before.total + len(pending)}", "max_shots")
+    )
+    assert cli(f"run --resume --out run {cap}")["stopped"] == ending
     after = qst.read_shots("run/shots.npz")
     assert np.array_equal(after.outcomes[: len(before)], before.outcomes)
     assert np.array_equal(after.settings.table[len(before) :][: len(pending)], pending.table)

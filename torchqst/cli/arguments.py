@@ -133,6 +133,16 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
         help="where a dense target has qubit 0; right for Qiskit (default: left)",
     )
     add("--max-bond", type=int, metavar="D", help="a cap on the bonds (default: the shots decide)")
+    add(
+        "--order",
+        metavar="ORDER",
+        help="of the sites along the chain: auto, given, or a list such as 3,0,1,2 (default: auto)",
+    )
+    add(
+        "--coupling",
+        metavar="FILE",
+        help="the device's couplings, two site numbers a line, as a hint for the order",
+    )
     add("--readout", metavar="FILE", help=_READOUT)
     add(
         "--replicas",

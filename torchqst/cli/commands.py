@@ -22,7 +22,7 @@ from torchqst.report.plain import of_report
 from torchqst.storage import files, folder
 
 Printed = tuple[dict[str, Any], str]
-_FIT = ("model", "max_bond", "readout", "replicas", "seed", "torch_device", "memory")
+_FIT = ("model", "max_bond", "readout", "replicas", "seed", "torch_device", "memory", "order", "coupling")
 _JOB = ("resume", "overwrite", "progress", "group")
 _NOISE = ("noise", "depolarising", "dephasing", "damping")
 

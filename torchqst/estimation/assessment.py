@@ -20,7 +20,7 @@ from torchqst.training.tangent import TangentSpace
 
 Verdict = Literal["trusted", "undetermined", "misfit"]
 # Causes that lie in the model, and those that lie in the counts themselves. Both make a misfit.
-MODEL_FAULTS = {"white_noise", "local_noise", "entanglement", "disagreement", "unexplained"}
+MODEL_FAULTS = {"white_noise", "local_noise", "entanglement", "no_order", "disagreement", "unexplained"}
 DATA_FAULTS = {"reversed_labels", "bad_setting", "swapped_basis", "drift", "rotations", "inconsistent"}
 _FAR = (0.05, 0.5)  # A state nearer than the first −ln F² is never far, and one past the second always is.
 # Refits do not see what a family of local noise leaves out, nor weak Schmidt vectors that run along several

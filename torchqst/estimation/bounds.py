@@ -7,12 +7,15 @@ gives a + b − 1 ≤ F² ≤ min(a, b).
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy import special
 
+from torchqst.estimation.design import Design
+from torchqst.estimation.direct import Direct
 from torchqst.estimation.intervals import NINETY
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.devices import measure
@@ -20,6 +23,7 @@ from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.models.batch import Batch
+from torchqst.models.observables import PAULI
 from torchqst.models.pure import MPSBornMachine
 
 _MOST_SETTINGS = 64  # Past this many, the settings with the most shots are used.
@@ -83,6 +87,29 @@ def stabilizer_bounds(
     )
     tightest = np.argmin(shares + NINETY * errors)
     return _widened(lower, (shares[tightest], errors[tightest]))
+
+
+def generator_bounds(
+    direct: Direct, design: Design, generators: Sequence[tuple[int, dict[int, str]]], rng: np.random.Generator
+) -> Bounds | None:
+    """The union bound and the worst generator's, from random settings; None if the shots are too few."""
+    if not generators or not all(direct.reaches(len(word)) for _, word in generators):
+        return None
+    copies = [direct, *direct.resampled(design, rng)]
+    means = [
+        [sign * one.product({k: PAULI[p] for k, p in word.items()}).real for one in copies]
+        for sign, word in generators
+    ]
+    found, *others = (1 - np.transpose(means)) / 2
+    changes = np.array(others) - found
+    # Three more failures than were seen keep a generator that never failed from looking exact.
+    floors = np.array([3.0 ** (1 + len(word)) / direct.total for _, word in generators])
+    errors = np.hypot(np.sqrt(np.square(changes).mean(0)), floors / 2)
+    total = math.hypot(np.sqrt(np.square(changes.sum(1)).mean()), floors.max())
+    # Among many generators, the worst is likely to be bad by chance.
+    margins = -special.ndtri(0.05 / len(generators)) * errors
+    worst = np.argmax(found - margins)
+    return _widened((1 - found.sum(), total), (1 - found[worst], margins[worst] / NINETY))
 
 
 def _widened(lower: tuple[Any, Any], upper: tuple[Any, Any]) -> Bounds:

@@ -3,33 +3,36 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from torchqst.estimation import shadows
 from torchqst.estimation.assessment import Finding
 from torchqst.estimation.design import Design
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.shots import Shots
 from torchqst.models.observables import Observables
+from torchqst.models.order import Order, listed
 from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
 
 def purity_checks(
-    space: TangentSpace, model: Ansatz, purities: Sequence[tuple[float, float]], scatter: float
+    space: TangentSpace,
+    model: Ansatz,
+    purities: Sequence[tuple[float, float]],
+    scatter: float,
+    order: Order = None,
 ) -> list[shadows.Check]:
     """The model's purities of the first 1, 2, ... sites beside `shadows.block_purities`.
 
     Rotations can only be found to `scatter` where settings repeat. The model-free purities then never look
     at them, so the model's are given as exact rotations would have made them.
     """
-    sites = np.arange(space.shots.sites)
+    sites = listed(order, space.shots.sites)
     if space.operators:
         blocks = (space.home.shrunk((sites < k) * math.exp(scatter)) for k in range(1, len(purities) + 1))
         values = [math.exp(b.log_purity + (len(sites) - k) * math.log(2)) for k, b in enumerate(blocks, 1)]
     else:
-        state = Observables(model.purification(), model.white_noise)
+        state = Observables(model.purification(), model.white_noise, order)
         values = [state.purity(range(k + 1)) for k in range(len(purities))]
     return [shadows.Check.of("purity", k + 1, values[k], *pair) for k, pair in enumerate(purities)]
 

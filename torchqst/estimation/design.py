@@ -6,6 +6,7 @@ import numpy as np
 
 from torchqst.measurement.shots import Shots
 from torchqst.models.operators import effects, hermitian_basis
+from torchqst.models.order import Order, listed
 from torchqst.models.rotations import spin_operators
 
 _BLIND = 1e-5  # An observable that is seen less than this is lost in single precision's rounding.
@@ -29,7 +30,7 @@ class Design:
         aimed: Whether only those do, beside some that were chosen and repeated.
         isotropic: Whether the first 12 sites are qubits, measured evenly in all directions and each
             regardless of the others.
-        blind_pair: The first site which, with its neighbour, has an observable that no setting measures.
+        blind_pair: The first neighbours, by the user's numbers, with an observable that no setting measures.
         normals: (sites, 3) the spin direction that each site's settings are most nearly orthogonal to.
         planar: (sites,) whether they all but lie in the plane with that normal.
     """
@@ -39,7 +40,7 @@ class Design:
     random: bool
     aimed: bool
     isotropic: bool
-    blind_pair: int | None
+    blind_pair: tuple[int, ...] | None
     normals: np.ndarray
     planar: np.ndarray
 
@@ -52,8 +53,8 @@ class Design:
         return float(np.sum(np.bincount(self.groups, counts * deviations) ** 2) / total**2)
 
 
-def describe(shots: Shots) -> Design:
-    """The design of shots whose equal settings have been merged."""
+def describe(shots: Shots, order: Order = None) -> Design:
+    """The design of shots whose equal settings have been merged, and whose sites stand in this order."""
     sites, dim = shots.sites, shots.dim
     uses = np.bincount(shots.setting, shots.counts, len(shots.settings))
     used = np.flatnonzero(uses)
@@ -105,7 +106,7 @@ def describe(shots: Shots) -> Design:
         random=random or aimed,
         aimed=aimed,
         isotropic=bool(isotropic),
-        blind_pair=max(0, int(blind[0]) - 1) if len(blind) else None,
+        blind_pair=tuple(listed(order, sites)[max(0, blind[0] - 1) :][:2].tolist()) if len(blind) else None,
         normals=directions[:, :, 0],
         planar=values[:, 0] < _PLANAR * values[:, 2],
     )

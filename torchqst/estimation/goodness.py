@@ -26,6 +26,9 @@ _LEAST_REPEATS = 8  # Shots of a setting, on average, from which its own error s
 _LISTED, _FILLED = 2**18, 2  # The deviance needs few enough outcomes to list, with so many shots for each.
 # Scatter counts from this many standard errors and this loss of F². A slightly wrong model feigns less.
 _CLEAR_SCATTER, _LEAST_LOSS = 4.0, 0.02
+UNTESTED = Inconsistency(
+    GoodnessOfFit(0.0, 0.0, 1.0, "none: the settings and shots are too few to check one another")
+)
 
 
 class Scatter(NamedTuple):
@@ -84,8 +87,7 @@ def examine(
             "of the sites."
         )
         return Inconsistency(listed, Finding("unexplained", reason), size), 0.0
-    untested = GoodnessOfFit(0.0, 0.0, 1.0, "none: the settings and shots are too few to check one another")
-    return compared or Inconsistency(listed or drift or untested), 0.0
+    return compared or Inconsistency(listed or drift or UNTESTED.test), 0.0
 
 
 class Turns:

@@ -148,7 +148,7 @@ def target_fidelity(
             return None
         method += ", widened to the other states found that explain the shots"
     # The correction mends a wrong family of noise, but not a wrong state.
-    wrong = not assessment.explains and not (corrected and "entanglement" not in causes)
+    wrong = not assessment.explains and not (corrected and not causes & {"entanglement", "no_order"})
     ends = (
         (shadow.value - NINETY * shadow.error, shadow.value + NINETY * shadow.error)
         if shadow

@@ -93,10 +93,10 @@ def other_states_fit(assessment: Assessment) -> Finding | None:
 
 
 def unmeasured_observables(assessment: Assessment) -> Finding | None:
-    site = assessment.design.blind_pair
-    if assessment.space.origin.pure or site is None:
+    sites = assessment.design.blind_pair
+    if assessment.space.origin.pure or sites is None:
         return None
-    pair = "site 0" if assessment.space.shots.sites == 1 else f"sites {site} and {site + 1}"
+    pair = "site 0" if assessment.space.shots.sites == 1 else "sites {} and {}".format(*sites)
     reason = (
         f"The state is mixed, and the settings leave some observables of {pair} "
         "unmeasured, so other mixed states explain the shots as well. Add settings in random bases."
@@ -137,6 +137,20 @@ def entanglement_finding(missing: Missing, ansatz: Ansatz, allowed: Allowed) -> 
         f"{-math.expm1(-missing.weight):.1%} of the state lies beyond the model's bonds. {advice}"
     )
     return Finding("entanglement", reason)
+
+
+def no_order_finding(bond: int, parameters: int, fixed: bool, hinted: bool) -> Finding:
+    """That strong correlations between the sites call for a bond which the fit cannot reach."""
+    where = "In the order that was given" if fixed else "In the best order of the sites that was found"
+    advice = (
+        "Try --order auto. " if fixed else "" if hinted else "--coupling may help to find a better order. "
+    )
+    reason = (
+        f"The shots show strong correlations that the model lacks. {where}, they need a bond dimension of "
+        f"about {bond:,}, which takes some {parameters:,} parameters and many times as many shots. {advice}"
+        "The shots still fix observables on a few sites, and `torchqst observe` gives them without a model."
+    )
+    return Finding("no_order", reason)
 
 
 def too_wide_finding(bond: int) -> Finding:

@@ -1,15 +1,13 @@
-"""Qiskit circuits as states, simulated as a chain so that width costs nothing."""
+"""Qiskit circuits as lists of plain gates."""
 
 import re
 from typing import Any
 
-import numpy as np
-
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import require
-from torchqst.models import chain
-from torchqst.models.gates import controlled_not
+from torchqst.models.gates import Gate
+from torchqst.models.graphs import Edges, check_edges
 
 
 def preparation(circuit: Any) -> Any:
@@ -28,30 +26,35 @@ def preparation(circuit: Any) -> Any:
     return circuit.remove_final_measurements(inplace=False)
 
 
-def simulate_circuit(circuit: Any) -> chain.Chain:
-    """The exact state of a circuit as (left, physical, right) arrays, with qubit k on site k."""
+def plain_gates(circuit: Any) -> tuple[list[Gate], float]:
+    """A circuit as gates on one qubit and controlled NOTs, and its global phase."""
     qiskit, prepared = require("qiskit", "qiskit"), preparation(circuit)
     try:
         flat = qiskit.transpile(prepared, basis_gates=["u", "cx"], optimization_level=0)
     except qiskit.QiskitError as error:
         raise InputError(f"the circuit cannot be reduced to plain gates: {error}") from error
-    state = [np.array([1, 0], np.complex128).reshape(1, 2, 1) for _ in range(flat.num_qubits)]
-    centre, touched = 0, set()
+    gates, touched = [], set[int]()
     for instruction in flat.data:
-        name, sites = instruction.name, [flat.find_bit(qubit).index for qubit in instruction.qubits]
+        name, sites = instruction.name, tuple(flat.find_bit(qubit).index for qubit in instruction.qubits)
         if name in ("barrier", "delay") or (name == "reset" and sites[0] not in touched):
             continue
-        if name == "u":
-            state[sites[0]] = instruction.matrix @ state[sites[0]]
-        elif name == "cx":
-            centre = controlled_not(state, centre, *sites)
-        else:
+        if name not in ("u", "cx"):
             raise InputError(
-                f"the circuit has a {name!r} on qubits {sites}, so its state is not one pure state"
+                f"the circuit has a {name!r} on qubits {list(sites)}, so its state is not one pure state"
             )
+        gates.append(Gate(sites, instruction.matrix if name == "u" else None))
         touched.update(sites)
-    state[0] = state[0] * np.exp(1j * float(flat.global_phase))
-    return state
+    return gates, float(flat.global_phase)
+
+
+def coupled_pairs(circuit: Any) -> Edges:
+    """The pairs of qubits that share a gate."""
+    groups = (
+        [circuit.find_bit(qubit).index for qubit in step.qubits]
+        for step in circuit.data
+        if step.name != "barrier"
+    )
+    return check_edges([group for group in groups if len(group) == 2], circuit.num_qubits)
 
 
 def read_qasm(text: str) -> Any:

@@ -13,14 +13,14 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import require
 from torchqst.interop import samplers
-from torchqst.interop.circuits import preparation
+from torchqst.interop.circuits import coupled_pairs, preparation
 from torchqst.interop.pennylane import PennyLaneDevice as PennyLaneDevice
 from torchqst.measurement.devices import JobFailedError, JobLostError, job_shapes, qubit_angles
 from torchqst.measurement.settings import Settings
 from torchqst.readers.conventions import checksum
 from torchqst.readers.plans import read_plan
 from torchqst.readers.safe_io import PathLike
-from torchqst.readers.sdk_results import LAYOUT, REGISTER, unpack_bits
+from torchqst.readers.sdk_results import COUPLING, LAYOUT, REGISTER, unpack_bits
 
 # IBM's guide "Job limits" allows a job so many shots, and so many two-qubit gates over all its settings.
 _JOB_SHOTS, _JOB_GATES = 10**7, 5 * 10**6
@@ -30,6 +30,8 @@ _JOB_INSTRUCTIONS, _PER_GATE = 26.8e6, 20
 
 class QiskitDevice:
     """Measures the state of a circuit through a `SamplerV2`. Site k is qubit k.
+
+    The pairs of qubits that its gates couple are its `coupling`, which `run` keeps with the shots.
 
     A seeded simulator replays its random numbers in every job, and `StatevectorSampler` in every shot.
     Each job therefore runs on a copy of such a sampler, under a new seed that follows from its own.
@@ -59,6 +61,7 @@ class QiskitDevice:
         if not isinstance(sampler, require("qiskit.primitives", "qiskit").BaseSamplerV2):
             raise InputError(f"sampler must be a Qiskit SamplerV2, got {type(sampler).__name__}")
         self.sites: int = self._prepared.num_qubits
+        self.coupling = coupled_pairs(self._prepared)
         self._circuit, self._sampler, self._find_job = (
             _compiled(self._prepared, pass_manager),
             sampler,
@@ -182,10 +185,11 @@ def measurement_circuits(
         [p.index for p in compiled.parameters],
         {LAYOUT: _qubits(compiled)} if pass_manager else {},
     )
+    known = {**prepared.metadata, **layout, COUPLING: [list(pair) for pair in coupled_pairs(prepared)]}
     for row, angles in enumerate(qubit_angles(table, prepared.num_qubits)):
         measured = compiled.assign_parameters(angles.ravel()[columns])
         measured.name = f"setting_{row}"
-        measured.metadata = {**prepared.metadata, REGISTER: [row, checksum(table, row)], **layout}
+        measured.metadata = {**known, REGISTER: [row, checksum(table, row)]}
         circuits.append(measured)
     return circuits
 

@@ -9,10 +9,12 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
-from torchqst.interop.circuits import simulate_circuit
-from torchqst.models import chain
-from torchqst.models.base import BornMachine
+from torchqst.interop.circuits import plain_gates
+from torchqst.models import chain, graphs
+from torchqst.models.base import BornMachine, along, plain_if_narrow
+from torchqst.models.gates import apply_gates
 from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.order import places
 from torchqst.models.pure import MPSBornMachine
 
 # A density matrix may have been made in single precision, and is forgiven errors of that size.
@@ -22,12 +24,22 @@ _RANK_CUTOFF = 1e-12
 
 
 def to_quimb(model: BornMachine) -> Any:
-    """A pure model as a normalised quimb `MatrixProductState`."""
+    """A pure model as a normalised quimb `MatrixProductState`.
+
+    If its bonds are too large in the order of the sites' numbers, it is a `TensorNetworkGenVector` with the
+    same names for the sites' indices and tags.
+    """
+    quimb, order = require("quimb.tensor", "quimb"), getattr(model, "order", None)
+    if order and (model := plain_if_narrow(model)).order:
+        state = to_quimb(along(model, order))
+        state.reindex_({f"k{place}": f"k{site}" for place, site in enumerate(order)})
+        state.retag_({f"I{place}": f"I{site}" for place, site in enumerate(order)})
+        return state.view_as_(quimb.TensorNetworkGenVector, sites=range(model.sites))
     arrays = _pure_arrays(model, "quimb")
     # With a third axis on its ends, quimb would take the chain for a ring.
     arrays[0] = arrays[0][0]
     arrays[-1] = arrays[-1][..., 0]
-    return require("quimb.tensor", "quimb").MatrixProductState(arrays, shape="lpr")
+    return quimb.MatrixProductState(arrays, shape="lpr")
 
 
 def to_tenpy(model: BornMachine) -> Any:
@@ -54,9 +66,14 @@ def to_qiskit(model: BornMachine) -> Any:
     """A `Statevector` for a pure model or a `DensityMatrix` for a mixed one, refused past 2**26 entries."""
     info = require("qiskit.quantum_info", "qiskit")
     if isinstance(model, MixedBornMachine):
-        kind, dense = info.DensityMatrix, MixedBornMachine.from_tensors(model.arrays(), model.white_noise)
+        kind, dense = (
+            info.DensityMatrix,
+            MixedBornMachine.from_tensors(model.arrays(), model.white_noise, order=model.order),
+        )
         return kind(dense.to_dense().numpy(force=True), (model.dim,) * model.sites).reverse_qargs()
-    vector = MPSBornMachine.from_tensors(_pure_arrays(model, "Qiskit")).to_dense().numpy(force=True)
+    order = getattr(model, "order", None)
+    arrays = _pure_arrays(along(model, order) if order else model, "Qiskit")
+    vector = MPSBornMachine.from_tensors(arrays, order=order).to_dense().numpy(force=True)
     return info.Statevector(vector, (model.dim,) * model.sites).reverse_qargs()
 
 
@@ -67,7 +84,7 @@ def from_foreign(state: Any) -> MPSBornMachine | MixedBornMachine:
     elif comes_from(state, "tenpy", "MPS"):
         arrays = _tenpy_arrays(state)
     elif comes_from(state, "qiskit", "QuantumCircuit"):
-        arrays = simulate_circuit(state)
+        return from_circuit(state, limits.MAX_BOND)
     elif comes_from(state, "qiskit", "Statevector") or comes_from(state, "qiskit", "DensityMatrix"):
         dims = state.dims()
         if len(set(dims)) != 1:
@@ -81,12 +98,21 @@ def from_foreign(state: Any) -> MPSBornMachine | MixedBornMachine:
     return (MixedBornMachine if arrays[0].ndim == 4 else MPSBornMachine).from_tensors(arrays)
 
 
+def from_circuit(circuit: Any, most: int) -> MPSBornMachine:
+    """The exact state of a Qiskit circuit, with qubit k on tensor k unless a bond would then pass `most`."""
+    (gates, phase), sites = plain_gates(circuit), circuit.num_qubits
+    order = graphs.order_for(graphs.check_edges([g.sites for g in gates if g.matrix is None], sites), sites)
+    arrays = apply_gates([np.eye(2, 1, dtype=complex)[None]] * sites, gates, places(order, sites).tolist())
+    arrays[0] = arrays[0] * np.exp(1j * phase)
+    return plain_if_narrow(MPSBornMachine.from_tensors(arrays, order=order), most)
+
+
 def _pure_arrays(model: BornMachine, library: str) -> chain.Chain:
     if isinstance(model, MixedBornMachine):
         raise InputError(f"a mixed model has no MPS for {library}; export its dominant_state() instead")
     if not isinstance(model, MPSBornMachine):
         raise InputError(f"expected a model, such as the .model of a result, got {type(model).__name__}")
-    return chain.canonical(model.arrays(), 0)
+    return chain.canonical((model.reordered() if model.order else model).arrays(), 0)
 
 
 def _quimb_arrays(state: Any) -> chain.Chain:

@@ -1,6 +1,7 @@
 """`fit`: a state and a verdict from recorded shots."""
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,8 @@ from torchqst.readers.safe_io import PathLike
 from torchqst.storage.folder import Folder, read_checkpoint
 from torchqst.tomography.checkpoint import Checkpoint, Result
 from torchqst.tomography.fitting import fit_stages
-from torchqst.tomography.reconstruct import Options, working
+from torchqst.tomography.problem import Options
+from torchqst.tomography.reconstruct import working
 from torchqst.training.schedule import Progress, silent
 
 
@@ -38,6 +40,8 @@ def fit(
     target_qubit0: str | None = None,
     where: Any = None,
     each: str | None = None,
+    order: str | Sequence[int] = "auto",
+    coupling: Any = None,
 ) -> Any:
     """Reconstruct the state behind recorded shots, and judge how well they fix it.
 
@@ -61,6 +65,9 @@ def fit(
         target_qubit0: `right` for a dense target in Qiskit's order.
         where: The rows to keep, as for `read_shots`.
         each: A column of the shots. Each of its values is fitted by itself, and one page compares them.
+        order: The order of the sites along the chain: `auto` to find one if the given one does poorly,
+            `given`, or the sites in their order.
+        coupling: The device's graph as a hint for that: pairs of sites, or a file with one on each line.
 
     Returns:
         A `Result`; or with `each`, a dict of them by value.
@@ -71,7 +78,8 @@ def fit(
     shots, ranks = read_shots(shots() if callable(shots) else shots, where=where), Ranks(group)
     matrices = inputs.load_readout(readout, shots.sites, shots.settings.results)
     compute = Compute(str(torch_device), memory=memory, ranks=ranks)
-    state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute))
+    chained = inputs.load_order(order, shots.sites), inputs.load_coupling(coupling, shots.sites)
+    state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute, *chained))
     target, name = inputs.load_target(target, shots.sites, shots.dim, seed=seed, qubit0=target_qubit0) or (
         None,
         None,

@@ -11,12 +11,15 @@ import torch
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.extras import comes_from
 from torchqst.interop import states
 from torchqst.interop.circuits import read_qasm
 from torchqst.measurement.apparatus import check_readout
 from torchqst.measurement.settings import as_array
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
+from torchqst.models.graphs import Edges, check_edges
+from torchqst.models.order import PLAIN_BOND, check_order
 from torchqst.models.states import ALL_NAMES, NAMES, W_PHASE, is_name, named_state, own_sites
 from torchqst.readers import packed_files, safe_io, text
 from torchqst.readers.options import ENDS, option
@@ -75,6 +78,8 @@ def describe_state(source: Any) -> str:
     if not _is_named(source):
         return Path(source).name or str(source)
     name = str(source).lower()
+    if name.startswith("graph:") and len(name) > 40:
+        return f"the graph state with {name.count('-')} edges"
     return f"the {_SPELLINGS.get(name, name)} state" if name.isalpha() else f"the state {source}"
 
 
@@ -88,6 +93,8 @@ def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int
     if isinstance(source, np.ndarray | torch.Tensor | list):
         return _from_dense(as_array(source, "the state"), sites, dim), False
     if not isinstance(source, str | os.PathLike):
+        if comes_from(source, "qiskit", "QuantumCircuit"):
+            return states.from_circuit(source, PLAIN_BOND), True
         return source if isinstance(source, BornMachine) else states.from_foreign(source), True
     if _is_named(source):
         if (sites := own_sites(str(source)) if sites is None else sites) is None:
@@ -107,18 +114,45 @@ def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int
 def _from_text(content: str, sites: int | None) -> BornMachine:
     """An OpenQASM program, or a graph with two site numbers on each line."""
     if "OPENQASM" in content:
-        return states.from_foreign(read_qasm(content))
+        return states.from_circuit(read_qasm(content), PLAIN_BOND)
+    edges = _edges(content, ", and the file is not a model, a .npy array or OpenQASM")
+    name = "graph:" + ",".join(f"{a}-{b}" for a, b in edges)
+    return named_state(name, sites or (edges and own_sites(name)) or 1)
+
+
+def _edges(content: str, otherwise: str = "") -> list[tuple[int, int]]:
+    """Two site numbers on each line, or a JSON list of pairs."""
+    if re.fullmatch(r"\s*\[(\s*\[\s*[0-9]{1,6}\s*,\s*[0-9]{1,6}\s*\]\s*,?)*\s*\]\s*", content):
+        content = "\n".join(re.findall(r"[0-9]+\s*,\s*[0-9]+", " ".join(content.split())))
     edges = []
     for number, line in text.numbered_lines(content):
         if edge := re.fullmatch(r"([0-9]{1,6})[\s,;-]+([0-9]{1,6})", line.partition("#")[0].strip()):
-            edges.append(f"{edge[1]}-{edge[2]}")
+            edges.append((int(edge[1]), int(edge[2])))
         elif not text.is_comment(line):
+            raise InputError(f"line {number}: {line!r:.40} is not an edge such as '0 1'{otherwise}")
+    return edges
+
+
+def load_order(order: Any, sites: int) -> str | tuple[int, ...]:
+    """`auto`, `given`, or a checked order from a list or from text such as `3,0,1,2`."""
+    if isinstance(order, str) and order not in ("auto", "given"):
+        if not re.fullmatch(r"[0-9]{1,6}([,\s]+[0-9]{1,6})*", order.strip()):
             raise InputError(
-                f"line {number}: {line!r:.40} is not an edge such as '0 1', and the file is not a model, a "
-                ".npy array or OpenQASM"
+                f"{option('order')} must be auto, given or sites such as 3,0,1,2; got {order!r:.60}"
             )
-    name = f"graph:{','.join(edges)}"
-    return named_state(name, sites or (edges and own_sites(name)) or 1)
+        order = [int(site) for site in re.findall("[0-9]+", order)]
+    return order if isinstance(order, str) else check_order(order, sites) or "given"
+
+
+def load_coupling(source: Any, sites: int) -> Edges:
+    """Checked edges, from pairs of sites, a file of them, or a graph of Qiskit, rustworkx or NetworkX."""
+    if isinstance(source, str | os.PathLike):
+        with safe_io.naming(source), safe_io.open_input(source) as stream:
+            return check_edges(_edges(text.decode(packed_files.read_all(stream, b""))), sites)
+    for name in ("get_edges", "edge_list", "edges"):
+        if hasattr(source, name):
+            return check_edges(getattr(source, name)(), sites)
+    return check_edges(() if source is None else source, sites)
 
 
 def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 import copy
 import importlib
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -17,7 +18,7 @@ from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, in_runs, repeats
-from torchqst.models.base import BornMachine
+from torchqst.models.base import BornMachine, along
 from torchqst.models.pure import MPSBornMachine
 from torchqst.readers.safe_io import PathLike
 from torchqst.report import board
@@ -25,7 +26,8 @@ from torchqst.storage import files
 from torchqst.storage.folder import EVENTS, Folder, read_checkpoint, read_measured, read_state, rescue
 from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Checkpoint, Goal, Result
-from torchqst.tomography.reconstruct import Options, working
+from torchqst.tomography.problem import Options
+from torchqst.tomography.reconstruct import working
 from torchqst.training.schedule import Progress, silent
 
 DEFAULT_MAX_SHOTS = 200_000
@@ -60,6 +62,9 @@ class Tomography:
     _simulated: BornMachine | None = None
     # Set by `run` for a device whose every job is a wait in a queue.
     _eager = False
+    # A job that an earlier release stored has neither.
+    _told = False
+    _target_name: str | None = None
 
     def __init__(
         self,
@@ -85,6 +90,8 @@ class Tomography:
         group: Any = None,
         shots_per_setting: int = 1,
         target_qubit0: str | None = None,
+        order: str | Sequence[int] = "auto",
+        coupling: Any = None,
     ) -> None:
         self._ranks, self._progress = Ranks(group), progress or silent
         self._custom = bases if callable(bases) else None
@@ -94,7 +101,12 @@ class Tomography:
         compute = Compute(str(torch_device), memory=memory, ranks=self._ranks)
         options = Options(model, max_bond, None, seed, replicas, compute)
         fresh = loop.begin(sites, dim, options, self._goal, self._custom, self._eager)
-        options = replace(options, readout=inputs.load_readout(readout, sites, _pending(fresh).results))
+        options = replace(
+            options,
+            readout=inputs.load_readout(readout, sites, _pending(fresh).results),
+            order=inputs.load_order(order, sites),
+            coupling=inputs.load_coupling(coupling, sites),
+        )
         self._state = replace(fresh, options=options)
         loaded = inputs.load_target(target, sites, dim, seed=seed, qubit0=target_qubit0)
         self._target: BornMachine | None = loaded.state if loaded else None
@@ -321,8 +333,11 @@ class Tomography:
     def _with_truth(self, state: Checkpoint) -> Checkpoint:
         if self._simulated is None or state.ansatz is None or state.report is None:
             return state
-        model = state.ansatz.model()
-        real, exact = min(1.0, model.fidelity(self._simulated).item()), uhlmann(model, self._simulated)
+        model, truth = state.ansatz.model(), along(self._simulated, state.order)
+        if truth.order:
+            # The fit has yet to find an order in which the two can be compared.
+            return state
+        real, exact = min(1.0, model.fidelity(truth).item()), uhlmann(model, truth)
         if exact is None and isinstance(self._simulated, MPSBornMachine) and not state.ansatz.pure:
             exact = real
         *earlier, step = state.report.history

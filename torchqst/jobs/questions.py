@@ -7,8 +7,9 @@ from typing import Any
 
 from torchqst.jobs.inputs import load_state
 from torchqst.measurement.devices import check_repeats
+from torchqst.models.observables import Observables
 from torchqst.readers.safe_io import PathLike
-from torchqst.storage.folder import load_result, read_measured
+from torchqst.storage.folder import load_result, read_measured, same_state
 from torchqst.tomography import observation, planning
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.reconstruct import working
@@ -79,12 +80,18 @@ def observe(
         model, lists[0], operators or {}, lists[1], lists[2], lists[3], entropy, lists[4]
     )
     verdict = result.report.verdict if result else None
+    fitted = result._checkpoint.model() if result and result._checkpoint.order else model
+    state = Observables(*fitted.purification(), fitted.order)
+    unfit = result and result.shots and "no_order" in result.report.causes and not entropy
     if result and result.shots and verdict == "trusted":
         with working():
-            out = observation.answers(wanted, model, planning.resampled(result))
+            out = observation.answers(wanted, state, planning.resampled(result))
         note = "Errors are one standard error from shot noise, within the chosen model."
+    elif result and unfit and (direct := planning.without_a_model(result)):
+        out = observation.answers(wanted, *direct)
+        note = "The model is not trusted, so these come straight from the shots, with one standard error."
     else:
-        out = observation.answers(wanted, model, ())
+        out = observation.answers(wanted, state, ())
         note = "These are the model's values. Its shots are not at hand, so they have no error bars."
         if verdict not in (None, "trusted"):
             note = f"The model is not trusted ({verdict}): the measured state's values may be far from these."
@@ -101,4 +108,4 @@ def _result_behind(source: Any) -> Result | None:
         return None
     model, result = load_state(source), load_result(Path(source).parent)
     same = (model.sites, model.dim) == (result.model.sites, result.model.dim)
-    return result if same and result.model.fidelity(model) > 1 - 1e-9 else None
+    return result if same and same_state(model, result.model) else None

@@ -99,6 +99,10 @@ class _Called(Tomography):
         return self._calibrated(super()._accept(outcomes))
 
     def _calibrated(self, shots: Shots) -> Shots:
+        """With what the device knows besides the outcomes."""
+        shots.coupling = shots.coupling or inputs.load_coupling(
+            getattr(self._device, "coupling", None), shots.sites
+        )
         if self._calibration.counts is not None and all(part.calibration is None for part in self._parts):
             shots.calibration = self._calibration.counts.astype(np.int64)
         return shots

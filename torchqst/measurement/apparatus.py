@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +56,13 @@ class Apparatus:
         """The readout matrix, if it is one for all sites together."""
         return self.readout if self.readout is not None and self.readout.ndim == 2 else None
 
+    def on_sites(self, order: Sequence[int]) -> "Apparatus":
+        """The same apparatus, with its sites in another order."""
+        if self.joint is None:
+            return self if self.readout is None else Apparatus(self.readout[list(order)], self.scatter)
+        split = self.joint.reshape([round(len(self.joint) ** (1 / len(order)))] * 2 * len(order))
+        return Apparatus(split.transpose(*order, *np.add(order, len(order))).reshape(self.joint.shape))
+
     def effects(self, settings: Settings, operators: bool, real: Any) -> np.ndarray:
         """(settings, sites, outcomes, width) the vectors of `kernels.Effects`, not yet scaled."""
         rows = np.ascontiguousarray(settings.unitaries(np.result_type(real, 1j)))
@@ -100,6 +107,8 @@ def _of_groups(groups: Mapping[Any, Any], sites: int, results: int) -> np.ndarra
             if isinstance(key, str)
             else np.ravel(key).tolist()
         )
+        if not named:
+            raise InputError(f"is not a .npy array, and its key {key!r:.40} names no sites, as 0,1 would")
         try:
             parts[tuple(named)] = _stochastic(as_array(matrix, "readout")[None], 1, results ** len(named))[0]
         except InputError as error:

@@ -173,9 +173,10 @@ class Settings:
         """Each row so many times, with equal rows together."""
         return Settings(self.kind, self.table.repeat(times, 0), self.dim)
 
-    def on_sites(self, sites: slice) -> "Settings":
-        """The same settings for part of the chain."""
-        return Settings(self.kind, self.table[:, sites], self.dim)
+    def on_sites(self, sites: slice | Sequence[int] | np.ndarray) -> "Settings":
+        """The same settings for part of the chain, or for its sites in another order."""
+        table = self.table[:, sites] if isinstance(sites, slice) else self.table.take(sites, 1)
+        return Settings(self.kind, table, self.dim)
 
     def __repr__(self) -> str:
         return f"Settings({len(self)} rows of {self.kind}, sites={self.sites}, dim={self.dim})"

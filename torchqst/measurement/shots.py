@@ -14,6 +14,7 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings, as_array
 from torchqst.models.batch import Batch
+from torchqst.models.graphs import Edges, check_edges
 
 EXTRAS = ("measured", "calibration", "exposure", "accidentals")
 
@@ -32,6 +33,7 @@ class Shots(Dataset[Batch]):
         exposure: (records,) how long each record was counted. Each is then a projector of its own, as behind
             a polariser, and outcomes that have no record were not measured.
         accidentals: (records,) how many of a projector's counts are expected to be background.
+        coupling: The pairs of sites that the device couples, as a hint for their order along the chain.
     """
 
     # Shots that an earlier release stored have none of these.
@@ -39,6 +41,7 @@ class Shots(Dataset[Batch]):
     calibration: np.ndarray | None = None
     exposure: np.ndarray | None = None
     accidentals: np.ndarray | None = None
+    coupling: Edges = ()
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Shots(Dataset[Batch]):
         calibration: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
         accidentals: ArrayLike | None = None,
+        coupling: Any = None,
     ) -> None:
         values = as_array(outcomes, "outcomes")
         if values.size == 0:
@@ -79,7 +83,10 @@ class Shots(Dataset[Batch]):
         self.setting = _integers("setting", rows, (records,), len(settings) - 1, np.int64)
         weights = np.ones(records, np.int64) if counts is None else counts
         self.counts = _integers("counts", weights, (records,), limits.MAX_SHOTS, np.int64)
-        self.notes = tuple(notes)
+        self.notes, self.coupling = (
+            tuple(notes),
+            check_edges(() if coupling is None else coupling, self.sites),
+        )
         if not self.counts.any():
             raise InputError("there are no shots: every count is 0")
         limits.check_range("the number of shots", self.counts.sum(dtype=float), 1, limits.MAX_SHOTS)
@@ -113,6 +120,7 @@ class Shots(Dataset[Batch]):
             setting=np.concatenate([p.setting + start for p, start in zip(parts, starts, strict=True)]),
             counts=np.concatenate([part.counts for part in parts]),
             notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+            coupling={edge for part in parts for edge in part.coupling},
             **_joined(parts),
         )
 
@@ -141,8 +149,16 @@ class Shots(Dataset[Batch]):
             setting=setting,
             counts=self.counts[index],
             notes=self.notes,
+            coupling=self.coupling,
             **self.extras(index),
         )
+
+    def on_sites(self, order: Sequence[int]) -> "Shots":
+        """The same shots with their sites in another order, and numbered anew."""
+        axes = {"measured": 1, "calibration": 0}
+        extras = {k: v.take(order, axes[k]) if k in axes else v for k, v in self.extras().items()}
+        outcomes, settings = self.outcomes.take(order, 1), self.settings.on_sites(order)
+        return Shots(outcomes, settings, setting=self.setting, counts=self.counts, **extras)
 
     def extras(self, records: Any = slice(None)) -> dict[str, Any]:
         """The keywords from `measured` on that these shots have, for some records."""

@@ -1,7 +1,8 @@
 """What the pure and the mixed model share: storage, loading, norm, probabilities and sampling."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,6 +14,16 @@ from torchqst.errors import InputError
 from torchqst.models import chain, sampling
 from torchqst.models.batch import Batch
 from torchqst.models.forward import FusedLikelihood, Packed, batch_engine, fusable, traced
+from torchqst.models.order import (
+    DETOUR,
+    PLAIN_BOND,
+    Order,
+    TooEntangledError,
+    check_order,
+    listed,
+    places,
+    reordered,
+)
 
 # Operator chains cost D⁴ and plain torch D³, with so much more overhead that it wins only past this bond.
 _LARGEST_FUSED_MIXED_BOND = 12
@@ -32,9 +43,15 @@ class ComplexModule(nn.Module):
 
 
 class BornMachine(ComplexModule):
-    """A chain of complex site tensors in any gauge, normalised wherever it is used."""
+    """A chain of complex site tensors in any gauge, normalised wherever it is used.
+
+    Attributes:
+        order: None if `tensors[k]` is site k, and else the site of each tensor. Only the tensors and their
+            bonds follow it: every method takes and gives the sites by their own numbers.
+    """
 
     AXES: ClassVar[tuple[str, ...]]
+    order: Order = None
 
     def __init__(self, arrays: Sequence[np.ndarray], dtype: torch.dtype, device: Any) -> None:
         super().__init__()
@@ -45,7 +62,7 @@ class BornMachine(ComplexModule):
         )
 
     @classmethod
-    def from_tensors(cls, tensors: Sequence[torch.Tensor | ArrayLike]) -> Self:
+    def from_tensors(cls, tensors: Sequence[torch.Tensor | ArrayLike], *, order: Any = None) -> Self:
         """A model holding copies of these site tensors, in single precision only if they all are."""
         arrays = [_to_numpy(tensor) for tensor in tensors]
         cls._check(arrays)
@@ -55,6 +72,17 @@ class BornMachine(ComplexModule):
         device = tensors[0].device if isinstance(tensors[0], torch.Tensor) else None
         model = cls.__new__(cls)
         BornMachine.__init__(model, arrays, torch.complex64 if single else torch.complex128, device)
+        model.order = check_order(order, len(arrays))
+        return model
+
+    def reordered(self, order: Any = None, most: int = DETOUR) -> Self:
+        """A copy of the same state with its tensors in another order, by default that of the sites' numbers.
+
+        It is refused if a bond would pass `most`.
+        """
+        model, order = copy.deepcopy(self), check_order(order, self.sites)
+        model.assign(reordered(self.arrays(), self.order, order, most))
+        model.order = order
         return model
 
     @property
@@ -126,7 +154,11 @@ class BornMachine(ComplexModule):
 
     def sampler(self) -> sampling.Sampler:
         """A snapshot of the state that draws many batches with one canonicalisation."""
-        return sampling.Sampler(*self.purification())
+        return sampling.Sampler(*self.purification(), self.order)
+
+    def fidelity(self, other: "BornMachine") -> torch.Tensor:
+        """The root fidelity F to another state, a differentiable scalar."""
+        raise NotImplementedError
 
     def purification(self) -> tuple[list[np.ndarray], float]:
         """The state as (left, physical, kraus, right) arrays, and its share of white noise."""
@@ -150,6 +182,8 @@ class BornMachine(ComplexModule):
             operators = not batch.sharp or (mixed and any(tensor.shape[2] > 1 for tensor in inputs[1:]))
             return FusedLikelihood.apply(batch.engine(operators), operators, None, *inputs)
         outcomes, unitaries = self._checked(batch)
+        if self.order:
+            outcomes, unitaries = outcomes[..., list(self.order)], unitaries[..., list(self.order), :, :]
 
         def plain(white: torch.Tensor, *tensors: torch.Tensor) -> torch.Tensor:
             table = unitaries.to(tensors[0]).expand(*outcomes.shape, *unitaries.shape[-2:])
@@ -168,6 +202,21 @@ class BornMachine(ComplexModule):
     ) -> torch.Tensor:
         """ln p (...) in plain torch, from the outcomes' rows (..., sites, q) and `scaled` tensors."""
         raise NotImplementedError
+
+    def _alike(self, other: "_Other") -> "tuple[Self, _Other]":
+        """Both states in one order. The one that has to change loses its gradient."""
+        check_same_system(self, other)
+        try:
+            return self, other if other.order == self.order else other.reordered(self.order)
+        except TooEntangledError:
+            return self.reordered(other.order), other
+
+    def _by_number(self, dense: torch.Tensor) -> torch.Tensor:
+        """A dense vector or matrix over the chain, with site 0 as its most significant index."""
+        if not self.order:
+            return dense
+        axes = places(self.order, self.sites) + self.sites * np.arange(dense.ndim)[:, None]
+        return dense.reshape([self.dim] * axes.size).permute(axes.ravel().tolist()).reshape(dense.shape)
 
     def _white(self) -> torch.Tensor:
         """The white noise ε as a scalar in the model's precision."""
@@ -208,14 +257,41 @@ class BornMachine(ComplexModule):
             raise InputError(f"the last site's right bond must be 1, got {left}")
         limits.check_range("the local dimension", arrays[0].shape[1], 2, limits.MAX_DIM)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.order:
+            destination[f"{prefix}order"] = torch.tensor(self.order)
+
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         saved: list[torch.Tensor] = []
         while (key := f"{prefix}tensors.{len(saved)}") in state_dict:
             saved.append(state_dict[key])
         if saved:
             self._check([_to_numpy(tensor) for tensor in saved])
+            order = check_order(_to_numpy(state_dict.get(f"{prefix}order", range(len(saved)))), len(saved))
             self.assign(saved)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            self.order = order
+        others = {key: value for key, value in state_dict.items() if key != f"{prefix}order"}
+        super()._load_from_state_dict(others, prefix, *args)
+
+
+_Other = TypeVar("_Other", bound=BornMachine)
+
+
+def plain_if_narrow(model: _Other, most: int = PLAIN_BOND) -> _Other:
+    """The model with its tensors in the order of the sites' numbers, unless a bond would pass `most`."""
+    try:
+        return model.reordered(None, most) if model.order else model
+    except TooEntangledError:
+        return model
+
+
+def along(model: _Other, order: Order) -> _Other:
+    """The state with its sites numbered by their places in `order`, and its tensors so too if they can be."""
+    if order:
+        model = copy.deepcopy(model)
+        model.order = check_order(places(order, model.sites)[listed(model.order, model.sites)], model.sites)
+    return plain_if_narrow(model, max(PLAIN_BOND, *model.bond_dimensions, 1))
 
 
 def check_size(sites: int, dim: int, bond: int, kraus: int = 1) -> None:

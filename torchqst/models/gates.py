@@ -1,4 +1,7 @@
-"""Two-qubit gates on a chain, applied exactly."""
+"""Gates on a chain of qubits, applied exactly."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +17,25 @@ _BETWEEN = np.array([np.eye(2), np.eye(2)])
 _CUTOFF = 1e-12
 
 
-def controlled_not(state: chain.Chain, centre: int, control: int, target: int) -> int:
+class Gate(NamedTuple):
+    """A matrix (2, 2) on one qubit; or with none, a controlled NOT on (control, target)."""
+
+    sites: tuple[int, ...]
+    matrix: np.ndarray | None
+
+
+def apply_gates(state: chain.Chain, gates: Sequence[Gate], places: Sequence[int]) -> chain.Chain:
+    """A canonical chain with its centre on site 0, after gates whose qubit k is at `places[k]`."""
+    state, centre = list(state), 0
+    for sites, matrix in gates:
+        if matrix is None:
+            centre = _controlled_not(state, centre, places[sites[0]], places[sites[1]])
+        else:
+            state[places[sites[0]]] = matrix @ state[places[sites[0]]]
+    return state
+
+
+def _controlled_not(state: chain.Chain, centre: int, control: int, target: int) -> int:
     """Apply the gate in place, and return the new orthogonality centre."""
     first, last = sorted((control, target))
     _move(state, centre, min(max(centre, first), last))

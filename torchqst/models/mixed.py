@@ -12,7 +12,7 @@ from torch import nn
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
-from torchqst.models.base import BornMachine, check_same_system, check_size, scaled
+from torchqst.models.base import BornMachine, check_size, scaled
 from torchqst.models.forward import rescale
 from torchqst.models.network import LARGEST_LOG
 from torchqst.models.pure import MPSBornMachine
@@ -53,9 +53,11 @@ class MixedBornMachine(BornMachine):
         self.noise_angle = _angle(white_noise, self.tensors[0])
 
     @classmethod
-    def from_tensors(cls, tensors: Sequence[torch.Tensor | ArrayLike], white_noise: float = 0.0) -> Self:
+    def from_tensors(
+        cls, tensors: Sequence[torch.Tensor | ArrayLike], white_noise: float = 0.0, *, order: Any = None
+    ) -> Self:
         """A model holding copies of these (left, physical, kraus, right) tensors."""
-        model = super().from_tensors(tensors)
+        model = super().from_tensors(tensors, order=order)
         model.noise_angle = _angle(white_noise, model.tensors[0])
         return model
 
@@ -104,7 +106,7 @@ class MixedBornMachine(BornMachine):
 
     def dominant_state(self) -> MPSBornMachine:
         """The pure state with the largest ⟨ψ|ρ|ψ⟩ among those with this model's bonds."""
-        state = MPSBornMachine.from_tensors(_dominant(self.arrays()))
+        state = MPSBornMachine.from_tensors(_dominant(self.arrays()), order=self.order)
         return state.to(self.noise_angle.device, self.noise_angle.dtype)
 
     def to_dense(self) -> torch.Tensor:
@@ -119,7 +121,7 @@ class MixedBornMachine(BornMachine):
             right = torch.einsum("ijru,lskr->ijulsk", right, a)
             right = torch.einsum("ijulsk,mtku->sitjlm", right, a.conj()).flatten(0, 1).flatten(1, 2)
         size = self.dim**self.sites
-        rho = torch.einsum("ijlm,stlm->isjt", left, right).reshape(size, size)
+        rho = self._by_number(torch.einsum("ijlm,stlm->isjt", left, right).reshape(size, size))
         noise = self._white()
         return (1 - noise) * rho + noise / size * torch.eye(size, dtype=rho.dtype, device=rho.device)
 
@@ -131,9 +133,8 @@ class MixedBornMachine(BornMachine):
         return f"{super().extra_repr()}, largest_kraus={kraus}, white_noise={self.white_noise:.3g}"
 
     def _trace_product(self, other: BornMachine) -> torch.Tensor:
-        check_same_system(self, other)
-        env = self.tensors[0].new_ones(1, 1, 1, 1)
-        for a, b in zip(scaled(self.tensors), scaled(other.tensors), strict=True):
+        (own, other), env = self._alike(other), self.tensors[0].new_ones(1, 1, 1, 1)
+        for a, b in zip(scaled(own.tensors), scaled(other.tensors), strict=True):
             b = b.to(a).reshape(*b.shape[:2], -1, b.shape[-1])
             env = torch.einsum("lmno,lskr->mnoskr", env, a)
             env = torch.einsum("mnoskr,osjw->mnkrjw", env, b.conj())

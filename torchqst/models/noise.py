@@ -44,7 +44,7 @@ def add_noise(
     ]
     for operators in channels:
         arrays = [apply_channel(np.array(operators)[None, ..., None], array) for array in arrays]
-    return MixedBornMachine.from_tensors(arrays, 1 - (1 - white) * (1 - earlier))
+    return MixedBornMachine.from_tensors(arrays, 1 - (1 - white) * (1 - earlier), order=state.order)
 
 
 def apply_channel(operators: np.ndarray, array: np.ndarray) -> np.ndarray:

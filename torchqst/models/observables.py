@@ -3,12 +3,14 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
+from torchqst.models.order import Order, places, reordered
 
 PAULI = {
     "I": np.eye(2, dtype=complex),
@@ -54,24 +56,53 @@ def check_sites(chosen: Sequence[int], sites: int, what: str = "the list of site
     return out
 
 
-class Observables:
+class Local:
+    """Whatever gives the density matrices of a few sites, and what follows from those."""
+
+    sites: int
+    dim: int
+
+    def reduced(self, sites: Sequence[int]) -> np.ndarray:
+        """The density matrix (q**k, q**k) of k sites, the first one named being the most significant."""
+        raise NotImplementedError
+
+    def product(self, operators: Mapping[int, np.ndarray]) -> complex:
+        """⟨⊗ O_k⟩ for (q, q) operators on some sites."""
+        raise NotImplementedError
+
+    def negativity(self, pair: Sequence[int]) -> float:
+        """(‖ρ^Γ‖₁ − 1)/2 of two sites, where Γ transposes the second. Above 0 they are entangled."""
+        rho = self.reduced(pair).reshape([self.dim] * 4).swapaxes(1, 3).reshape(self.dim**2, -1)
+        return max(0.0, float(np.abs(np.linalg.eigvalsh(rho)).sum() - 1) / 2)
+
+    def concurrence(self, pair: Sequence[int]) -> float:
+        """Wootters' concurrence of two qubits: 0 if they are not entangled, and 1 for a Bell pair."""
+        weights, vectors = np.linalg.eigh(self.reduced(pair))
+        root = vectors * np.sqrt(weights.clip(0))
+        values = np.linalg.svd(root.T @ np.kron(PAULI["Y"], PAULI["Y"]) @ root, compute_uv=False)
+        return max(0.0, float(2 * values[0] - values.sum()))
+
+
+class Observables(Local):
     """A state in the gauge where anything local needs only the sites it spans.
 
     Args:
         arrays: (left, q, kraus, right) for each site, in any gauge.
         white_noise: ε.
+        order: The user's number of each of those sites. Every method takes and gives such numbers.
     """
 
-    def __init__(self, arrays: Sequence[np.ndarray], white_noise: float) -> None:
+    def __init__(self, arrays: Sequence[np.ndarray], white_noise: float, order: Order = None) -> None:
+        self.order, self._places = order, places(order, len(arrays)).tolist()
         self.arrays, self.values = chain.schmidt_form(arrays)
         self.noise, self.sites, self.dim = white_noise, len(arrays), arrays[0].shape[1]
         self.pure = white_noise == 0 and all(a.shape[2] == 1 for a in arrays)
         self._weights = [*(s * s for s in self.values), np.ones(1)]
 
     def product(self, operators: Mapping[int, np.ndarray]) -> complex:
-        """⟨⊗ O_k⟩ for (q, q) operators on some sites."""
         if not operators:
             return 1.0
+        operators = {self._places[site]: operator for site, operator in operators.items()}
         first, last = min(operators), max(operators)
         env = np.eye(len(self.arrays[first]))
         for k in range(first, last + 1):
@@ -88,19 +119,20 @@ class Observables:
             out[k, :k] = out[:k, k] = (1 - self.noise) * pairs + self.noise * (
                 operator.trace().real / self.dim
             ) ** 2
-            out[k, k] = self.product({k: operator @ operator}).real
             envs = np.concatenate([_transfer(envs, array, None), closed[-1:]])
-        means = np.array([self.product({k: operator}).real for k in range(self.sites)])
-        return out - np.outer(means, means)
+        means, squares = (
+            np.einsum("kst,ts->k", self.single_sites(), o).real for o in (operator, operator @ operator)
+        )
+        return out[np.ix_(self._places, self._places)] + np.diag(squares) - np.outer(means, means)
 
     def single_sites(self) -> np.ndarray:
         """The density matrix of every site, (sites, q, q)."""
         pairs = zip(self.arrays, self._weights, strict=True)
         rho = np.array([np.einsum("lskr,ltkr->st", a * weights, a.conj()) for a, weights in pairs])
-        return (1 - self.noise) * rho + self.noise * np.eye(self.dim) / self.dim
+        return (1 - self.noise) * rho[self._places] + self.noise * np.eye(self.dim) / self.dim
 
     def reduced(self, sites: Sequence[int]) -> np.ndarray:
-        """The density matrix (q**k, q**k) of k sites, the first one named being the most significant."""
+        sites = [self._places[site] for site in sites]
         limits.check_dense(f"the density matrix of {len(sites)} sites", self.dim, 2 * len(sites))
         span = self.arrays[min(sites) : max(sites) + 1]
         limits.check_memory(
@@ -125,21 +157,10 @@ class Observables:
         )
         return (1 - self.noise) * rho + self.noise * np.eye(len(rho)) / len(rho)
 
-    def negativity(self, pair: Sequence[int]) -> float:
-        """(‖ρ^Γ‖₁ − 1)/2 of two sites, where Γ transposes the second. Above 0 they are entangled."""
-        rho = self.reduced(pair).reshape([self.dim] * 4).swapaxes(1, 3).reshape(self.dim**2, -1)
-        return max(0.0, float(np.abs(np.linalg.eigvalsh(rho)).sum() - 1) / 2)
-
-    def concurrence(self, pair: Sequence[int]) -> float:
-        """Wootters' concurrence of two qubits: 0 if they are not entangled, and 1 for a Bell pair."""
-        weights, vectors = np.linalg.eigh(self.reduced(pair))
-        root = vectors * np.sqrt(weights.clip(0))
-        values = np.linalg.svd(root.T @ np.kron(PAULI["Y"], PAULI["Y"]) @ root, compute_uv=False)
-        return max(0.0, float(2 * values[0] - values.sum()))
-
     def purity(self, sites: Sequence[int]) -> float:
         """Tr ρ² of any set of sites, however large."""
-        chosen, first, last = set(sites), min(sites), max(sites)
+        chosen = {self._places[site] for site in sites}
+        first, last = min(chosen), max(chosen)
         if self.pure and len(chosen) == last - first + 1 and (first == 0 or last == self.sites - 1):
             core = float(np.sum(self._weights[last if first == 0 else first - 1] ** 2))
         else:
@@ -157,10 +178,16 @@ class Observables:
 
     def spectra(self, width: int) -> np.ndarray:
         """The Schmidt values (sites − 1, width) of a pure state at each bond, largest first, then zeros."""
+        if self.order:
+            return self._plain.spectra(width)
         return np.array([np.append(s, np.zeros(width))[:width] for s in self.values]).reshape(-1, width)
 
     def entropies(self, order: int) -> np.ndarray:
         """Bits (sites − 1,) of von Neumann (order 1) or Rényi-2 entropy in the sites before each bond."""
+        if self.order and order == 2:
+            return -np.log2([self.purity(range(k)) for k in range(1, self.sites)]) + 0.0
+        if self.order:
+            return self._plain.entropies(order)
         if self.pure:
             weights = self._weights[:-1]
             return np.array([-(w @ np.log2(w)) if order == 1 else -math.log2(w @ w) for w in weights]) + 0.0
@@ -172,6 +199,10 @@ class Observables:
             core = np.einsum("rrvv,r,v", env, self._weights[k], self._weights[k]).real
             out.append(-math.log2(max(kept * core + (1 - kept) * float(self.dim) ** -(k + 1), 1e-300)))
         return np.array(out)
+
+    @cached_property
+    def _plain(self) -> "Observables":
+        return Observables(reordered(self.arrays, self.order, None), self.noise)
 
 
 def _transfer(env: np.ndarray, array: np.ndarray, operator: np.ndarray | None) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
-from torchqst.models.base import BornMachine, check_same_system, check_size, scaled
+from torchqst.models.base import BornMachine, check_size, scaled
 from torchqst.models.forward import contract
 
 
@@ -65,9 +65,8 @@ class MPSBornMachine(BornMachine):
 
     def overlap(self, other: "MPSBornMachine") -> torch.Tensor:
         """⟨self|other⟩ between the normalised states, a differentiable complex scalar."""
-        check_same_system(self, other)
-        env = self.tensors[0].new_ones(1, 1)
-        for bra, ket in zip(scaled(self.tensors), scaled(other.tensors), strict=True):
+        (own, other), env = self._alike(other), self.tensors[0].new_ones(1, 1)
+        for bra, ket in zip(scaled(own.tensors), scaled(other.tensors), strict=True):
             env = bra.flatten(0, 1).mH @ (env @ ket.to(bra).flatten(1)).reshape(-1, ket.shape[-1])
         return env.squeeze()
 
@@ -75,7 +74,7 @@ class MPSBornMachine(BornMachine):
         """Uhlmann's root fidelity: |⟨self|other⟩|, or √⟨self|ρ|self⟩ for a mixed state."""
         if isinstance(other, MPSBornMachine):
             return self.overlap(other).abs()
-        return other.fidelity(self)  # type: ignore[operator]
+        return other.fidelity(self)
 
     def purity(self) -> torch.Tensor:
         """Tr ρ², which is 1."""
@@ -91,7 +90,7 @@ class MPSBornMachine(BornMachine):
             left = (left @ tensor.flatten(1)).reshape(-1, tensor.shape[-1])
         for tensor in reversed(tensors[self.sites // 2 :]):
             right = (tensor.flatten(0, 1) @ right).reshape(tensor.shape[0], -1)
-        return (left @ right).flatten()
+        return self._by_number((left @ right).flatten())
 
     def purification(self) -> tuple[list[np.ndarray], float]:
         return [array[:, :, None] for array in self.arrays()], 0.0

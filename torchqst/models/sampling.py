@@ -7,6 +7,7 @@ import torch
 
 from torchqst.kernels.sampling import sample
 from torchqst.models import chain
+from torchqst.models.order import Order
 
 _CHUNK = 2**21  # Sites of all shots drawn at once, which bounds the memory to some tens of megabytes.
 
@@ -19,10 +20,13 @@ class Sampler:
     Args:
         arrays: (left, physical, kraus, right) for each site, in any gauge.
         white_noise: The share of shots that see the maximally mixed state instead.
+        order: The site of each of those arrays.
     """
 
-    def __init__(self, arrays: Sequence[np.ndarray], white_noise: float) -> None:
-        self.arrays = chain.canonical(arrays, 0)
+    order: Order = None
+
+    def __init__(self, arrays: Sequence[np.ndarray], white_noise: float, order: Order = None) -> None:
+        self.order, self.arrays = order, chain.canonical(arrays, 0)
         self.white_noise = white_noise
         self._flat = np.concatenate([a.ravel() for a in self.arrays]).astype(np.complex64)
         self._shapes = np.array([a.shape for a in self.arrays])
@@ -30,9 +34,9 @@ class Sampler:
     def __call__(self, unitaries: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
         """Outcomes (shots, sites) as uint8, for unitaries (shots, sites, outcomes, q)."""
         outcomes = torch.empty(unitaries.shape[:2], dtype=torch.uint8, device=unitaries.device)
-        step = max(64, _CHUNK // unitaries.shape[1])
+        step, sites = max(64, _CHUNK // unitaries.shape[1]), list(self.order) if self.order else slice(None)
         for start in range(0, len(unitaries), step):
-            table = unitaries[start : start + step]
+            table = unitaries[start : start + step, sites]
             uniform = rng.random(table.shape[:2], dtype=np.float32)
             draw = self.fused if table.device.type == "cpu" else self.reference
             drawn = draw(table, uniform)
@@ -40,7 +44,7 @@ class Sampler:
                 hit = torch.from_numpy(rng.random(len(table)) < self.white_noise).to(table.device)
                 weights = table[hit].abs().square().sum(-1)
                 drawn[hit] = _pick(weights, torch.from_numpy(uniform).to(table.device)[hit]).to(drawn)
-            outcomes[start : start + step] = drawn
+            outcomes[start : start + step, sites] = drawn
         return outcomes
 
     def reference(self, unitaries: torch.Tensor, uniform: np.ndarray) -> torch.Tensor:

@@ -8,9 +8,9 @@ import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.models import chain
+from torchqst.models import chain, graphs
 from torchqst.models.base import check_size
-from torchqst.models.gates import controlled_not
+from torchqst.models.order import PLAIN_BOND, TooEntangledError
 from torchqst.models.pure import MPSBornMachine
 
 W_PHASE = 0.1
@@ -50,6 +50,10 @@ def named_state(
     if not is_name(key):
         raise InputError(f"unknown state {name!r}; the names are {ALL_NAMES}")
     check_size(sites, dim or 2, bond)
+    if key.startswith("graph:") and dim in (None, 2):
+        return _graph(np.array(re.findall("[0-9]+", key), int).reshape(-1, 2).tolist(), sites)
+    if key.startswith("graph:"):
+        raise InputError(f"a graph state has local dimension 2, not {dim}")
     if key == "random":
         arrays = chain.random_chain([bond] * (sites - 1), dim or 2, np.random.default_rng(seed))
     else:
@@ -77,8 +81,6 @@ def own_sites(name: str) -> int | None:
 def _described(key: str, sites: int) -> chain.Chain:
     if key in _BELL:
         return chain.from_vector(np.array(_BELL[key]), 2, 2)
-    if key.startswith("graph:"):
-        return _graph(np.array(re.findall("[0-9]+", key), int).reshape(-1, 2).tolist(), sites)
     if set(key) <= set(_KETS):
         return [np.reshape(_KETS[letter], (1, 2, 1)) for letter in key]
     ones = int(key.partition(":")[2] or 1)
@@ -89,18 +91,14 @@ def _described(key: str, sites: int) -> chain.Chain:
     return chain.schmidt_form(_closed([array] * sites, [1.0] + [0.0] * ones, [0.0] * ones + [1.0]))[0]
 
 
-def _graph(edges: list[list[int]], sites: int) -> chain.Chain:
-    if any(a == b or max(a, b) >= sites for a, b in edges) or len({frozenset(e) for e in edges}) < len(edges):
-        raise InputError(
-            f"each edge of a graph must join two different sites from 0 to {sites - 1}, and come once"
-        )
-    state, centre = [np.full((1, 2, 1), 0.5**0.5 + 0j) for _ in range(sites)], 0
-    hadamard = np.array([[1, 1], [1, -1]]) / 2**0.5
-    for a, b in sorted(map(sorted, edges)):
-        state[b] = hadamard @ state[b]
-        centre = controlled_not(state, centre, a, b)
-        state[b] = hadamard @ state[b]
-    return state
+def _graph(pairs: list[list[int]], sites: int) -> MPSBornMachine:
+    if len(edges := graphs.check_edges(pairs, sites, "each edge of a graph")) < len(pairs):
+        raise InputError("each edge of a graph must come once")
+    try:
+        arrays, order = graphs.graph_state(edges, None, sites, PLAIN_BOND), None
+    except TooEntangledError:
+        arrays = graphs.graph_state(edges, order := graphs.order_for(edges, sites), sites, limits.MAX_BOND)
+    return MPSBornMachine.from_tensors(chain.canonical([a + 0j for a in arrays], 0), order=order)
 
 
 def _closed(arrays: chain.Chain, left: list[float], right: list[float]) -> chain.Chain:

@@ -162,6 +162,7 @@ def _read_native(arrays: Mapping[str, Any], options: Options) -> RawShots:
         strings=outcomes.dtype.kind in "US",
         slots=len(outcomes) if setting is None else 0,
         extras=extras,
+        coupling=arrays.get("coupling", ()),
         columns={
             key: values.astype(str).tolist()
             for key, values in others.items()

@@ -31,6 +31,7 @@ class CircuitResult:
         qubits: What the source calls its columns, where it says so.
         conditions: Whatever else the source says of it, such as a delay.
         prepared: For a readout calibration, the bits that were prepared, written as the outcomes are.
+        coupling: The pairs of qubits that the source knows to be coupled.
     """
 
     place: str
@@ -42,6 +43,7 @@ class CircuitResult:
     qubits: str | None = None
     conditions: dict[str, str] = field(default_factory=dict)
     prepared: str | None = None
+    coupling: Any = ()
 
     @classmethod
     def from_counts(cls, counts: Mapping[Any, Any], place: str, format: str = "counts") -> "CircuitResult":
@@ -131,6 +133,7 @@ def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> R
         outcome0=stored.outcome0(),
         notes=notes,
         alerts=alerts,
+        coupling=full[0].coupling,
     )
     for name in names:
         if len(set(cells := [circuit.conditions.get(name, "") for circuit in full])) > 1:

@@ -4,13 +4,14 @@ import itertools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
+from torchqst.models.graphs import Edges, check_edges
 from torchqst.readers import selection
 from torchqst.readers.letters import describe_letters, settings_from_labels
 from torchqst.readers.notation import LOST, Labels, Outcomes, Place, widen
@@ -40,6 +41,7 @@ class RawShots:
         alerts: Notes that are raised as warnings too.
         extras: Further keywords of `Shots`, with their sites in the order of the stored outcomes.
         columns: Whatever else the source says of each record.
+        coupling: The pairs of qubits that the source knows to be coupled, counted from its own qubit 0.
     """
 
     format: str
@@ -60,6 +62,7 @@ class RawShots:
     alerts: list[str] = field(default_factory=list)
     extras: dict[str, np.ndarray] = field(default_factory=dict)
     columns: dict[str, Sequence[str]] = field(default_factory=dict)
+    coupling: Any = ()
 
 
 def checksum(settings: Settings, row: int) -> int:
@@ -85,6 +88,7 @@ def interpret(raw: RawShots, options: Options, name: str) -> Shots:
         values, extras["measured"] = np.where(seen, values, values[seen][0]), seen
     outcomes, sign = _outcomes(raw, values, settings.results, options)
     shots = Shots(outcomes, settings, setting=raw.setting, counts=raw.counts, **extras)  # type: ignore[arg-type]
+    shots.coupling = _coupling(raw, options, shots.sites)
     keep = selection.kept(raw.columns, len(shots), options)
     columns = {name: list(itertools.compress(cells, keep)) for name, cells in raw.columns.items()}
     shots = shots if keep.all() else shots.select(keep)
@@ -185,6 +189,16 @@ def _arrange(
         if options.letters and "exposure" not in extras:
             notes.append(f"Basis letters: {describe_letters(options.letters)}.")
     return values, settings, _describe_order(raw, outcome_end, table_end), extras
+
+
+def _coupling(raw: RawShots, options: Options, sites: int) -> Edges:
+    """The source's coupling between the sites that are read."""
+    width = max(sites, raw.stored.values.shape[1])
+    mirrored = options.qubit0 not in (None, raw.qubit0) and not raw.numbered_outcomes
+    site = {width - 1 - bit if mirrored else bit: k for k, bit in enumerate(options.bits or range(sites))}
+    return check_edges(
+        [(site[a], site[b]) for a, b in check_edges(raw.coupling, width) if a in site and b in site], sites
+    )
 
 
 def _describe_order(raw: RawShots, outcome_end: str, table_end: str) -> str:

@@ -8,11 +8,11 @@ from torchqst.measurement.settings import Settings, as_array
 from torchqst.measurement.shots import EXTRAS, Shots
 from torchqst.readers.safe_io import PathLike, check_version, naming, read_archive
 
-# A file takes version 2 only where an earlier release would get its meaning wrong. No model does so far.
-FORMAT_VERSION, MODEL_VERSION = 2, 1
+# A file takes version 2 only where an earlier release would get its meaning wrong.
+FORMAT_VERSION = 2
 TABLES = ("unitaries", "angles", "bases")
 SETTINGS_KEYS = (*TABLES, "dim", "format_version")
-SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting", *EXTRAS)
+SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting", "coupling", *EXTRAS)
 
 
 def has_table(keys: Container[Any]) -> bool:
@@ -46,7 +46,7 @@ def shots_from_arrays(arrays: Mapping[str, Any]) -> Shots:
     settings = settings_from_arrays(arrays)
     if "outcomes" not in arrays:
         raise InputError("has no `outcomes`: it lists settings to measure, and holds no shots")
-    given = {name: arrays.get(name) for name in ("setting", "counts", *EXTRAS)}
+    given = {name: arrays.get(name) for name in ("setting", "counts", "coupling", *EXTRAS)}
     return Shots(arrays["outcomes"], settings, **given)  # type: ignore[arg-type]
 
 

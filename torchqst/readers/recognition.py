@@ -123,7 +123,14 @@ def _from_memory(data: Any, options: Options) -> RawShots | Labels:
         # They are in the project's conventions already, but options may still apply to them.
         stored = Outcomes(data.outcomes)
         return RawShots(
-            "native", stored, data.settings, data.setting, data.counts, strings=False, extras=data.extras()
+            "native",
+            stored,
+            data.settings,
+            data.setting,
+            data.counts,
+            strings=False,
+            extras=data.extras(),
+            coupling=data.coupling,
         )
     if hasattr(data, "bits") and hasattr(data, "recipes") and not hasattr(data, "columns"):
         return arrays.read_shadow(as_array(data.bits, "bits"), as_array(data.recipes, "recipes"))

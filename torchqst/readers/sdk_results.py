@@ -19,6 +19,7 @@ from torchqst.readers.options import Options
 # What `measurement_circuits` calls its classical register, and its key in a circuit's metadata.
 REGISTER = "torchqst"
 LAYOUT = "torchqst_qubits"  # The key of the physical qubits that it measures.
+COUPLING = "torchqst_coupling"  # That of the pairs of qubits that its gates couple.
 _SAMPLER_TYPES = ("PrimitiveResult", "SamplerPubResult", "PubResult", "DataBin", "BitArray")
 # Bytes of memory for each packed byte: eight bits, each a byte, and one copy of them.
 _UNPACKED = 16
@@ -96,6 +97,7 @@ def _identify(circuit: CircuitResult, metadata: Any, name: Any, options: Options
     circuit.conditions = {str(k): str(v) for k, v in metadata.items() if isinstance(v, str | int | float)}
     if LAYOUT in metadata:
         circuit.qubits = f"the physical qubits {', '.join(map(str, reversed(metadata[LAYOUT])))}"
+    circuit.coupling = metadata.get(COUPLING, ())
     if REGISTER in metadata:
         row, checksum = metadata[REGISTER]
         circuit.row = int(row), int(checksum)

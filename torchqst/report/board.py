@@ -31,7 +31,7 @@ def write(path: Path, options: Mapping[str, Any], report: Report | None) -> None
 
     values = {name: "none" if value is None else value for name, value in options.items()}
     # The hyperparameter table holds floats, which would round a large seed.
-    values["seed"] = str(values["seed"])
+    values |= {name: str(values[name])[:200] for name in ("seed", "order", "coupling")}
     experiment, start, _ = summary.hparams(values, dict.fromkeys(("shots", "fidelity/low", "nll"), 0))
     head = [Event(summary=part) for part in (experiment, start, summary.custom_scalars(_LAYOUT))]
     steps = [] if report is None else report.history or [_whole(report)]

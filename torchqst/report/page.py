@@ -7,9 +7,11 @@ from html import escape
 import numpy as np
 
 from torchqst.estimation.witnesses import stabilizers
+from torchqst.models.base import along
+from torchqst.models.graphs import Edges
 from torchqst.models.observables import PAULI, Observables
 from torchqst.models.pure import MPSBornMachine
-from torchqst.report import markup
+from torchqst.report import drawing, markup
 from torchqst.report.markup import section, table, text
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.findings import Report
@@ -28,14 +30,22 @@ _PLOTTED = 4  # From this many sites on, plots along the chain say more than the
 
 def render(result: Result) -> str:
     """The page."""
-    report, state = result.report, Observables(*result.model.purification())
+    report, model = result.report, result._checkpoint.model()
+    state = Observables(*model.purification(), model.order)
+    coupling = result._checkpoint.options.coupling or (result.shots.coupling if result.shots else ())
+    if "no_order" in report.causes:
+        # The model is no likeness of the state, so nothing of it is shown.
+        entangled = section("Is it entangled?", text(report.entanglement()))
+        return markup.document(
+            report.headline() or report.verdict, [_lead(report), entangled, _details(report)]
+        )
     return markup.document(
         report.headline() or report.verdict,
         [
             _lead(report),
-            section("Where is it bad?", _sites(report), _stabilizers(result, state)),
+            section("Where is it bad?", _sites(report, coupling), _stabilizers(result, state)),
             section("What kind of error is it?", *_kinds(report)),
-            section("Is it entangled?", text(report.entanglement()), _pairs(state)),
+            section("Is it entangled?", text(report.entanglement()), _pairs(state, coupling)),
             section("What does it look like?", _matrices(result), _plots(result)),
             section("How good is this reconstruction?", *_reconstruction(report)),
             _details(report),
@@ -65,7 +75,7 @@ def _verdict(report: Report) -> str:
     return f'<div class="verdict {escape(report.verdict)}">{body}</div>'
 
 
-def _sites(report: Report) -> str:
+def _sites(report: Report, coupling: Edges) -> str:
     if report.budget is None:
         return ""
     if not report.faults():
@@ -79,11 +89,18 @@ def _sites(report: Report) -> str:
         "F² lost on each site, with one standard error. Orange marks a loss beyond chance.",
     )
     sentences = [f"S{str(fault)[1:]}." for fault in named] or ["No single site stands out."]
+    if coupling:
+        marks = [bool(fault.kind) for fault in faults]
+        label = "The same on the device's graph. The area of each disc is the F² lost there."
+        chart += drawing.graph(coupling, [fault.loss for fault in faults], marks, label)
     return chart + markup.bullets(sentences)
 
 
 def _stabilizers(result: Result, state: Observables) -> str:
-    found = stabilizers(result.target.arrays()) if isinstance(result.target, MPSBornMachine) else []
+    target, found = result.target, []
+    if isinstance(target, MPSBornMachine):
+        chained = along(target, state.order)
+        found = [] if chained.order else stabilizers(chained.arrays(), state.order)
     values = {}
     for sign, letters in found:
         words = [f"{letter}{site}" for site, letter in letters.items()]
@@ -121,9 +138,10 @@ def _kinds(report: Report) -> list[str]:
     ]
 
 
-def _pairs(state: Observables) -> str:
+def _pairs(state: Observables, coupling: Edges) -> str:
     sites = range(state.sites)
-    pairs = list(itertools.combinations(sites, 2) if state.sites <= _ALL_PAIRS else itertools.pairwise(sites))
+    neighbours = {(min(pair), max(pair)) for pair in itertools.pairwise(state.order or sites)} | {*coupling}
+    pairs = list(itertools.combinations(sites, 2)) if state.sites <= _ALL_PAIRS else sorted(neighbours)
     values = {pair: value for pair in pairs if (value := state.negativity(pair)) > _ENTANGLED}
     rows = [
         [f"{a} and {b}", f"{values[a, b]:.3f}", f"{state.concurrence((a, b)):.3f}" if state.dim == 2 else "–"]
@@ -148,7 +166,8 @@ def _matrices(result: Result) -> str:
         return ""
     states = {"your state": model} | ({"the target": result.target} if result.target else {})
     matrices = {
-        name: Observables(*state.purification()).reduced(range(model.sites)) for name, state in states.items()
+        name: Observables(*state.purification(), state.order).reduced(range(model.sites))
+        for name, state in states.items()
     }
     most = max(np.abs(matrix).max() for matrix in matrices.values())
     labels = ["".join(map(str, index)) for index in np.ndindex(*[model.dim] * model.sites)]

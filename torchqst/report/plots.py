@@ -30,8 +30,11 @@ def plot(result: Result) -> Figure:
 
 def panels(result: Result, telling: bool = False) -> dict[str, Callable[[Axes], None]]:
     """Each picture by its title, as a function that draws it. `telling` leaves out the empty ones."""
-    report, state = result.report, Observables(*result.model.purification())
-    target = None if result.target is None else Observables(*result.target.purification())
+    report, model = result.report, result._checkpoint.model()
+    state = Observables(*model.purification(), model.order)
+    target = (
+        None if result.target is None else Observables(*result.target.purification(), result.target.order)
+    )
     strongest = cache(partial(_strongest, state))
     drawings: dict[str, Callable[[Axes], None]] = {
         "Convergence": partial(_convergence, report),
@@ -101,11 +104,23 @@ def _convergence(report: Report, axes: Axes) -> None:
 def _entanglement(report: Report, state: Observables, axes: Axes) -> None:
     widest = max(report.bond_dimensions, default=1)
     axes.stairs(report.bond_dimensions, np.arange(state.sites) + 0.5, fill=True, color="#dde3ea")
-    axes.set(xlabel="sites before the bond", ylabel="bond dimension (shaded)", ylim=(0, 1.15 * widest))
-    for axis in (axes.xaxis, axes.yaxis):
+    if state.order:
+        # The bonds are those of the fit's own chain.
+        axes.set_xticks(
+            np.arange(state.sites) + 0.5, list(map(str, state.order)), fontsize=min(9, 170 / state.sites)
+        )
+    axes.set(
+        xlabel="sites along the chain" if state.order else "sites before the bond",
+        ylabel="bond dimension (shaded)",
+        ylim=(0, 1.15 * widest),
+    )
+    for axis in (axes.yaxis,) if state.order else (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(integer=True))
     if state.sites > 1 and (state.pure or widest <= _WIDEST_MIXED):
-        entropies, twin = state.entropies(1 if state.pure else 2), axes.twinx()
+        entropies, twin = (
+            Observables(state.arrays, state.noise).entropies(1 if state.pure else 2),
+            axes.twinx(),
+        )
         twin.plot(np.arange(1, state.sites), entropies, "o-", markersize=_dot(state), color=_COLOURS[0])
         twin.set_ylim(0, 1.15 * max(1, entropies.max()))
         twin.set_ylabel(f"{'von Neumann' if state.pure else 'Rényi-2'} entropy (bits)", color=_COLOURS[0])

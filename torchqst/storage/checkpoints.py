@@ -15,13 +15,13 @@ from torchqst.readers.safe_io import check_version
 from torchqst.storage import files
 from torchqst.tomography.checkpoint import Checkpoint, Goal
 from torchqst.tomography.findings import Report
-from torchqst.tomography.reconstruct import Options
+from torchqst.tomography.problem import Options
 from torchqst.training.ansatz import Ansatz
 
 # The noise families in the order in which they act, each with the first version that knows it.
 _CHANNELS = {LocalChannel: 1, Bursts: 2}
 # The options that change a result, besides the readout matrices.
-STORED_OPTIONS = ("model", "max_bond", "seed", "replicas")
+STORED_OPTIONS = ("model", "max_bond", "seed", "replicas", "order", "coupling")
 
 
 def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
@@ -31,16 +31,22 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     goal, readout = state.goal and asdict(state.goal), state.options.readout
     if goal and goal["shots_per_setting"] == 1:
         del goal["shots_per_setting"]
-    newer = (goal and "shots_per_setting" in goal) or (readout is not None and readout.ndim == 2)
+    newer = bool(goal and "shots_per_setting" in goal) or (readout is not None and readout.ndim == 2)
+    options, usual = {name: getattr(state.options, name) for name in STORED_OPTIONS}, Options()
+    for name in ("order", "coupling"):
+        newer |= options[name] != getattr(usual, name) or bool(state.order)
+        if options[name] == getattr(usual, name):
+            del options[name]
     version = max([1 + bool(newer), *(_CHANNELS[type(channel)] for channel in channels)])
     arrays: dict[str, Any] = {"format_version": version}
     plain = {
-        "options": {name: getattr(state.options, name) for name in STORED_OPTIONS},
+        "options": options,
         "goal": goal,
         "report": state.report and state.report.to_dict(),
         "noise": ansatz and {"kraus": ansatz.kraus, "white": ansatz.white},
         "searched": state.searched,
         "aiming": state.aiming,
+        "order": state.order,
     }
     arrays["json"] = np.frombuffer(json.dumps(plain, default=np.generic.item).encode(), np.uint8)
     for name, tensors in (("pure", state.pure), ("core", ansatz and ansatz.core)):
@@ -71,6 +77,7 @@ def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
             native.settings_from_arrays(table) if table else None,
             plain["searched"],
             plain["aiming"],
+            tuple(plain.get("order") or ()) or None,
         )
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"is damaged, or is not a checkpoint ({error!r})") from error

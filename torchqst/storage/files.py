@@ -17,7 +17,7 @@ from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
-from torchqst.readers.native import FORMAT_VERSION, MODEL_VERSION
+from torchqst.readers.native import FORMAT_VERSION
 from torchqst.readers.safe_io import (
     PathLike,
     archive_keys,
@@ -83,6 +83,8 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
         if extras := shots.extras():
             arrays |= extras | {"format_version": FORMAT_VERSION}
+        if shots.coupling:
+            arrays["coupling"] = np.array(shots.coupling)
     return arrays
 
 
@@ -91,22 +93,26 @@ def save_model(model: BornMachine, path: PathLike) -> None:
     arrays: dict[str, Any] = {f"site_{k}": a for k, a in enumerate(chain.canonical(model.arrays(), 0))}
     if isinstance(model, MixedBornMachine):
         arrays["white_noise"] = model.white_noise
-    write_archive(path, {"format_version": MODEL_VERSION, **arrays})
+    if model.order:
+        arrays |= {"order": np.array(model.order), "format_version": FORMAT_VERSION}
+    write_archive(path, {"format_version": 1, **arrays})
 
 
 def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
     """Read a model file."""
     with naming(path):
         names = {key for key in archive_keys(path) if re.fullmatch(r"site_[0-9]+", key)}
-        arrays = read_archive(path, [*names, "white_noise", "format_version"])
-        check_version(arrays, MODEL_VERSION)
+        arrays = read_archive(path, [*names, "white_noise", "order", "format_version"])
+        check_version(arrays, FORMAT_VERSION)
         for k in range(max(1, len(names))):
             if f"site_{k}" not in names:
                 raise InputError(f"has no `site_{k}`; a model file holds site_0, site_1, ...")
         tensors = [arrays[f"site_{k}"] for k in range(len(names))]
+        # Version 1 ignores unknown keys, and a user's own file may have one of this name.
+        order = arrays.get("order") if np.all(arrays.get("format_version", 1) > 1) else None
         if tensors[0].ndim != 4 and "white_noise" not in arrays:
-            return MPSBornMachine.from_tensors(tensors)
+            return MPSBornMachine.from_tensors(tensors, order=order)
         noise = arrays.get("white_noise", np.zeros(()))
         if noise.size != 1 or noise.dtype.kind not in "iuf":
             raise InputError(f"white_noise must be one number, got {noise.dtype} with shape {noise.shape}")
-        return MixedBornMachine.from_tensors(tensors, float(noise.item()))
+        return MixedBornMachine.from_tensors(tensors, float(noise.item()), order=order)

@@ -12,6 +12,7 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
+from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.readers import native, safe_io
 from torchqst.readers.safe_io import PathLike
@@ -106,7 +107,7 @@ class Folder:
             theirs = read_state(self.path, name)
             if theirs is None or state is None:
                 return theirs is state
-            return bool(state.fidelity(theirs) > 1 - _SAME_STATE)
+            return same_state(state, theirs)
         except InputError:
             return False
 
@@ -150,6 +151,16 @@ class Folder:
 
     def _next(self, name: str) -> Path:
         return self.path / f"{name}-{_last_number(self.path, name) + 1}.npz"
+
+
+def same_state(first: BornMachine, second: BornMachine) -> bool:
+    """Whether two models are one state, up to rounding."""
+    (ours, white), (theirs, other) = first.purification(), second.purification()
+    # Equal purifications spare the overlap of two mixed states, which costs the fourth power of their bonds.
+    alike = first.order == second.order and [a.shape[1:3] for a in ours] == [a.shape[1:3] for a in theirs]
+    if alike and abs(white - other) < _SAME_STATE and chain.log_fidelity_squared(ours, theirs) > -_SAME_STATE:
+        return True
+    return bool(first.fidelity(second) > 1 - _SAME_STATE)
 
 
 def rescue(shots: Shots) -> str:

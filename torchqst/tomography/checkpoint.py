@@ -11,11 +11,12 @@ from torchqst.measurement.devices import check_repeats
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
-from torchqst.models.base import BornMachine
+from torchqst.models.base import BornMachine, plain_if_narrow
 from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.order import PLAIN_BOND, Order, generic_bond
 from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography.findings import Report
-from torchqst.tomography.reconstruct import Options
+from torchqst.tomography.problem import Options
 from torchqst.training.ansatz import Ansatz
 
 BASES = ("sphere", "pauli", "fixed", "fixed-rotated", "adaptive", "custom")
@@ -67,6 +68,7 @@ class Checkpoint:
         pending: The settings of the batch that is being measured.
         searched: The number of shots at the last search from scratch.
         aiming: Whether settings are aimed at loose directions.
+        order: The order of the sites in `pure` and `ansatz`.
     """
 
     options: Options
@@ -77,6 +79,15 @@ class Checkpoint:
     pending: Settings | None = None
     searched: int = 0
     aiming: bool = False
+    order: Order = None
+
+    def model(self) -> MPSBornMachine | MixedBornMachine:
+        """The chosen model, with its tensors in the order of the fit."""
+        if self.ansatz is None or self.report is None:
+            raise InputError("there is no result yet: no batch of shots has been fitted")
+        model = self.ansatz.model()
+        model.order = self.order
+        return model
 
     @property
     def trained(self) -> int:
@@ -105,9 +116,11 @@ class Result:
 
     @classmethod
     def _of(cls, state: Checkpoint, shots: Shots | None, target: Any, folder: Path | None) -> "Result":
-        if state.ansatz is None or state.report is None:
-            raise InputError("there is no result yet: no batch of shots has been fitted")
-        return cls(state.ansatz.model(), state.report, shots, target, folder, state)
+        model = state.model()
+        assert state.report is not None
+        if model.order and generic_bond(model.arrays(), model.order) <= PLAIN_BOND:
+            model = plain_if_narrow(model).canonicalize_()
+        return cls(model, state.report, shots, target, folder, state)
 
     def __repr__(self) -> str:
         return str(self.report)

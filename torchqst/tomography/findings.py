@@ -70,6 +70,7 @@ class Report:
     site_errors: tuple[float, ...] | None = None
     budget: Budget | None = None
     entanglement_threshold: float | None = None
+    order: tuple[int, ...] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
@@ -91,6 +92,8 @@ class Report:
             ("Model", f"{kind}; largest bond {bond}, {self.parameters:,} parameters"),
             ("Model vs measured state", str(self.estimate or "no figure: the model is not trusted")),
         ]
+        if self.order and self.order != tuple(range(self.sites)):
+            rows.insert(2, ("Sites along the chain", ", ".join(map(str, self.order))))
         if self.estimate and self.model == "mixed":
             rows.append(("", self._uhlmann(self.estimate)))
         if self.paper_estimate:

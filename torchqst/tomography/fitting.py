@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 import numpy as np
@@ -11,10 +12,12 @@ from torchqst import limits
 from torchqst.estimation import virtual
 from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shots import Shots
-from torchqst.models.base import BornMachine
+from torchqst.models.base import BornMachine, along
 from torchqst.tomography.checkpoint import Checkpoint
 from torchqst.tomography.findings import Report, Step
-from torchqst.tomography.reconstruct import Problem, choose, search
+from torchqst.tomography.ordering import search_in_order
+from torchqst.tomography.problem import Problem
+from torchqst.tomography.reconstruct import choose
 from torchqst.tomography.summary import summarise, with_faults
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.schedule import Progress
@@ -26,16 +29,18 @@ def fit_stages(
 ) -> Iterator[Checkpoint]:
     """The job after the search for a pure state, and at its end."""
     started, options, notes = perf_counter(), state.options, shots.notes
-    problem = Problem.of(shots, options, progress)
-    ordered = shots if options.replicas and shots.measured is None and shots.exposure is None else None
+    problem, searched = search_in_order(
+        partial(Problem.of, shots, options, progress), state.order or options.first_order, state.pure, None
+    )
+    replay = options.replicas and shots.measured is None and shots.exposure is None
+    ordered = (shots.on_sites(problem.order) if problem.order else shots) if replay else None
     # Under several ranks, the problem keeps only a share.
     del shots
-    # Designed settings need their restarts again, as rivals.
-    searched = search(problem, state.pure, fresh=not problem.design.random)
-    state, seconds = replace(state, pure=searched[0].ansatz.core), perf_counter() - started
+    state = replace(state, pure=searched[0].ansatz.core, order=problem.order)
+    seconds = perf_counter() - started
     yield state
     started = perf_counter()
-    found = choose(problem, searched, options.model)
+    found, target = choose(problem, searched, options.model), target and along(target, problem.order)
     report = with_faults(summarise(problem, found, target), problem, target)
     if ordered is not None and report.verdict == "trusted":
         report = _replayed(report, problem, found.fit.ansatz, ordered, options.replicas)

@@ -11,12 +11,15 @@ from torchqst.estimation import planning, virtual
 from torchqst.estimation.assessment import Assessment
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots
-from torchqst.models.base import BornMachine
+from torchqst.models.base import BornMachine, along
+from torchqst.models.order import listed
 from torchqst.tomography.checkpoint import AIMABLE, Checkpoint, Goal
 from torchqst.tomography.findings import Report, Step
 from torchqst.tomography.fitting import one_by_one
+from torchqst.tomography.ordering import search_in_order
+from torchqst.tomography.problem import Options, Problem
 from torchqst.tomography.purity import PurityCheck
-from torchqst.tomography.reconstruct import Options, Problem, choose, search
+from torchqst.tomography.reconstruct import choose
 from torchqst.tomography.summary import summarise, with_faults
 from torchqst.training.schedule import Progress
 
@@ -80,11 +83,17 @@ def update(
 ) -> Checkpoint:
     """Train on all shots so far, and either stop or choose the next batch. `target` only gets a figure."""
     started, options, last, total = perf_counter(), state.options, state.report, shots.total
-    problem = Problem.of(shots, options, progress).after(state.trained)
     # Early batches may have led to a local optimum, so the search starts afresh now and then.
     growth = _TRUSTED_GROWTH if last and last.verdict == "trusted" else _DOUBTFUL_GROWTH
     fresh = total >= growth * state.searched
-    found = choose(problem, search(problem, state.pure, fresh), options.model)
+    problem, searched = search_in_order(
+        lambda order: Problem.of(shots, options, progress, order).after(state.trained),
+        state.order or options.first_order,
+        state.pure,
+        fresh,
+    )
+    order, sites = problem.order, listed(problem.order, shots.sites)
+    found, target = choose(problem, searched, options.model), target and along(target, order)
     report, ansatz = summarise(problem, found, target), found.fit.ansatz
     history = tuple(step for step in (last.history if last else ()) if step.shots < total)
     step = Step(total, report.nll, max(report.bond_dimensions, default=1), report.verdict, report.estimate)
@@ -96,7 +105,7 @@ def update(
         # Only the goal has changed.
         step = replace(last.history[-1], verdict=report.verdict, estimate=report.estimate)
         report = replace(report, paper_estimate=last.paper_estimate)
-    elif state.ansatz is not None and state.trained < total:
+    elif state.ansatz is not None and state.trained < total and state.order == order:
         r_succ = virtual.distance(state.ansatz, ansatz)
         step = replace(step, r_succ=r_succ)
         # Mixed replicas cost several times the fit, so they wait for the end.
@@ -109,7 +118,10 @@ def update(
         )
         # Counts can stand for more shots than can be simulated one by one.
         if wanted and total <= max(10**6, 10 * len(shots)):
-            settings, sizes = shots.settings[shots.setting[one_by_one(shots)]], (state.trained, total)
+            settings, sizes = (
+                shots.settings.on_sites(sites)[shots.setting[one_by_one(shots)]],
+                (state.trained, total),
+            )
             copies = virtual.run_replicas(ansatz, problem.schedule, settings, sizes, options.replicas)
             step = replace(step, c=copies.constant(), r_est=math.sqrt(copies.constant() * r_succ))
             report = replace(report, paper_estimate=copies.estimate(r_succ, ansatz.pure))
@@ -128,10 +140,12 @@ def update(
                 found.assessment, goal.kind, rows, goal.fidelity, rng, goal.shots_per_setting
             )
         else:
-            pending = Settings.random(custom or goal.kind, rows, shots.sites, shots.dim, seed=rng)
+            pending = Settings.random(custom or goal.kind, rows, shots.sites, shots.dim, seed=rng).on_sites(
+                sites
+            )
         if purity:
             purity.mix_into(pending, rng)
-        pending = pending.repeated(goal.shots_per_setting)
+        pending = pending.on_sites(np.argsort(sites)).repeated(goal.shots_per_setting)
     report = replace(
         report,
         seconds=(last.seconds if last else 0.0) + perf_counter() - started,
@@ -140,8 +154,9 @@ def update(
         stopped=stopped,
         history=(*history, step),
     )
-    searched = total if fresh else state.searched
-    return Checkpoint(options, goal, found.pure, ansatz, report, pending, searched, aiming)
+    return Checkpoint(
+        options, goal, found.pure, ansatz, report, pending, total if fresh else state.searched, aiming, order
+    )
 
 
 def _stop(

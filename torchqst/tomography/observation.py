@@ -9,11 +9,10 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
 from torchqst.models.base import BornMachine
-from torchqst.models.observables import PAULI, Observables, check_sites, parse_pauli
+from torchqst.models.observables import PAULI, Local, Observables, check_sites, parse_pauli
 from torchqst.models.rotations import spin_operators
-from torchqst.training.ansatz import Ansatz
 
-Question = Callable[[Observables], Any]
+Question = Callable[[Local], Any]
 # The place of each answer in the output, such as ("pauli", "X0 Z3") or ("entropy",).
 Questions = dict[tuple[str, ...], Question]
 
@@ -53,19 +52,18 @@ def questions(
                 out[name, label] = _method(name, chosen)
     if entropy:
         out["renyi2",] = _method("entropies", 2)
-        if Observables(*model.purification()).pure:
+        if Observables(*model.purification()).pure and not model.order:
             out["entropy",] = _method("entropies", 1)
             out["schmidt",] = _method("spectra", max(model.bond_dimensions, default=1))
     return out
 
 
-def answers(wanted: Questions, model: BornMachine, copies: Iterable[Ansatz]) -> dict[str, Any]:
+def answers(wanted: Questions, state: Local, copies: Iterable[Local]) -> dict[str, Any]:
     """Each value, with its root-mean-square change over the copies as `error`, or None if there are none."""
-    state = Observables(*model.purification())
     values = {place: question(state) for place, question in wanted.items()}
     squares, count = dict.fromkeys(wanted, 0.0), 0
-    for copy in copies:
-        other, count = Observables(copy.purification(), copy.white_noise), count + 1
+    for other in copies:
+        count += 1
         for place, question in wanted.items():
             squares[place] = squares[place] + abs(question(other) - values[place]) ** 2
     out: dict[str, Any] = {"pauli": {}, "purity": {}}
@@ -91,7 +89,7 @@ def _method(name: str, argument: Any) -> Question:
 def _sum(terms: Sequence[tuple[float, Mapping[int, np.ndarray]]]) -> Question:
     hermitian = all(np.allclose(a, a.conj().T) for _, factors in terms for a in factors.values())
 
-    def question(state: Observables) -> complex:
+    def question(state: Local) -> complex:
         value = sum(weight * state.product(factors) for weight, factors in terms)
         return value.real if hermitian else value
 

@@ -9,11 +9,15 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.estimation import jackknife, planning
 from torchqst.estimation.assessment import Finding, assess
+from torchqst.estimation.direct import Direct
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
+from torchqst.models.observables import Local, Observables
+from torchqst.models.order import places
 from torchqst.tomography.checkpoint import Result, check_fidelity
-from torchqst.tomography.reconstruct import Problem, search
+from torchqst.tomography.problem import Problem
+from torchqst.tomography.searching import search
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import polish
 from torchqst.training.noise_search import WHITE, noisy_bond
@@ -71,6 +75,7 @@ def make_plan(
         )
     rows, rng = -(-count // repeats), np.random.default_rng([seed, shots.total + waiting, 2])
     settings, count = planning.next_settings(assessment, bases, rows, fidelity, rng, repeats), rows * repeats
+    settings = settings.on_sites(places(problem.order, shots.sites))
     reasons = [f"About {count:,} more shots should give F ≥ {fidelity:g} with 95% confidence.", *counted]
     if shots.settings.results != shots.dim:
         settings = shots.settings[rng.choice(shots.setting, rows, p=shots.counts / shots.total)]
@@ -89,7 +94,7 @@ def make_plan(
     return Plan(count, settings.repeated(repeats), report.verdict, tuple(reasons))
 
 
-def resampled(result: Result) -> Iterator[Ansatz]:
+def resampled(result: Result) -> Iterator[Local]:
     """States that scatter about the model as fits to fresh shots would scatter about the truth."""
     problem, shots, ansatz = _reopened(result)
     space, rng = TangentSpace(ansatz, problem.schedule.shots), problem.schedule.rng
@@ -102,7 +107,18 @@ def resampled(result: Result) -> Iterator[Ansatz]:
     # Outcomes that never vary give no scatter, yet resolve no more than other shots do.
     if ansatz.pure and np.square(draws).sum(1).mean() < 0.3 * usual:
         draws += rng.standard_normal(draws.shape) / math.sqrt(2 * shots.total)
-    return map(space.ansatz, draws)
+    return (
+        Observables(one.purification(), one.white_noise, problem.order) for one in map(space.ansatz, draws)
+    )
+
+
+def without_a_model(result: Result) -> tuple[Local, Iterator[Local]] | None:
+    """Estimates straight from the shots and copies that scatter about them, if the settings allow that."""
+    problem, _, _ = _reopened(replace(result, _checkpoint=replace(result._checkpoint, order=None)))
+    if not problem.independent:
+        return None
+    direct = Direct(problem.schedule.shots.shots, problem.schedule.shots.apparatus)
+    return direct, direct.resampled(problem.design, problem.schedule.rng)
 
 
 def _reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:
@@ -110,7 +126,7 @@ def _reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:
     if result.shots is None or state.ansatz is None:
         raise InputError("this result does not hold its shots; give the folder that it was written to")
     options = replace(state.options, compute=state.options.compute.alone())
-    problem, ansatz = Problem.of(result.shots, options), state.ansatz
+    problem, ansatz = Problem.of(result.shots, options, order=state.order), state.ansatz
     if ansatz.channels and max(chain.bonds(ansatz.core), default=1) > noisy_bond(problem.schedule):
         # As in the fit, the shot noise of a wide state is found under white noise.
         sharp = replace(problem.schedule, shots=problem.schedule.shots.sharpened())

@@ -12,17 +12,25 @@ from torchqst.estimation.shadows import Check
 from torchqst.estimation.target import Evidence, purity
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.order import listed
 from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography import comparison
 from torchqst.tomography.findings import Report
-from torchqst.tomography.reconstruct import Problem, Reconstruction
+from torchqst.tomography.ordering import missed_links
+from torchqst.tomography.problem import Problem
+from torchqst.tomography.reconstruct import Reconstruction
+from torchqst.training.schedule import FEW_SITES
 from torchqst.training.wide import affordable, fits_in_memory
 
+_VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gives as much.
 _CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
 
 
 def summarise(problem: Problem, found: Reconstruction, target: BornMachine | None = None) -> Report:
-    """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`."""
+    """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`.
+
+    The target has its sites numbered along the problem's chain.
+    """
     # A generator of its own, so that a target cannot change what is measured next.
     shots, rng, ansatz = problem.schedule.shots, np.random.default_rng(0), found.fit.ansatz
     evidence, checks = _tested(problem, found)
@@ -32,7 +40,7 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
     qubits = shots.dim == 2 and shots.sites > 1 and not shots.listed and not ansatz.dense
     if qubits and not ansatz.pure and problem.design.blind_pair is None and "too_few_shots" not in causes:
         problem.schedule.progress("correcting for errors that the model lacks")
-        targets = [target] if isinstance(target, MPSBornMachine) else []
+        targets = [target] if isinstance(target, MPSBornMachine) and not target.order else []
         some, design = shots, problem.design
         if found.wide:
             some, design = affordable(shots, ansatz, rng, _CORRECTING), replace(design, groups=None)
@@ -40,6 +48,11 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
             corrected[: 1 + len(targets)] = correct(found.smoothest, some, design, targets, rng)
     state_purity, purity_interval = purity(evidence, corrected[0])
     reasons, on_target = _reasons(evidence, found.why, shots.apparatus.sharp), None
+    if shots.sites > FEW_SITES and -math.log2(state_purity + 1e-300) > _VERY_MIXED * max(shots.sites, 10):
+        reasons.append(
+            "The model is very mixed. A pure state looks the same if its correlations each span four sites "
+            "or more that are far apart along the chain. If the sites do not form a chain, give --coupling."
+        )
     if evidence.scatter:
         exact = min(1.0, state_purity * evidence.without_scatter(None))
         reasons.append(
@@ -69,6 +82,7 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         kraus_dimensions=tuple(model.kraus_dimensions) if isinstance(model, MixedBornMachine) else None,
         checks=tuple(checks),
         goodness_of_fit=evidence.inconsistency.test,
+        order=tuple(listed(problem.order, shots.sites).tolist()),
     )
 
 
@@ -87,11 +101,17 @@ def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Che
     """The evidence after the tests of fit, and the checks of the purities."""
     problem.schedule.progress("testing the fit")
     assessment, findings = found.assessment, found.assessment.findings
+    if problem.beyond:
+        return Evidence(assessment, found.fit.ansatz, (), problem.compared or goodness.UNTESTED, 0.0), []
+    if lacking := missed_links(problem, found.fit.ansatz):
+        findings = (lacking, *findings) if all(one.cause != "entanglement" for one in findings) else findings
     tested, scatter = goodness.examine(
         assessment.space, problem.design, problem.compared, problem.shots, found.likeliest
     )
-    checks = purity_checks(assessment.space, found.fit.ansatz, problem.purities, scatter)
-    known = not assessment.explains or any(finding.cause == "too_few_shots" for finding in findings)
+    checks = purity_checks(assessment.space, found.fit.ansatz, problem.purities, scatter, problem.order)
+    known = (
+        lacking or not assessment.explains or any(finding.cause == "too_few_shots" for finding in findings)
+    )
     if known and tested.finding and tested.finding.cause == "unexplained":
         # The model's own fault is known already, and is the likelier cause.
         tested = tested._replace(finding=None)

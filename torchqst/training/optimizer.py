@@ -110,7 +110,7 @@ class TwoSiteSweep(torch.optim.Optimizer):
         if isinstance(given, Shots) and (len(layers) or not swept):
             given = given[:]
         with torch.no_grad():
-            shots = self._pack(layers(given), machine.tensors[0])
+            shots = self._pack(layers(given), machine)
         if swept:
             self._sweep(machine, shots, state, share)
         if isinstance(given, Batch):
@@ -203,18 +203,20 @@ class TwoSiteSweep(torch.optim.Optimizer):
             "something else. Return that loss or the batch itself, or train with another torch optimizer."
         )
 
-    def _pack(self, data: Data, like: torch.Tensor) -> PackedShots:
+    def _pack(self, data: Data, machine: MPSBornMachine) -> PackedShots:
         if isinstance(data, PackedShots):
             return data
+        like, order = machine.tensors[0], machine.order
         compute = Compute(str(like.device), double=like.dtype == torch.complex128)
         if isinstance(data, Shots):
             if self._packed is None or self._packed[0] is not data or self._packed[1].compute != compute:
-                self._packed = (data, PackedShots(data, compute=compute))
+                self._packed = (data, PackedShots(data.on_sites(order) if order else data, compute=compute))
             return self._packed[1]
         outcomes = data.outcomes.reshape(-1, data.outcomes.shape[-1])
         table = data.unitaries.reshape(-1, *data.unitaries.shape[-3:])
         setting = torch.arange(len(table)).view(data.unitaries.shape[:-3]).expand(data.outcomes.shape[:-1])
         shots = Shots(outcomes, Settings.from_unitaries(table), setting=setting.flatten())
+        shots = shots.on_sites(order) if order else shots
         return PackedShots(shots, compute=compute, weights=data.weights.numpy(force=True).ravel())
 
 

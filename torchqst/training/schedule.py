@@ -45,7 +45,8 @@ class Schedule:
     """Training on one set of records, with bonds up to `max_bond`.
 
     `lenient` lowers the price of noise, and `precision` is that of `polish`. A fit is given up once it
-    cannot come near the `ceiling`, which is the likeliest state of all.
+    cannot come near the `ceiling`, which is the likeliest state of all. A search from scratch has the bond
+    `start_bond`.
     """
 
     shots: PackedShots
@@ -55,6 +56,7 @@ class Schedule:
     lenient: bool = False
     precision: float = PRECISION
     ceiling: Fit | None = None
+    start_bond: int = SEARCH_BOND
 
     def explore(self) -> chain.Chain:
         """A pure state near the best one, from a sample of the records. Its bonds are not yet chosen.
@@ -63,11 +65,12 @@ class Schedule:
         two states has no such trap, so the search runs on one and then collapses it.
         """
         sites, dim = self.shots.sites, self.shots.dim
-        bond = min(SEARCH_BOND, self.max_bond)
+        bond = min(self.start_bond, self.max_bond)
         start = chain.random_chain([bond] * (sites - 1), dim, self.rng)
         if sites == 1:
             return start
-        few = self.shots.sharpened().sample(int(np.interp(sites, *_SEARCH_RECORDS)), self.rng)
+        records = np.interp(sites, *_SEARCH_RECORDS) * (self.start_bond / SEARCH_BOND) ** 2
+        few = self.shots.sharpened().sample(int(records), self.rng)
         model = MPSBornMachine.from_tensors(start)
         optimizer = TwoSiteSweep(model, few, penalty=0, anneal=1, min_bond=bond, max_bond=bond)
         optimizer.param_groups[0] |= _SEARCHING

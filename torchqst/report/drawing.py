@@ -1,0 +1,62 @@
+"""A device's graph, drawn with a number on each site."""
+
+from collections.abc import Sequence
+from html import escape
+
+import numpy as np
+
+from torchqst.models.graphs import Edges
+
+_STEP, _RADIUS = 40, 16  # The length of an edge and the radius of the largest disc, in the drawing's units.
+_ROUNDS, _WORK = (
+    200,
+    2e7,
+)  # Of moving all sites towards their distances along the graph; fewer on large graphs.
+
+
+def graph(edges: Edges, values: Sequence[float], named: Sequence[bool], label: str) -> str:
+    """A figure with one disc for each site, whose area is its value. Those that are `named` stand out."""
+    points = _STEP * _layout(edges, len(values))
+    points -= points.min(0) - 1.3 * _RADIUS
+    (width, height), most = points.max(0) + 1.3 * _RADIUS, max(*values, 1e-9)
+    shapes = [
+        '<line x1="{:.1f}" y1="{:.1f}" x2="{:.1f}" y2="{:.1f}" stroke="#8793a3"/>'.format(
+            *points[list(edge)].ravel()
+        )
+        for edge in edges
+    ]
+    for site, ((x, y), value, mark) in enumerate(zip(points, values, named, strict=True)):
+        radius, colour = _RADIUS * (max(value, 0) / most) ** 0.5, "#f0a066" if mark else "#c9d3de"
+        shapes.append(
+            f'<g transform="translate({x:.1f},{y:.1f})"><title>site {site}: {value:.4f}</title>'
+            f'<circle r="{_RADIUS / 2}" fill="#fff"/><circle r="{radius:.1f}" fill="{colour}"/>'
+            f'<text y="4">{site}</text></g>'
+        )
+    return (
+        f'<figure style="text-align:center"><svg viewBox="0 0 {width:.0f} {height:.0f}" font-size="11" '
+        f'text-anchor="middle" style="max-width:{1.6 * width:.0f}px" role="img" aria-label="{escape(label)}">'
+        f"{''.join(shapes)}</svg><figcaption>{escape(label)}</figcaption></figure>"
+    )
+
+
+def _layout(edges: Edges, sites: int) -> np.ndarray:
+    """Points (sites, 2) whose distances are near those along the graph, by stress majorisation."""
+    from scipy.sparse.csgraph import shortest_path
+
+    joined = np.zeros((sites, sites))
+    joined[tuple(np.transpose(edges))] = 1
+    wanted = shortest_path(joined, directed=False, unweighted=True)
+    # Parts that are not connected stand a little apart.
+    wanted[np.isinf(wanted)] = max(2, wanted[np.isfinite(wanted)].max() / 2, sites**0.5 / 2)
+    centring = np.eye(sites) - 1 / sites
+    sizes, axes = np.linalg.eigh(-centring @ wanted**2 @ centring / 2)
+    # Sites that the graph treats alike would stay on one point.
+    points = axes[:, :-3:-1] * np.sqrt(sizes[:-3:-1].clip(0)) + 0.01 * np.random.default_rng(0).random(
+        (sites, 2)
+    )
+    weights = np.divide(1, wanted**2, out=np.zeros_like(wanted), where=wanted > 0)
+    inverse = np.linalg.pinv(np.diag(weights.sum(1)) - weights, hermitian=True)
+    for _ in range(int(np.clip(_WORK / sites**2, 1, _ROUNDS))):
+        pulls = weights * wanted / (np.linalg.norm(points[:, None] - points, axis=2) + 1e-9)
+        points = inverse @ (pulls.sum(1, keepdims=True) * points - pulls @ points)
+    return points
