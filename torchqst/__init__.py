@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from torchqst.models.batch import Batch as Batch
     from torchqst.models.mixed import MixedBornMachine as MixedBornMachine
     from torchqst.models.noise import add_noise as add_noise
+    from torchqst.models.process import Process as Process
     from torchqst.models.pure import MPSBornMachine as MPSBornMachine
     from torchqst.models.rotations import LocalUnitary as LocalUnitary
     from torchqst.models.states import named_state as named_state
@@ -59,6 +60,7 @@ else:
         "models.batch": "Batch",
         "models.mixed": "MixedBornMachine",
         "models.noise": "add_noise",
+        "models.process": "Process",
         "models.pure": "MPSBornMachine",
         "models.rotations": "LocalUnitary",
         "models.states": "named_state",

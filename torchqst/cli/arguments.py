@@ -46,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument("--overwrite", action="store_true", help="replace what is there")
         return sub
 
-    fit = command("fit", "reconstruct a state from recorded shots", "DIR")
+    fit = command("fit", "reconstruct a state or a process from recorded shots", "DIR")
     reading.add_arguments(fit, resumable=True)
     _fitting(fit, replicas=0)
     fit.add_argument(
@@ -162,6 +162,11 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
 def _state(parser: argparse.ArgumentParser, default: str | None) -> None:
     add = parser.add_argument_group("the simulated state").add_argument
     add("--state", required=not default, help=_STATE + (f" (default: {default})" if default else ""))
+    add(
+        "--preparations",
+        choices=("pauli", "four", "sic"),
+        help="measure a process with these inputs; --state is then OpenQASM, a .npy unitary or identity",
+    )
     add("--sites", type=int, metavar="N", help="the length of a named state (default: 8)")
     add("--bond", type=int, metavar="D", help="the bond of the random state (default: 2)")
     add("--noise", type=float, metavar="EPS", help="the share of white noise")

@@ -16,6 +16,7 @@ from torchqst.jobs.output import described
 from torchqst.jobs.scanning import fit_each
 from torchqst.measurement.shots import grouped
 from torchqst.models.base import BornMachine
+from torchqst.models.process import Process, state_of
 from torchqst.models.states import NAMES, is_name, own_sites
 from torchqst.report import scan
 from torchqst.report.plain import of_report
@@ -43,13 +44,13 @@ def fit(args: Namespace) -> Printed:
     # A list that gives its shots away, so that a rank can drop all but its share.
     held = [reading.read(args)]
     if args.target or args.target_qubit0:
-        options["target"] = _target(held[0].sites, held[0].dim, args)
+        options["target"] = _target(held[0], held[0].preparations is not None, args)
     return _result(qst.fit(held.pop, **options))
 
 
 def run(args: Namespace) -> Printed:
     options, place = _options(
-        args, "run", (*_FIT, "fidelity", "max_shots", "bases", "batch", "shots_per_setting")
+        args, "run", (*_FIT, "fidelity", "max_shots", "bases", "batch", "shots_per_setting", "preparations")
     )
     if options.get("bases") == "custom":
         raise InputError(f"{place}: has its own distribution of settings; resume it from Python")
@@ -57,7 +58,7 @@ def run(args: Namespace) -> Printed:
     if state is None or _given(args, "state", "bond", *_NOISE) or args.sites not in (None, state.sites):
         state = _simulated(args, state)
     if args.target or args.target_qubit0:
-        options["target"] = _target(state.sites, state.dim, args)
+        options["target"] = _target(state, isinstance(state, Process), args)
     return _result(qst.run(state, **options))
 
 
@@ -70,7 +71,13 @@ def simulate(args: Namespace) -> Printed:
     readout = inputs.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
     bases = (args.bases or "sphere") if table is None else table
     return _written(
-        qst.simulate(state, args.shots, bases, readout=readout, **_given(args, "seed", "shots_per_setting")),
+        qst.simulate(
+            state,
+            args.shots,
+            bases,
+            readout=readout,
+            **_given(args, "seed", "shots_per_setting", "preparations"),
+        ),
         args,
     )
 
@@ -109,7 +116,9 @@ def export(args: Namespace) -> Printed:
     _check_free(args)
     model: Any = inputs.load_state(_path(args.model))
     if args.to == "dominant":
-        qst.save_model(model.dominant_state() if isinstance(model, qst.MixedBornMachine) else model, args.out)
+        state = state_of(model)
+        state = state.dominant_state() if isinstance(state, qst.MixedBornMachine) else state
+        qst.save_model(Process(state) if isinstance(model, Process) else state, args.out)
         return {"out": args.out}, f"Wrote the dominant pure state to {args.out}"
     dense = model.to_dense().numpy(force=True)
     with files.atomic(args.out) as stream:
@@ -124,7 +133,7 @@ def _scan(args: Namespace) -> Printed:
     options = {"out": args.out or True, **_given(args, *_FIT, *_JOB)}
 
     def one(shots: "qst.Shots", **options: Any) -> Any:
-        return qst.fit(shots, target=_target(shots.sites, shots.dim, args), **options)
+        return qst.fit(shots, target=_target(shots, shots.preparations is not None, args), **options)
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         results = fit_each(one, args.shots, args.each, reading.options(args), options)
@@ -135,9 +144,9 @@ def _scan(args: Namespace) -> Printed:
     return scan.summary(args.each, results), text
 
 
-def _target(sites: int, dim: int, args: Namespace) -> inputs.Target | None:
+def _target(like: Any, process: bool, args: Namespace) -> inputs.Target | None:
     return inputs.load_target(
-        args.target, sites, dim, qubit0=args.target_qubit0, **_given(args, "bond", "seed")
+        args.target, like.sites, like.dim, process, qubit0=args.target_qubit0, **_given(args, "bond", "seed")
     )
 
 
@@ -167,12 +176,18 @@ def _load(name: str, sites: int | None, dim: int | None, args: Namespace) -> Bor
     return inputs.load_state(name, sites, dim, **_given(args, "bond", "seed"))
 
 
-def _simulated(args: Namespace, like: "qst.Settings | BornMachine | None") -> BornMachine:
+def _simulated(args: Namespace, like: Any) -> Any:
     """The state that the flags describe, by default with the size of `like`."""
     name, sites = "w" if args.state is None else args.state, args.sites
+    process = (
+        args.preparations or isinstance(like, Process) or getattr(like, "preparations", None) is not None
+    )
+    if process and args.state is None:
+        raise InputError("give the process as --state")
     if sites is None:
         sites = like.sites if like is not None else 8 if is_name(name) and not own_sites(name) else None
-    state = _load(name, sites, None if like is None else like.dim, args)
+    dim = None if like is None else like.dim
+    state = inputs.load_process(name, sites, dim) if process else _load(name, sites, dim, args)
     rates = {"white" if kind == "noise" else kind: rate for kind, rate in _given(args, *_NOISE).items()}
     return qst.add_noise(state, **rates) if any(rates.values()) else state
 

@@ -14,7 +14,7 @@ from torchqst.estimation.scores import Surroundings
 from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
 from torchqst.models.bursts import Bursts
-from torchqst.models.faults import SIGMA, Faults
+from torchqst.models.faults import SIGMA, Faults, OutputFaults
 from torchqst.models.network import Network
 from torchqst.models.observables import Observables
 from torchqst.models.operators import hermitian_basis
@@ -30,6 +30,7 @@ _TOLERANCE, _PASSES = 0.02, 40  # Nats for each site at which the fit stops.
 _CLEAR, _LEAST_LOSS = 3.5, 0.003  # A site is named from so many standard errors, and from this loss.
 # What the shots cannot tell apart may be shared otherwise: angles this far, and rates by this share.
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
+_LOOSER = 8  # A prior this many times wider holds nothing.
 _ISOTROPIC = 2.5  # Standard errors within which three Pauli rates count as one depolarising rate.
 
 
@@ -86,25 +87,28 @@ def nothing_lost(sites: int, most: float) -> Budget:
 
 
 def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.random.Generator) -> Budget:
-    """The budget of qubits whose F² to a pure target is `square`."""
+    """The budget of qubits whose F² to a pure target is `square`. A process has its faults after it."""
     sizes, sites = chain.sizes(target) ** 2, len(target)
     shots = shots.sample(int(max(_LEAST_RECORDS, _WORK / (4 * sizes[:-1] @ sizes[1:]))), rng)
     rate = -math.log(square) / sites / 6
     start = np.hstack([0.01 * rng.standard_normal((sites, 3)), np.full((sites, 4), rate**0.5)])
+    kind = OutputFaults if shots.apparatus.process else Faults
+    free = kind(start).unit(sites, 2)[::7] > 0
+    start *= free[:, None]
     bursts = (Bursts.of(min(rate, 0.1), 0.5),) * bool(sites > 2 and sizes.max() <= _BURST_BOND**2)
-    fitted = _fitted(Ansatz(target, white=0.1, channels=(Faults(start), *bursts)), shots)
+    fitted = _fitted(Ansatz(target, white=0.1, channels=(kind(start), *bursts)), shots)
     values = fitted.channels[0].values.copy()
     # A half turn has no gradient, and is first taken for a Pauli error that always happens.
     if len(flipped := np.argwhere(np.abs(values[:, 3:6]) > 1.5)):
         values[flipped[:, 0]] = start[flipped[:, 0]]
         values[flipped[:, 0], flipped[:, 1]] = math.pi
-        fitted = _fitted(replace(fitted, channels=(Faults(values), *bursts)), shots)
+        fitted = _fitted(replace(fitted, channels=(kind(values), *bursts)), shots)
     rates = Faults(fitted.channels[0].values).rates()
     bloch = np.einsum(
         "nst,ats->na", Observables([a[:, :, None] for a in target], 0).single_sites(), SIGMA[1:]
     ).real
-    covariances = _covariances(TangentSpace(fitted, shots, frozen=True).home, shots, rates, rng)
-    kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, covariances, strict=True)])
+    covariances, free_to_differ = _covariances(TangentSpace(fitted, shots, frozen=True).home, shots, rates, free, rng)
+    kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, free_to_differ, strict=True)])
     # Rotations that act alike on the target add up before they cost.
     turns = Faults(rates * (np.arange(7) < 3)).apply([a[:, :, None] for a in target])
     together = -chain.log_fidelity_squared([a[:, :, 0] for a in turns], target)
@@ -114,7 +118,9 @@ def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.
     scale = (1 - square) / max(whole, white + local, 1e-12)
     faults = tuple(
         _fault(site, *each, scale)
-        for site, each in enumerate(zip(rates, bloch, covariances, kinds, strict=True))
+        for site, each in enumerate(
+            zip(rates[free], bloch[free], covariances[free], kinds[free], strict=True)
+        )
     )
     rotation, dephasing, decay, depolarising = (scale * kinds.sum(0)).tolist()
     correlated = scale * max(0.0, whole - white - local)
@@ -186,25 +192,29 @@ def _generators() -> np.ndarray:
 
 
 def _covariances(
-    state: Network, shots: PackedShots, rates: np.ndarray, rng: np.random.Generator
+    state: Network, shots: PackedShots, rates: np.ndarray, free: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(sites, 7, 7) of each qubit's rates with all others free, from the scatter of the shots' scores."""
+    """(2, sites, 7, 7) of each qubit's rates with all others free, from the scatter of the shots' scores.
+
+    The first holds what the shots leave open to its prior. The second does not, and tells kinds apart.
+    """
     sites, some = (
         shots.sites,
         shots.sample(int(max(_LEAST_RECORDS, _SCORED / shots.sites)), rng, everywhere=True),
     )
     scores = _scores(state, some) * np.sqrt(some.counts * shots.total / some.total, dtype=np.float32)
+    scores[~free.repeat(7)] = 0
     nearby = np.convolve(rates[:, 3:].sum(1), np.ones(3), "full")[1:-1]
     priors = np.column_stack(
         [np.full((sites, 3), _ANGLE_PRIOR), np.tile(_RATE_PRIOR * nearby + 1e-3, (4, 1)).T]
     )
-    out = np.empty((sites, 7, 7))
+    out = np.empty((2, sites, 7, 7))
     for first in range(0, sites, _BLOCK):
         low, high = max(0, first - 2), min(sites, first + _BLOCK + 2)
-        block = scores[7 * low : 7 * high]
-        inverse = np.linalg.inv((block @ block.T).astype(float) + np.diag(priors[low:high].ravel() ** -2))
-        own = np.einsum("kakb->kab", inverse.reshape(high - low, 7, -1, 7))
-        out[first : first + _BLOCK] = own[first - low :][:_BLOCK]
+        block, widths = scores[7 * low : 7 * high], priors[low:high].ravel()
+        inverse = np.linalg.inv((block @ block.T).astype(float) + [np.diag(widths**-2), np.diag((_LOOSER * widths) ** -2)])
+        own = np.einsum("nkakb->nkab", inverse.reshape(2, high - low, 7, -1, 7))
+        out[:, first : first + _BLOCK] = own[:, first - low :][:, :_BLOCK]
     # One shot in which an error showed is the least that a rate can be known to.
     return out + np.diag([0, 0, 0, 1, 1, 1, 1]) * (3 / shots.total) ** 2
 

@@ -81,14 +81,16 @@ def correct(
     """The purity, then the F² with each target, starting from a mixed model of two or more qubits."""
     ansatz = _hedged(ansatz, TangentSpace(ansatz, shots).home.log_purity)
     state, model = TangentSpace(ansatz, shots).home, ansatz.model()
-    guides = [guide(target) for target in targets]
-    slopes = np.stack([2 * error_slopes(state, state), *(error_slopes(state, t) for t in guides)], 1)
+    guides, reach = [guide(target) for target in targets], _reach(shots)
+    slopes = np.stack(
+        [2 * error_slopes(state, state, reach), *(error_slopes(state, t, reach) for t in guides)], 1
+    )
 
     stretches, effects, kept = _stretches(shots.sites), shots.engine(True).effects, {}
     records, counts = np.arange(len(shots.shots)), shots.counts[shots.mine]
 
     def observed(part: Surroundings) -> list[np.ndarray]:
-        scores = part.error_scores()
+        scores = part.error_scores(_reach(shots))
         if len(records) * len(slopes) < _KEPT_SCORES:
             kept[part.records[0]] = scores
         return _products(scores, counts[part.records] / shots.total, stretches)
@@ -103,7 +105,7 @@ def correct(
     scored = (
         map(kept.pop, sorted(kept))
         if kept
-        else Surroundings.each(state, effects, records, Surroundings.error_scores)
+        else Surroundings.each(state, effects, records, lambda part: part.error_scores(reach))
     )
     each = shots.gather(
         np.concatenate([scores.T @ weights.astype(np.float32) for scores in scored]).astype(float)
@@ -122,6 +124,11 @@ def correct(
 def guide(target: MPSBornMachine) -> Network:
     """A target as a chain of operators, with its bonds cut if they are large."""
     return Network.of(chain.schmidt_form(target.arrays(), [GUIDE_BOND] * target.sites)[0], True)
+
+
+def _reach(shots: PackedShots) -> int:
+    """How far apart two sites are that one gate spoils. In a process they are two inputs or two outputs."""
+    return 2 if shots.apparatus.process and shots.sites > 2 else 1
 
 
 def _hedged(ansatz: Ansatz, log_purity: float) -> Ansatz:
@@ -179,7 +186,7 @@ def _information(
     some = shots.sample(count, rng, everywhere=True)
 
     def weighted(part: Surroundings) -> list[np.ndarray]:
-        scores = part.error_scores()
+        scores = part.error_scores(_reach(shots))
         return _products(scores, 1 / (count * (1 + _SPOILT * scores.mean(0).clip(-1))), stretches)
 
     def simulated(size: int) -> list[np.ndarray]:
@@ -191,8 +198,10 @@ def _information(
         # Of each twelve errors, three are on a site alone and nine on it and the next.
         spoilt, rows = settings.unitaries(np.complex64).copy(), np.flatnonzero(rng.random(size) < _SPOILT)
         site, kind = np.divmod(rng.integers(errors, size=len(rows)), ERRORS_PER_SITE)
-        spoilt[rows, site] @= paulis[1 + kind % 3]
-        spoilt[rows, np.minimum(site + 1, shots.sites - 1)] @= paulis[kind // 3]
+        partner = site + _reach(shots)
+        exists = (kind < 3) | (partner < shots.sites)
+        spoilt[rows, site] @= paulis[exists * (1 + kind % 3)]
+        spoilt[rows, np.minimum(partner, shots.sites - 1)] @= paulis[exists * (kind // 3)]
         outcomes = measure(model, Settings("unitaries", spoilt, 2), shots.apparatus, rng)
         effects = pack(Shots(outcomes, settings, measured=measured), shots.apparatus, True, np.float32)
         return _summed(Surroundings.each(state, effects, np.arange(size), weighted))

@@ -13,6 +13,7 @@ import numpy as np
 
 from torchqst.estimation.scores import Surroundings
 from torchqst.kernels.effects import Effects
+from torchqst.likelihood.conditional import ConditionalEngine
 from torchqst.models import chain, operators
 from torchqst.training.sweep import Environments
 from torchqst.training.tangent import TangentSpace
@@ -122,8 +123,14 @@ def _operator_pulls(
         return out
 
     totals: list[Any] = [0.0] * (1 + len(bonds))
-    for parts in Surroundings.each(network, shots.engine(True).effects, np.arange(weights.shape[1]), pulled):
-        totals = [total + part for total, part in zip(totals, parts, strict=True)]
+    engine = shots.engine(True)
+    # The likelihood of a process is divided by that of its inputs.
+    for sign, one in [
+        (1, engine),
+        *([(-1, engine.marginal)] if isinstance(engine, ConditionalEngine) else []),
+    ]:
+        for parts in Surroundings.each(network, one.effects, np.arange(weights.shape[1]), pulled):
+            totals = [total + sign * part for total, part in zip(totals, parts, strict=True)]
     # The norm pulls as a record whose every effect is the identity would.
     trace = Surroundings(network, Effects.identity(shots.sites, dim), np.zeros(1, int))
     norms = pulled(trace, -totals[0][:, None] / trace.signal)

@@ -14,6 +14,7 @@ from torchqst.estimation.intervals import GoodnessOfFit
 from torchqst.estimation.scores import Surroundings
 from torchqst.likelihood.listed import every_outcome
 from torchqst.likelihood.packed import PackedShots
+from torchqst.measurement.inputs import choi_shots
 from torchqst.measurement.shots import Shots
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
@@ -80,6 +81,13 @@ def examine(
     listed = deviance(richest, counts, space.shots) if counts and listable(counts) else None
     if listed and listed.fails:
         size = math.sqrt((listed.statistic - listed.expected) / space.shots.total)
+        if space.shots.apparatus.process and richest.dense:
+            reason = (
+                f"No process explains these counts: their deviance from the likeliest of all is {listed}, "
+                f"and the probabilities are off by about {size:.1%} of themselves. Look for drift, for "
+                "crosstalk, and for inputs or bases that differ from the recorded ones."
+            )
+            return Inconsistency(listed, Finding("inconsistent", reason), size), 0.0
         reason = (
             f"No model that was tried explains these counts: their deviance is {listed}, and the "
             f"probabilities are off by about {size:.1%} of themselves. Counts that call for a negative "
@@ -176,10 +184,12 @@ def deviance(ansatz: Ansatz, shots: Shots, packed: PackedShots) -> GoodnessOfFit
         uses = np.bincount(shots.setting, shots.counts, totals)[cells.setting]
     else:
         cells, observed, totals, uses = shots, shots.counts, 1, np.array(shots.total)
+    process, compute = packed.apparatus.process, replace(packed.compute.alone(), double=True)
     space = TangentSpace(
-        ansatz, PackedShots(cells, packed.apparatus, replace(packed.compute.alone(), double=True))
+        ansatz, PackedShots(choi_shots(cells) if process else cells, packed.apparatus, compute)
     )
-    means = np.exp(space.home.log_probabilities(space.shots.engine(space.operators))[0]) * uses
+    chances = np.exp(space.home.log_probabilities(space.shots.engine(space.operators))[0])
+    means = uses * chances / (np.bincount(cells.setting, chances)[cells.setting] if process else 1)
     statistic = 2 * special.kl_div(observed, means + 1e-12).sum()
     # The moments of one Poisson count's deviance, which tend to those of χ² as its mean grows.
     grid, counts = np.geomspace(1e-9, 200, 150), np.arange(400)[:, None]

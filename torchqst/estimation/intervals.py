@@ -1,7 +1,7 @@
 """Figures with their uncertainty, and the 90% interval on a fidelity from the scatter of refits."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from scipy import special
@@ -80,6 +80,22 @@ class Estimate:
         ends = f"{self.low:.{digits}f} to {self.high:.{digits}f}"
         root, square = f"{self.fidelity:.{digits}f}", f"{self.fidelity_squared:.{digits}f}"
         return f"{self.symbol} = {root} (90%: {ends}), F² = {square}"
+
+
+@dataclass(frozen=True)
+class GateEstimate(Estimate):
+    """The same against a unitary, where F² is the process fidelity, with the average gate fidelity."""
+
+    average_gate_fidelity: float
+    average_gate_low: float
+    average_gate_high: float
+
+    @classmethod
+    def of(cls, estimate: Estimate, sites: int, dim: int) -> "GateEstimate":
+        """With d levels in all, the average over pure inputs is (d·F² + 1)/(d + 1)."""
+        inverse = math.exp(-sites * math.log(dim))
+        squares = estimate.fidelity_squared, estimate.low**2, estimate.high**2
+        return cls(*astuple(estimate), *((square + inverse) / (1 + inverse) for square in squares))
 
 
 def distance_quantiles(mean: float, freedom: float, folds: int, missing: Missing) -> np.ndarray:

@@ -91,21 +91,33 @@ class Surroundings:
         generators = 2j * spin_operators(width) if amplitudes else _adjoint_spins(math.isqrt(width))
         return np.array([self.responses(k, generators).real for k in range(len(self.tensors))])
 
-    def error_scores(self) -> np.ndarray:
+    def error_scores(self, reach: int = 1) -> np.ndarray:
         """(12·sites − 9, records) p(shot | PρP)/p(shot) − 1 for the Pauli errors P on one or two qubits.
 
-        Each site has its three own, in the order Z, X, Y, and then the nine with the next site.
+        Each site has its three own, in the order Z, X, Y, and then the nine with the site `reach` further
+        on, which are 0 where there is none.
         """
         bonds, changes = len(self.tensors) - 1, _CHANGES.astype(np.float32)
-        out = np.empty((ERRORS_PER_SITE * bonds + 3, len(self.records)), np.float32)
-        for k, tensor in enumerate(self.tensors[1:]):
-            second = (tensor.reshape(-1, tensor.shape[2]) @ self.right[k + 2]).reshape(len(tensor), 4, -1)
-            terms = np.einsum("amv,mbv->abv", self._opened(k), second)
-            terms *= self.rows[k + 1]
+        out = np.zeros((ERRORS_PER_SITE * bonds + 3, len(self.records)), np.float32)
+        for k, tensor in enumerate(self.tensors[reach:]):
+            first, last = self._opened(k), k + reach
+            for site in range(k + 1, last):
+                between = self.tensors[site]
+                first = between.reshape(-1, between.shape[2]).T @ (
+                    first[:, :, None] * self.rows[site]
+                ).reshape(4, -1, first.shape[2])
+            second = (tensor.reshape(-1, tensor.shape[2]) @ self.right[last + 1]).reshape(len(tensor), 4, -1)
+            terms = np.einsum("amv,mbv->abv", first, second)
+            terms *= self.rows[last]
             total = np.einsum("abv,av->v", terms, self.rows[k])
             terms *= (self.rows[k] * self.inverse(total))[:, None]
-            # The next site overwrites its own three rows with the same numbers.
-            np.matmul(changes, terms.reshape(16, -1), out=out[ERRORS_PER_SITE * k :][: len(changes)])
+            np.matmul(
+                changes[:ERRORS_PER_SITE],
+                terms.reshape(16, -1),
+                out=out[ERRORS_PER_SITE * k :][:ERRORS_PER_SITE],
+            )
+            if last + reach > bonds:
+                out[ERRORS_PER_SITE * last :][:3] = changes[ERRORS_PER_SITE:] @ terms.reshape(16, -1)
         return out
 
     def _opened(self, site: int) -> np.ndarray:
@@ -114,7 +126,7 @@ class Surroundings:
         return (tensor.reshape(len(tensor), -1).T @ self.left[site]).reshape(*tensor.shape[1:], -1)
 
 
-def error_slopes(state: Network, other: Network) -> np.ndarray:
+def error_slopes(state: Network, other: Network, reach: int = 1) -> np.ndarray:
     """(12·sites − 9,) Tr(PρP·σ) − Tr ρσ for the errors of `error_scores`, between chains of operators."""
     a, b = ([t[: n.bonds[k], :, : n.bonds[k + 1]] for k, t in enumerate(n.tensors)] for n in (state, other))
     log = math.log((1 - state.white) * (1 - other.white) + 1e-300) - state.log_norm - other.log_norm
@@ -128,11 +140,18 @@ def error_slopes(state: Network, other: Network) -> np.ndarray:
             size = np.abs(opened).max() + 1e-300
             env, scale = opened.sum(0) / size, scale + math.log(size)
         sides.append(side)
-    changes = [
-        _CHANGES @ (first @ second.T).ravel() * math.exp(log + before + after)
-        for (first, before), (second, after) in zip(sides[0], sides[1][-2::-1], strict=False)
-    ]
-    return np.concatenate([*(part[:ERRORS_PER_SITE] for part in changes[:-1]), changes[-1]])
+    out = np.zeros(ERRORS_PER_SITE * (len(a) - 1) + 3)
+    for k, ((first, before), (second, after)) in enumerate(
+        zip(sides[0], sides[1][-1 - reach :: -1], strict=False)
+    ):
+        for x, y in zip(a[k + 1 : k + reach], b[k + 1 : k + reach], strict=True):
+            first = np.einsum("plm,lsr,mst->prt", first.reshape(4, len(x), -1), x, y, optimize=True).reshape(
+                4, -1
+            )
+        changes = _CHANGES @ (first @ second.T).ravel() * math.exp(log + before + after)
+        out[ERRORS_PER_SITE * k :][:ERRORS_PER_SITE] = changes[:ERRORS_PER_SITE]
+        out[ERRORS_PER_SITE * (k + reach) :][:3] = changes[ERRORS_PER_SITE:]
+    return out
 
 
 def _adjoint_spins(dim: int) -> np.ndarray:

@@ -26,21 +26,27 @@ def preparation(circuit: Any) -> Any:
     return circuit.remove_final_measurements(inplace=False)
 
 
-def plain_gates(circuit: Any) -> tuple[list[Gate], float]:
-    """A circuit as gates on one qubit and controlled NOTs, and its global phase."""
+def plain_gates(circuit: Any, from_zeros: bool = True) -> tuple[list[Gate], float]:
+    """A circuit as gates on one qubit and controlled NOTs, and its global phase.
+
+    If it starts `from_zeros`, a reset before any gate does nothing.
+    """
     qiskit, prepared = require("qiskit", "qiskit"), preparation(circuit)
     try:
-        flat = qiskit.transpile(prepared, basis_gates=["u", "cx"], optimization_level=0)
+        flat = qiskit.transpile(
+            prepared, basis_gates=["u", "cx"], optimization_level=0, qubits_initially_zero=from_zeros
+        )
     except qiskit.QiskitError as error:
         raise InputError(f"the circuit cannot be reduced to plain gates: {error}") from error
     gates, touched = [], set[int]()
     for instruction in flat.data:
         name, sites = instruction.name, tuple(flat.find_bit(qubit).index for qubit in instruction.qubits)
-        if name in ("barrier", "delay") or (name == "reset" and sites[0] not in touched):
+        if name in ("barrier", "delay") or (name == "reset" and from_zeros and sites[0] not in touched):
             continue
         if name not in ("u", "cx"):
             raise InputError(
-                f"the circuit has a {name!r} on qubits {list(sites)}, so its state is not one pure state"
+                f"the circuit has a {name!r} on qubits {list(sites)}, so it makes no one pure state or "
+                "unitary"
             )
         gates.append(Gate(sites, instruction.matrix if name == "u" else None))
         touched.update(sites)

@@ -44,9 +44,10 @@ class QiskitDevice:
         find_job: Gives a submitted job again from its id, for a resumed run. If the id never got to the
             disk it is given the job's tag, which is in the circuit's metadata as `torchqst_job`, and returns
             None if no job has it. IBM's hardware needs none.
+        process: Whether to measure the circuit as a process, with the inputs that the settings name.
     """
 
-    dim, job_shots = 2, _JOB_SHOTS
+    dim, job_shots, process = 2, _JOB_SHOTS, False
 
     def __init__(
         self,
@@ -56,14 +57,16 @@ class QiskitDevice:
         pass_manager: Any = None,
         batch_size: int | None = None,
         find_job: Callable[[str], Any] | None = None,
+        process: bool = False,
     ) -> None:
+        self.process = process
         self._prepared = preparation(circuit)
         if not isinstance(sampler, require("qiskit.primitives", "qiskit").BaseSamplerV2):
             raise InputError(f"sampler must be a Qiskit SamplerV2, got {type(sampler).__name__}")
         self.sites: int = self._prepared.num_qubits
         self.coupling = coupled_pairs(self._prepared)
         self._circuit, self._sampler, self._find_job = (
-            _compiled(self._prepared, pass_manager),
+            _compiled(self._prepared, pass_manager, process),
             sampler,
             find_job,
         )
@@ -77,7 +80,7 @@ class QiskitDevice:
 
     def __call__(self, settings: Settings) -> np.ndarray:
         """One shot in each setting, as (settings, sites) bytes. `run` takes the jobs one by one instead."""
-        qubit_angles(settings, self.sites)
+        qubit_angles(settings, self.sites, self.process)
         outcomes, jobs = (
             np.empty((len(settings), self.sites), np.uint8),
             job_shapes(settings, self.batch_size, self.job_shots),
@@ -132,7 +135,7 @@ class QiskitDevice:
     def submit(self, settings: Settings | np.ndarray, shots: int, tag: str) -> str:
         """Start one job, and give its id. Bits (states, sites) in place of settings calibrate the readout."""
         if isinstance(settings, Settings):
-            circuit, angles = self._circuit.copy(), qubit_angles(settings, self.sites)
+            circuit, angles = self._circuit.copy(), qubit_angles(settings, self.sites, self.process)
             values = angles.reshape(len(angles), -1)[:, [parameter.index for parameter in circuit.parameters]]
             pubs: list[Any] = [(circuit, values)]
         else:
@@ -180,13 +183,13 @@ def measurement_circuits(
     hardware give a `pass_manager`, which compiles once, so that all circuits use the same qubits.
     """
     prepared, table, circuits = preparation(circuit), read_plan(settings)[0], []
-    compiled = _compiled(prepared, pass_manager)
+    compiled = _compiled(prepared, pass_manager, process := table.preparations is not None)
     columns, layout = (
         [p.index for p in compiled.parameters],
         {LAYOUT: _qubits(compiled)} if pass_manager else {},
     )
     known = {**prepared.metadata, **layout, COUPLING: [list(pair) for pair in coupled_pairs(prepared)]}
-    for row, angles in enumerate(qubit_angles(table, prepared.num_qubits)):
+    for row, angles in enumerate(qubit_angles(table, prepared.num_qubits, process)):
         measured = compiled.assign_parameters(angles.ravel()[columns])
         measured.name = f"setting_{row}"
         measured.metadata = {**known, REGISTER: [row, checksum(table, row)]}
@@ -194,13 +197,27 @@ def measurement_circuits(
     return circuits
 
 
-def _compiled(prepared: Any, pass_manager: Any) -> Any:
-    """The circuit, followed by a measurement of each qubit along a direction (θ, φ) that is left free."""
-    qiskit, circuit = require("qiskit.circuit", "qiskit"), prepared.copy()
-    angles, register = (
-        qiskit.ParameterVector("angle", 2 * circuit.num_qubits),
-        qiskit.ClassicalRegister(circuit.num_qubits, REGISTER),
+def _compiled(prepared: Any, pass_manager: Any, process: bool) -> Any:
+    """The circuit, followed by a measurement of each qubit along a direction (θ, φ) that is left free.
+
+    A process is preceded by a turn of each qubit to another free direction.
+    """
+    qiskit, circuit, sites = (
+        require("qiskit.circuit", "qiskit"),
+        prepared.copy_empty_like(),
+        prepared.num_qubits,
     )
+    angles, register = (
+        qiskit.ParameterVector("angle", (2 + 2 * process) * sites),
+        qiskit.ClassicalRegister(sites, REGISTER),
+    )
+    for qubit in range(process * sites):
+        circuit.ry(angles[2 * (sites + qubit)], qubit)
+        circuit.rz(angles[2 * (sites + qubit) + 1], qubit)
+    if process:
+        circuit.barrier()
+    circuit.global_phase = 0
+    circuit.compose(prepared, inplace=True)
     circuit.add_register(register)
     circuit.barrier()
     for qubit in range(circuit.num_qubits):

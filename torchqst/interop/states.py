@@ -9,18 +9,17 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
+from torchqst.interop import processes
 from torchqst.interop.circuits import plain_gates
+from torchqst.measurement.settings import as_array
 from torchqst.models import chain, graphs
 from torchqst.models.base import BornMachine, along, plain_if_narrow
+from torchqst.models.dense import from_dense
 from torchqst.models.gates import apply_gates
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.order import places
+from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
-
-# A density matrix may have been made in single precision, and is forgiven errors of that size.
-_TOLERANCE = 1e-6
-# Eigenvalues below this share of the largest are rounding in double precision.
-_RANK_CUTOFF = 1e-12
 
 
 def to_quimb(model: BornMachine) -> Any:
@@ -62,8 +61,10 @@ def to_tenpy(model: BornMachine) -> Any:
     return state
 
 
-def to_qiskit(model: BornMachine) -> Any:
-    """A `Statevector` for a pure model or a `DensityMatrix` for a mixed one, refused past 2**26 entries."""
+def to_qiskit(model: BornMachine | Process) -> Any:
+    """A `Statevector`, a `DensityMatrix` or for a process a `Choi`, refused past 2**26 entries."""
+    if isinstance(model, Process):
+        return processes.to_choi(model)
     info = require("qiskit.quantum_info", "qiskit")
     if isinstance(model, MixedBornMachine):
         kind, dense = (
@@ -77,8 +78,17 @@ def to_qiskit(model: BornMachine) -> Any:
     return info.Statevector(vector, (model.dim,) * model.sites).reverse_qargs()
 
 
-def from_foreign(state: Any) -> MPSBornMachine | MixedBornMachine:
-    """A model of a quimb or TeNPy MPS, or of a Qiskit circuit, `Statevector` or `DensityMatrix`."""
+def from_foreign(state: Any, *, process: bool = False) -> Any:
+    """A model of a quimb or TeNPy MPS, or of a Qiskit circuit, `Statevector` or `DensityMatrix`.
+
+    With `process`, the `Process` of a Qiskit circuit, gate or channel, or of a qubits' unitary or stack of
+    Kraus operators with site 0 first.
+    """
+    if process:
+        dense = isinstance(state, np.ndarray | list)
+        return (
+            processes.from_kraus(as_array(state, "the process"), 2) if dense else processes.from_qiskit(state)
+        )
     if comes_from(state, "quimb", "MatrixProductState"):
         arrays = _quimb_arrays(state)
     elif comes_from(state, "tenpy", "MPS"):
@@ -161,23 +171,3 @@ def _tenpy_arrays(state: Any) -> chain.Chain:
         axes = ["vL", "p", "q", "vR"] if tensor.has_label("q") else ["vL", "p", "vR"]
         arrays.append(tensor.transpose(axes).to_ndarray()[:, _tenpy_order(site)])
     return arrays
-
-
-def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | MixedBornMachine:
-    """A model of a vector or a density matrix, which is pure if the matrix has rank 1."""
-    if array.ndim == 1:
-        return MPSBornMachine.from_dense(array, dim)
-    matrix = array.astype(np.complex128, copy=False)
-    limits.check_memory("purifying the density matrix", 8 * matrix.nbytes)
-    if not np.isfinite(matrix).all() or not np.allclose(matrix, matrix.conj().T, atol=_TOLERANCE):
-        raise InputError("a density matrix must be finite and Hermitian")
-    weights, vectors = np.linalg.eigh(matrix)
-    if weights[-1] <= 0 or weights[0] < -_TOLERANCE * weights[-1]:
-        raise InputError(f"a density matrix must be positive, but this has the eigenvalue {weights[0]:.3g}")
-    kept = weights > _RANK_CUTOFF * weights[-1]
-    arrays = chain.from_vector(vectors[:, kept] * np.sqrt(weights[kept]), dim, sites)
-    if kept.sum() == 1:
-        return MPSBornMachine.from_tensors(arrays)
-    # The whole mixture is left over on the last site, as its Kraus axis.
-    last = arrays[-1].reshape(-1, dim, int(kept.sum()), 1)
-    return MixedBornMachine.from_tensors([*(tensor[:, :, None] for tensor in arrays[:-1]), last])

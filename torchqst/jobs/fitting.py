@@ -43,14 +43,15 @@ def fit(
     order: str | Sequence[int] = "auto",
     coupling: Any = None,
 ) -> Any:
-    """Reconstruct the state behind recorded shots, and judge how well they fix it.
+    """Reconstruct the state or process behind recorded shots, and judge how well they fix it.
 
     Args:
         shots: `Shots`, or anything that `read_shots` reads without options. Under a `group`, give a
             function that returns them, so that each rank can free all but its share.
         model: `pure`, `mixed`, or `auto` for the simplest that explains the shots.
         target: A state to report the fidelity to: a model, a name, a file, a dense array, or a state of
-            Qiskit, quimb or TeNPy. It has no effect on the model or the verdict.
+            Qiskit, quimb or TeNPy. For a process: a unitary, Kraus operators, `identity`, OpenQASM, or a
+            circuit or channel of Qiskit. It has no effect on the model or the verdict.
         max_bond: A cap on the bonds, which otherwise follow from the shots.
         readout: (sites, q, q) holding P(read i | prepared j) at [site, i, j], or a `.npy` file of that.
         replicas: Virtual replicas for the paper's estimate; the paper has 24. With 0 it is left out.
@@ -80,7 +81,9 @@ def fit(
     compute = Compute(str(torch_device), memory=memory, ranks=ranks)
     chained = inputs.load_order(order, shots.sites), inputs.load_coupling(coupling, shots.sites)
     state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute, *chained))
-    target, name = inputs.load_target(target, shots.sites, shots.dim, seed=seed, qubit0=target_qubit0) or (
+    target, name = inputs.load_target(
+        target, shots.sites, shots.dim, shots.preparations is not None, seed=seed, qubit0=target_qubit0
+    ) or (
         None,
         None,
     )

@@ -12,14 +12,17 @@ import torch
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from
-from torchqst.interop import states
+from torchqst.interop import processes, states
 from torchqst.interop.circuits import read_qasm
 from torchqst.measurement.apparatus import check_readout
 from torchqst.measurement.settings import as_array
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
+from torchqst.models.dense import from_dense
 from torchqst.models.graphs import Edges, check_edges
 from torchqst.models.order import PLAIN_BOND, check_order
+from torchqst.models.process import Process
+from torchqst.models.pure import MPSBornMachine
 from torchqst.models.states import ALL_NAMES, NAMES, W_PHASE, is_name, named_state, own_sites
 from torchqst.readers import packed_files, safe_io, text
 from torchqst.readers.options import ENDS, option
@@ -31,17 +34,42 @@ _SPELLINGS = {"ghz": "GHZ", "bell": "Bell", "aklt": "AKLT", "neel": "Néel"}
 class Target(NamedTuple):
     """A state to compare with, and what the report calls it."""
 
-    state: BornMachine
+    state: Any
     name: str | None
 
 
-def load_target(source: Any, sites: int, dim: int, **options: Any) -> Target | None:
-    """A target as `load_state` takes it, with its name."""
+def load_target(source: Any, sites: int, dim: int, process: bool, **options: Any) -> Target | None:
+    """A target as `load_state` or `load_process` takes it, with its name."""
     if source is None and options.get("qubit0"):
         raise InputError(f"{option('target_qubit0')} is given, but no target")
-    if isinstance(source, Target | None):
-        return source and Target(_sized(source.state, sites, dim), source.name)
-    return Target(load_state(source, sites, dim, **options), describe_state(source))
+    if source is None:
+        return None
+    given, name = source if isinstance(source, Target) else (source, describe_state(source))
+    options = {} if isinstance(source, Target) else options
+    if process:
+        return Target(load_process(given, sites, dim, options.get("qubit0")), name)
+    if isinstance(state := load_state(given, sites, dim, **options), Process):
+        raise InputError("the target is a process, but the shots have no inputs and so are those of a state")
+    return Target(state, name)
+
+
+def load_process(source: Any, sites: int | None, dim: int | None, qubit0: str | None = None) -> Process:
+    """A process from a model, `identity`, a unitary or Kraus operators, OpenQASM, a file or Qiskit."""
+    if qubit0 not in (None, *ENDS):
+        raise InputError(f"{option('target_qubit0')} must be left or right, got {qubit0!r}")
+    if isinstance(source, str) and source.lower() == "identity":
+        source = Process(MPSBornMachine.from_tensors(processes.identity(sites or 1, dim or 2)))
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source) / "model.npz" if os.path.isdir(source) else Path(source)
+        with safe_io.naming(path), safe_io.open_input(path) as stream:
+            read = {b"PK": files.load_model, b"\x93N": safe_io.read_array}.get(start := stream.read(2))
+            found = read(path) if read else read_qasm(text.decode(packed_files.read_all(stream, start)))
+            return load_process(found, sites, dim, qubit0)
+    if isinstance(source, np.ndarray | torch.Tensor | list):
+        source = processes.from_kraus(as_array(source, "the process"), dim or 2, qubit0 == "right")
+    elif qubit0 == "right":
+        raise InputError(f"the target numbers its own sites, so {option('target_qubit0')} does not apply")
+    return _sized(source if isinstance(source, Process) else processes.from_qiskit(source), sites, dim)
 
 
 def load_state(
@@ -52,7 +80,7 @@ def load_state(
     bond: int = 2,
     seed: int = 0,
     qubit0: str | None = None,
-) -> BornMachine:
+) -> Any:
     """The state, checked against `sites` and `dim` where given. `bond` and `seed` are for `random`.
 
     `qubit0` is the end at which a dense array or a string of bits has its site 0, by default the left.
@@ -88,14 +116,14 @@ def _is_named(source: Any) -> bool:
     return str(source).lower() in NAMES or (is_name(str(source)) and not os.path.exists(source))
 
 
-def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int) -> tuple[BornMachine, bool]:
+def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int) -> tuple[Any, bool]:
     """The state, and whether its source says which site is which."""
     if isinstance(source, np.ndarray | torch.Tensor | list):
         return _from_dense(as_array(source, "the state"), sites, dim), False
     if not isinstance(source, str | os.PathLike):
         if comes_from(source, "qiskit", "QuantumCircuit"):
             return states.from_circuit(source, PLAIN_BOND), True
-        return source if isinstance(source, BornMachine) else states.from_foreign(source), True
+        return source if isinstance(source, BornMachine | Process) else states.from_foreign(source), True
     if _is_named(source):
         if (sites := own_sites(str(source)) if sites is None else sites) is None:
             raise InputError(f"the {source} state needs a number of sites: give --sites")
@@ -166,13 +194,13 @@ def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:
         return check_readout(read(source), sites, results)
 
 
-def _sized(state: BornMachine, sites: int | None, dim: int | None) -> BornMachine:
+def _sized(state: Any, sites: int | None, dim: int | None) -> Any:
     """A snapshot in double precision on the CPU."""
     needed = (state.sites if sites is None else sites, dim or state.dim)
     if needed != (state.sites, state.dim):
         raise InputError(
-            f"the state has {state.sites} sites of dimension {state.dim}, but {needed[0]} of "
-            f"dimension {needed[1]} are needed"
+            f"the {'process' if isinstance(state, Process) else 'state'} has {state.sites} sites of "
+            f"dimension {state.dim}, but {needed[0]} of dimension {needed[1]} are needed"
         )
     return copy.deepcopy(state).to("cpu", torch.float64)
 
@@ -190,4 +218,4 @@ def _from_dense(array: np.ndarray, sites: int | None, dim: int | None) -> BornMa
             f"a dense state's length must be a power of {dim or 'its local dimension'}, got {len(array)}"
         )
     sites, dim = next((pair for pair in fits if pair[0] == sites), fits[0])
-    return states.from_dense(array, dim, sites)
+    return from_dense(array, dim, sites)

@@ -19,6 +19,7 @@ from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, in_runs, repeats
 from torchqst.models.base import BornMachine, along
+from torchqst.models.process import state_of
 from torchqst.models.pure import MPSBornMachine
 from torchqst.readers.safe_io import PathLike
 from torchqst.report import board
@@ -50,6 +51,8 @@ class Tomography:
             `Settings.random`.
         batch: A constant number of shots between fits. By default batches grow.
         shots_per_setting: How often each setting is measured. `ask` gives equal rows together.
+        preparations: To measure a process, the set that its inputs are drawn from: `pauli`, `four` or `sic`.
+            The settings that `ask` gives then say in `prepared` which of their `preparations` each site gets.
         replicas: Virtual replicas for the paper's estimate. With 0 it is left out.
         out: The run's folder, True for a new one under `runs/`, or False to write nothing.
         resume: Go on from what the folder holds. Only `fidelity`, `max_shots` and `replicas` may differ.
@@ -92,11 +95,17 @@ class Tomography:
         target_qubit0: str | None = None,
         order: str | Sequence[int] = "auto",
         coupling: Any = None,
+        preparations: str | None = None,
     ) -> None:
         self._ranks, self._progress = Ranks(group), progress or silent
         self._custom = bases if callable(bases) else None
         self._goal = Goal(
-            fidelity, max_shots, bases if isinstance(bases, str) else "custom", batch, shots_per_setting
+            fidelity,
+            max_shots,
+            bases if isinstance(bases, str) else "custom",
+            batch,
+            shots_per_setting,
+            preparations,
         )
         compute = Compute(str(torch_device), memory=memory, ranks=self._ranks)
         options = Options(model, max_bond, None, seed, replicas, compute)
@@ -108,7 +117,7 @@ class Tomography:
             coupling=inputs.load_coupling(coupling, sites),
         )
         self._state = replace(fresh, options=options)
-        loaded = inputs.load_target(target, sites, dim, seed=seed, qubit0=target_qubit0)
+        loaded = inputs.load_target(target, sites, dim, bool(preparations), seed=seed, qubit0=target_qubit0)
         self._target: BornMachine | None = loaded.state if loaded else None
         self._target_name = loaded.name if loaded else None
         self._parts: list[Shots] = []
@@ -144,7 +153,7 @@ class Tomography:
             raise InputError("the run has stopped, and asks for nothing more")
         self._asked = _pending(self._state)[self._total - self._state.trained :][:most]
         # A copy, since the caller may well convert the angles in place.
-        return replace(self._asked, table=self._asked.table.copy())
+        return copy.deepcopy(self._asked)
 
     def tell(self, outcomes: Any) -> None:
         """Save outcomes (settings, sites) of the last `ask`, and train if they complete a batch.
@@ -250,6 +259,8 @@ class Tomography:
                 raise InputError(f"{folder.path}: shots.npz is missing, or lacks shots that were fitted")
         new = _pending(self._state)
         for old in (shots.settings if shots else None, stored.pending if stored else None):
+            if old is not None and (old.preparations is None) != (new.preparations is None):
+                raise InputError(f"{folder.path}: the shots of a state and of a process must not be mixed")
             if old is not None and (old.sites, old.dim, old.results) != (new.sites, new.dim, new.results):
                 size = f"{old.sites} sites of dimension {old.dim} with {old.results} outcomes each"
                 raise InputError(f"{folder.path}: has {size}, unlike this run")
@@ -333,12 +344,12 @@ class Tomography:
     def _with_truth(self, state: Checkpoint) -> Checkpoint:
         if self._simulated is None or state.ansatz is None or state.report is None:
             return state
-        model, truth = state.ansatz.model(), along(self._simulated, state.order)
+        model, truth = state.ansatz.model(), along(state_of(self._simulated), state.order)
         if truth.order:
             # The fit has yet to find an order in which the two can be compared.
             return state
         real, exact = min(1.0, model.fidelity(truth).item()), uhlmann(model, truth)
-        if exact is None and isinstance(self._simulated, MPSBornMachine) and not state.ansatz.pure:
+        if exact is None and isinstance(truth, MPSBornMachine) and not state.ansatz.pure:
             exact = real
         *earlier, step = state.report.history
         step = replace(step, r_real=math.sqrt((1 - real**2) / 2))

@@ -5,9 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from torchqst.errors import InputError
 from torchqst.jobs.inputs import load_state
 from torchqst.measurement.devices import check_repeats
 from torchqst.models.observables import Observables
+from torchqst.models.process import Process
 from torchqst.readers.safe_io import PathLike
 from torchqst.storage.folder import load_result, read_measured, same_state
 from torchqst.tomography import observation, planning
@@ -73,6 +75,10 @@ def observe(
     """
     result = source if isinstance(source, Result) else _result_behind(source)
     model = result.model if result else load_state(source)
+    if isinstance(model, Process):
+        raise InputError(
+            "a process has no observables; observe what its `evolve` gives for a state, or its `choi`"
+        )
     lists: list[Any] = [
         [v] if isinstance(v, str) else v for v in (pauli, correlation, reduced, purity, pairs)
     ]
@@ -81,7 +87,7 @@ def observe(
     )
     verdict = result.report.verdict if result else None
     fitted = result._checkpoint.model() if result and result._checkpoint.order else model
-    state = Observables(*fitted.purification(), fitted.order)
+    state = Observables.of(fitted)
     unfit = result and result.shots and "no_order" in result.report.causes and not entropy
     if result and result.shots and verdict == "trusted":
         with working():

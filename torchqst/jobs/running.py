@@ -13,6 +13,7 @@ from torchqst.measurement.devices import Device, JobDevice, JobFailedError, chec
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
+from torchqst.models.process import Process
 from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Result
 
@@ -22,15 +23,15 @@ _EMPTY_ROUNDS = 3  # Of submitting and getting nothing back, after which the dev
 
 
 def run(
-    device: BornMachine | Device, sites: int | None = None, dim: int | None = None, **options: Any
+    device: BornMachine | Process | Device, sites: int | None = None, dim: int | None = None, **options: Any
 ) -> Result:
     """Measure, train and estimate until the wanted fidelity holds, or the cap on shots is reached.
 
     Args:
-        device: A state to simulate; a `QiskitDevice` or another device that queues jobs; or a function from
-            `Settings` to outcomes (settings, sites), one shot for each row. A function gets at most 1,024
-            different settings a call, or its own `batch_size`. A simulated state suffers the readout error
-            that `readout` corrects.
+        device: A state or process to simulate; a `QiskitDevice` or another device that queues jobs; or a
+            function from `Settings` to outcomes (settings, sites), one shot for each row. A function gets at
+            most 1,024 different settings a call, or its own `batch_size`. A simulation suffers the readout
+            error that `readout` corrects.
         sites: The number of sites, unless the device has an attribute of that name.
         dim: Likewise the local dimension, by default 2.
         **options: The keywords of `Tomography`. With `readout="measure"` the device first calibrates its
@@ -42,11 +43,13 @@ def run(
         raise InputError(f"the device must be a model or a function of settings, got {type(device).__name__}")
     if sites is None:
         raise InputError("give the number of sites that the device measures, as sites=")
+    if isinstance(device, Process) or getattr(device, "process", False):
+        options["preparations"] = options.get("preparations") or "pauli"
     kind: Any = (
         _Queued
         if isinstance(device, JobDevice)
         else _Simulation
-        if isinstance(device, BornMachine)
+        if isinstance(device, BornMachine | Process)
         else _Called
     )
     with kind(device, sites, dim, **options) as job:

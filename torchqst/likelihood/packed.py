@@ -12,13 +12,16 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.kernels.effects import Effects
 from torchqst.kernels.fused import FusedEngine
+from torchqst.likelihood.conditional import ConditionalEngine
 from torchqst.likelihood.listed import ListedEngine
 from torchqst.likelihood.packing import pack
 from torchqst.likelihood.plain import TorchEngine
 from torchqst.likelihood.ranks import Ranks
 from torchqst.likelihood.trees import Patterns, TreeEngine
 from torchqst.measurement.apparatus import Apparatus
+from torchqst.measurement.inputs import balanced
 from torchqst.measurement.shots import Shots
+from torchqst.models import chain
 
 # Single precision errs by 1e-7 a site. That averages out over records but not over counts, and past this
 # |counts|·√sites it would add up to a few thousandths of a nat, where fits stop.
@@ -81,9 +84,15 @@ class PackedShots:
         weights: np.ndarray | None = None,
     ) -> None:
         self.apparatus, self.compute = apparatus or Apparatus(), compute or Compute()
+        if shots.preparations is not None:
+            raise InputError(
+                "these are shots of a process; give them to `fit`, or train a `Process` on their batches"
+            )
         self.listed = self.apparatus.joint is not None or shots.exposure is not None
-        self.sharp = self.apparatus.sharp and shots.measured is None and not self.listed
-        self._whole = shots if shots.measured is not None or self.listed else None
+        self.sharp = (
+            self.apparatus.sharp and shots.measured is None and not (self.listed or self.apparatus.process)
+        )
+        self._whole = shots if shots.measured is not None or self.listed or self.apparatus.process else None
         if self.apparatus.joint is not None and shots.measured is not None:
             raise InputError("a joint readout matrix cannot be applied to shots with lost sites")
         if len(shots) < self.compute.ranks.size or self._whole:
@@ -110,10 +119,18 @@ class PackedShots:
         if not (operators or self.sharp):
             raise InputError("a sweep cannot take lost sites or single projectors; give these shots to `fit`")
         if operators not in self._engines:
-            if self.listed:
+            if self.apparatus.process:
+                inner, compute = (
+                    replace(self.apparatus, process=False),
+                    replace(self.compute, double=self.real == np.float64),
+                )
+                engine: FusedEngine = ConditionalEngine(
+                    self.shots, lambda part: PackedShots(part, inner, compute).engine(True)
+                )
+            elif self.listed:
                 inner = self.apparatus if self.apparatus.joint is None else Apparatus()
                 compute = replace(self.compute, double=True)
-                engine: FusedEngine = ListedEngine(
+                engine = ListedEngine(
                     self.shots,
                     self.apparatus.joint,
                     lambda cells: PackedShots(cells, inner, compute).engine(True),
@@ -133,8 +150,20 @@ class PackedShots:
         """The records as if the apparatus were perfect, which is what sweeps take to find a start."""
         return self if self.sharp else self._perfect
 
+    def filtered(self, core: chain.Chain, power: int = 1) -> chain.Chain:
+        """A state as the `sharpened` records of a process see it; or with the power −1, back from that."""
+        if not self.apparatus.process:
+            return core
+        return [np.linalg.matrix_power(f, power) @ a for f, a in zip(self._balanced[1], core, strict=True)]
+
+    @cached_property
+    def _balanced(self) -> tuple[Shots, np.ndarray]:
+        return balanced(_as_plain(self.shots))
+
     @cached_property
     def _perfect(self) -> "PackedShots":
+        if self.apparatus.process:
+            return PackedShots(self._balanced[0], None, self.compute)
         if self._whole:
             return PackedShots(_as_plain(self._whole), None, self.compute)
         other = copy.copy(self)

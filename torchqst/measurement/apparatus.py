@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,12 @@ class Apparatus:
     Attributes:
         readout: P(read i | prepared j) as [site, i, j], or as [i, j] for all sites together; or None.
         scatter: If that came from a calibration, the standard error that it gives ln F².
+        process: Whether the sites are a Choi state's, so that the outcomes of the even ones are given inputs.
     """
 
     readout: np.ndarray | None = None
     scatter: float = 0.0
+    process: bool = False
 
     @classmethod
     def of(cls, settings: Settings, readout: Any, calibration: np.ndarray | None = None) -> "Apparatus":
@@ -56,10 +58,22 @@ class Apparatus:
         """The readout matrix, if it is one for all sites together."""
         return self.readout if self.readout is not None and self.readout.ndim == 2 else None
 
+    def for_choi(self) -> "Apparatus":
+        """The same apparatus behind a process, whose inputs are taken as exact."""
+        if self.joint is not None:
+            raise InputError(
+                "a process takes one readout matrix for each site, and none for several together"
+            )
+        if self.readout is None:
+            return replace(self, process=True)
+        readout = self.readout.repeat(2, 0)
+        readout[::2] = np.eye(readout.shape[1])
+        return Apparatus(readout, self.scatter, True)
+
     def on_sites(self, order: Sequence[int]) -> "Apparatus":
         """The same apparatus, with its sites in another order."""
         if self.joint is None:
-            return self if self.readout is None else Apparatus(self.readout[list(order)], self.scatter)
+            return self if self.readout is None else replace(self, readout=self.readout[list(order)])
         split = self.joint.reshape([round(len(self.joint) ** (1 / len(order)))] * 2 * len(order))
         return Apparatus(split.transpose(*order, *np.add(order, len(order))).reshape(self.joint.shape))
 

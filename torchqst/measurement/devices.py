@@ -11,10 +11,12 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.apparatus import Apparatus
+from torchqst.measurement.inputs import with_inputs
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, grouped
 from torchqst.models.base import BornMachine
 from torchqst.models.batch import Batch
+from torchqst.models.process import Process
 
 # Measures one shot in each setting and returns outcomes (settings, sites).
 Device = Callable[[Settings], ArrayLike]
@@ -62,8 +64,11 @@ def check_repeats(shots_per_setting: int) -> int:
     return limits.whole("the shots per setting", shots_per_setting, 1, limits.MAX_RECORDS)
 
 
-def qubit_angles(settings: Settings, sites: int) -> np.ndarray:
-    """(θ, φ) as (settings, sites, 2). Rz(−φ) and then Ry(−θ) turn each direction onto z."""
+def qubit_angles(settings: Settings, sites: int, process: bool = False) -> np.ndarray:
+    """(θ, φ) as (settings, sites, 2). Rz(−φ) and then Ry(−θ) turn each direction onto z.
+
+    For a process, the directions of the inputs follow as further sites.
+    """
     if not isinstance(settings, Settings) or not len(settings):
         raise InputError(f"expected a table of Settings with at least one row, got {settings!r:.60}")
     if (settings.sites, settings.dim, settings.results) != (sites, 2, 2):
@@ -71,7 +76,16 @@ def qubit_angles(settings: Settings, sites: int) -> np.ndarray:
             f"the circuit has {sites} qubits with 2 outcomes each, but the settings have {settings.sites} "
             f"sites of dimension {settings.dim} with {settings.results} outcomes"
         )
-    return settings.angles().astype(np.float64, copy=False)
+    if process != (settings.preparations is not None):
+        kinds = ("a state", "a process")
+        raise InputError(
+            f"the device measures {kinds[process]}, but the settings are those of {kinds[not process]}"
+        )
+    angles = settings.angles().astype(np.float64, copy=False)
+    if settings.preparations is None:
+        return angles
+    up, down = settings.preparations[settings.prepared].transpose(2, 0, 1)
+    return np.hstack([angles, np.stack([2 * np.arctan2(abs(down), abs(up)), np.angle(down * up.conj())], 2)])
 
 
 def job_shapes(settings: Settings, most_settings: int, most_shots: int) -> Iterator[np.ndarray]:
@@ -87,9 +101,19 @@ def job_shapes(settings: Settings, most_settings: int, most_shots: int) -> Itera
 
 
 def measure(
-    state: BornMachine, settings: Settings, apparatus: Apparatus, rng: np.random.Generator
+    state: BornMachine | Process, settings: Settings, apparatus: Apparatus, rng: np.random.Generator
 ) -> np.ndarray:
     """One outcome for each setting, as (settings, sites) bytes. Every simulated shot comes this way."""
+    if isinstance(state, Process):
+        if settings.preparations is None or (settings.sites, settings.dim) != (state.sites, state.dim):
+            raise InputError(
+                f"the process needs settings with inputs for {state.sites} sites, got {settings}"
+            )
+        parts = (settings[rows] for rows in settings.chunks())
+        drawn = [
+            state.sample(settings.preparations[part.prepared], part.unitaries(), seed=rng) for part in parts
+        ]
+        return apparatus.record(np.concatenate(drawn), rng)
     stream = ShotStream(state, settings, batch_size=settings.chunks()[0].stop, seed=rng)
     # Without a generator of its own, a loader would draw from torch's global one.
     loader = DataLoader(stream, batch_size=None, generator=torch.Generator())
@@ -97,22 +121,25 @@ def measure(
 
 
 def simulate(
-    state: BornMachine,
+    state: BornMachine | Process,
     shots: int | None = None,
     bases: str | Distribution | Settings = "sphere",
     *,
     readout: ArrayLike | None = None,
     seed: int | np.random.Generator = 0,
     shots_per_setting: int = 1,
+    preparations: str | ArrayLike | None = None,
 ) -> Shots:
     """Measure copies of a state.
 
     Args:
-        state: A pure or mixed state.
+        state: A pure or mixed state, or a process.
         shots: How many copies. For a table of settings, by default one for each row.
         bases: Anything `Settings.random` takes, or a table whose rows are measured in turn.
         readout: (sites, q, q) holding P(read i | prepared j) at [site, i, j].
         shots_per_setting: How often each setting is measured before the next.
+        preparations: What a process's inputs are drawn from, unless the table has its own: `pauli` (the
+            default), `four`, `sic`, or kets (inputs, q).
     """
     rng, repeats = np.random.default_rng(seed), check_repeats(shots_per_setting)
     if shots is None and not isinstance(bases, Settings):
@@ -121,12 +148,19 @@ def simulate(
         raise InputError("there are no settings: the table is empty")
     count = repeats * len(bases) if shots is None and isinstance(bases, Settings) else shots or 0
     count = limits.whole("the number of shots", count, 1, limits.MAX_RECORDS)
+    if preparations is not None and not isinstance(state, Process):
+        raise InputError("preparations are given, but a state has no inputs")
+
+    def completed(table: Settings) -> Settings:
+        kets = "pauli" if preparations is None else preparations
+        return with_inputs(table, kets, rng) if isinstance(state, Process) else table
+
     if isinstance(bases, Settings):
         limits.check_memory(f"{count:,} shots", count * (bases.table[:1].nbytes + bases.sites + 24))
-        table, setting = bases, np.arange(count) // repeats % len(bases)
+        table, setting = completed(bases), np.arange(count) // repeats % len(bases)
         each = table[setting]
     else:
-        table = Settings.random(bases, -(-count // repeats), state.sites, state.dim, seed=rng)
+        table = completed(Settings.random(bases, -(-count // repeats), state.sites, state.dim, seed=rng))
         limits.check_memory(f"{count:,} shots", count * (table.table[:1].nbytes + table.sites + 24))
         setting = np.arange(count) // repeats
         each = table if repeats == 1 else table[setting]
@@ -154,6 +188,8 @@ class ShotStream(IterableDataset[Batch]):
         shots: int | None = None,
         seed: int | np.random.Generator = 0,
     ) -> None:
+        if isinstance(state, Process) or getattr(bases, "prepared", None) is not None:
+            raise InputError("inputs need a process, and its shots come from `simulate`")
         if batch_size is not None:
             limits.check_range("batch_size", batch_size, 1, limits.MAX_RECORDS)
         if isinstance(bases, Settings):

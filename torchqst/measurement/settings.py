@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -28,11 +28,15 @@ class Settings:
         table: For `bases`, (settings, sites) bytes with 0, 1, 2 for X, Y, Z. For `angles`,
             (settings, sites, 2) holding (θ, φ). For `unitaries`, (settings, sites, outcomes, q).
         dim: The local dimension q.
+        preparations: For a process, the kets (inputs, q) that can be put into a site.
+        prepared: (settings, sites) which of them each site gets.
     """
 
     kind: Literal["bases", "angles", "unitaries"]
     table: np.ndarray
     dim: int
+    preparations: np.ndarray | None = None
+    prepared: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         limits.check_range("the number of sites", self.sites, 1, limits.MAX_SITES)
@@ -149,7 +153,44 @@ class Settings:
             raise InputError(f"settings differ in (sites, local dimension, outcomes per site): {shapes}")
         kind = max((part.kind for part in parts), key=_KINDS.index)
         convert = {"bases": lambda s: s.table, "angles": Settings.angles, "unitaries": Settings.unitaries}
-        return cls(kind, np.concatenate([convert[kind](part) for part in parts]), parts[0].dim)
+        joined = cls(kind, np.concatenate([convert[kind](part) for part in parts]), parts[0].dim)
+        if not (kets := [part.preparations for part in parts if part.preparations is not None]):
+            return joined
+        if len(kets) < len(parts):
+            raise InputError("the settings of a process cannot be joined with those of a state")
+        starts = np.cumsum([0, *map(len, kets[:-1])])
+        prepared = [part.prepared + start for part, start in zip(parts, starts, strict=True)]
+        return joined.with_inputs(np.concatenate(kets), np.concatenate(prepared))
+
+    def with_inputs(self, preparations: ArrayLike, prepared: ArrayLike) -> "Settings":
+        """The settings of a process. Row i puts the ket `preparations[prepared[i, k]]` into site k."""
+        kets, index = as_array(preparations, "preparations"), as_array(prepared, "prepared")
+        if kets.shape[1:] != (self.dim,) or kets.dtype.kind not in "iufc" or not len(kets):
+            raise InputError(
+                f"preparations must be kets with shape (inputs, {self.dim}), got {_describe(kets)}"
+            )
+        norms = np.linalg.norm(kets, axis=1)
+        if (wrong := np.flatnonzero(~(np.abs(norms - 1) < TYPED_ROUNDING))).size:
+            raise InputError(f"preparations[{wrong[0]}] has the norm {norms[wrong[0]]:.4g}, and must have 1")
+        if index.shape != self.table.shape[:2] or index.dtype.kind not in "iu":
+            raise InputError(
+                f"prepared must be integers with shape {self.table.shape[:2]}, got {_describe(index)}"
+            )
+        if (places := np.argwhere((index < 0) | (index >= len(kets)))).size:
+            raise InputError(
+                f"prepared{places[0].tolist()} is {index[tuple(places[0])]}, but there are {len(kets)} "
+                "preparations"
+            )
+        # Equal kets get one number, so that equal rows have equal keys.
+        kets = kets.astype(complex) if np.abs(norms - 1).max() < 1e-12 else kets / norms[:, None] + 0j
+        _, first, label = np.unique(kets, axis=0, return_index=True, return_inverse=True)
+        numbers = np.argsort(np.argsort(first)).astype(np.min_scalar_type(len(first)))[label.ravel()]
+        return replace(self, preparations=kets[np.sort(first)], prepared=numbers[index])
+
+    def _picked(self, pick: Callable[[np.ndarray], np.ndarray]) -> "Settings":
+        return replace(
+            self, table=pick(self.table), prepared=None if self.prepared is None else pick(self.prepared)
+        )
 
     @property
     def sites(self) -> int:
@@ -167,16 +208,17 @@ class Settings:
     def __getitem__(self, rows: int | slice | ArrayLike) -> "Settings":
         """Some rows, as a table."""
         index: Any = [rows] if isinstance(rows, int | np.integer) else rows
-        return Settings(self.kind, self.table[index], self.dim)
+        return self._picked(lambda array: array[index])
 
     def repeated(self, times: int | np.ndarray) -> "Settings":
         """Each row so many times, with equal rows together."""
-        return Settings(self.kind, self.table.repeat(times, 0), self.dim)
+        return self._picked(lambda array: array.repeat(times, 0))
 
     def on_sites(self, sites: slice | Sequence[int] | np.ndarray) -> "Settings":
         """The same settings for part of the chain, or for its sites in another order."""
-        table = self.table[:, sites] if isinstance(sites, slice) else self.table.take(sites, 1)
-        return Settings(self.kind, table, self.dim)
+        return self._picked(
+            lambda array: array[:, sites] if isinstance(sites, slice) else array.take(sites, 1)
+        )
 
     def __repr__(self) -> str:
         return f"Settings({len(self)} rows of {self.kind}, sites={self.sites}, dim={self.dim})"
@@ -213,6 +255,16 @@ class Settings:
 
 
 Distribution = Callable[[int, int, np.random.Generator], "Settings | ArrayLike"]
+
+
+def row_keys(settings: Settings) -> np.ndarray:
+    """(settings, bytes) that are equal just where the rows are."""
+    parts = [settings.table] + ([] if settings.prepared is None else [settings.prepared])
+    flat = [
+        np.ascontiguousarray(part).reshape(len(part), math.prod(part.shape[1:])).view(np.uint8)
+        for part in parts
+    ]
+    return flat[0] if len(flat) == 1 else np.hstack(flat)
 
 
 def as_array(values: Any, name: str) -> np.ndarray:

@@ -12,8 +12,8 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.measurement.settings import Settings, as_array
-from torchqst.models.batch import Batch
+from torchqst.measurement.settings import Settings, as_array, row_keys
+from torchqst.models.batch import Batch, ProcessBatch
 from torchqst.models.graphs import Edges, check_edges
 
 EXTRAS = ("measured", "calibration", "exposure", "accidentals")
@@ -34,6 +34,9 @@ class Shots(Dataset[Batch]):
             a polariser, and outcomes that have no record were not measured.
         accidentals: (records,) how many of a projector's counts are expected to be background.
         coupling: The pairs of sites that the device couples, as a hint for their order along the chain.
+        preparations: For a process, the kets (inputs, q) that can be put into a site.
+        prepared: (records, sites) which of them each site got. The table of settings then gets one row for
+            each pair of a setting and an input.
     """
 
     # Shots that an earlier release stored have none of these.
@@ -56,6 +59,8 @@ class Shots(Dataset[Batch]):
         exposure: ArrayLike | None = None,
         accidentals: ArrayLike | None = None,
         coupling: Any = None,
+        preparations: ArrayLike | None = None,
+        prepared: ArrayLike | None = None,
     ) -> None:
         values = as_array(outcomes, "outcomes")
         if values.size == 0:
@@ -81,6 +86,17 @@ class Shots(Dataset[Batch]):
         self.outcomes = _integers("outcomes", values, values.shape, settings.results - 1, np.uint8)
         rows = np.arange(records) if setting is None else setting
         self.setting = _integers("setting", rows, (records,), len(settings) - 1, np.int64)
+        if preparations is not None or prepared is not None:
+            if preparations is None or prepared is None:
+                raise InputError("the shots of a process need both `preparations` and `prepared`")
+            index = _integers(
+                "prepared", prepared, values.shape, len(np.atleast_1d(preparations)) - 1, np.int32
+            )
+            first, label = _distinct(np.column_stack([self.setting, index]))
+            self.settings, self.setting = (
+                settings[self.setting[first]].with_inputs(preparations, index[first]),
+                label,
+            )
         weights = np.ones(records, np.int64) if counts is None else counts
         self.counts = _integers("counts", weights, (records,), limits.MAX_SHOTS, np.int64)
         self.notes, self.coupling = (
@@ -104,6 +120,8 @@ class Shots(Dataset[Batch]):
                 raise InputError(
                     "projectors need exposures above 0, more counts than accidentals, and no lost site"
                 )
+            if self.preparations is not None:
+                raise InputError("a process needs shots in whole bases, and not counts of single projectors")
 
     @classmethod
     def concatenate(cls, parts: Sequence["Shots"]) -> "Shots":
@@ -133,6 +151,16 @@ class Shots(Dataset[Batch]):
     def dim(self) -> int:
         """The local dimension q."""
         return self.settings.dim
+
+    @property
+    def preparations(self) -> np.ndarray | None:
+        """The kets (inputs, q) of a process, or None for a state."""
+        return self.settings.preparations
+
+    @property
+    def prepared(self) -> np.ndarray | None:
+        """(records, sites) which of those kets each site got."""
+        return None if self.settings.prepared is None else self.settings.prepared[self.setting]
 
     @property
     def total(self) -> int:
@@ -168,18 +196,21 @@ class Shots(Dataset[Batch]):
     def __len__(self) -> int:
         return len(self.outcomes)
 
-    def __getitem__(self, index: Any) -> Batch:
+    def __getitem__(self, index: Any) -> Any:
         """One record, or a whole batch for a slice or a list of indices."""
         if self.measured is not None or self.exposure is not None:
             raise InputError("a Batch cannot hold lost sites or single projectors; give these shots to `fit`")
         index = index.numpy(force=True) if isinstance(index, torch.Tensor) else index
         rows = np.asarray(self.setting[index])
         unitaries = self.settings[rows.reshape(-1)].unitaries()
-        return Batch(
+        batch = Batch(
             torch.from_numpy(self.outcomes[index].astype(np.int64)),
             torch.from_numpy(unitaries.reshape(*rows.shape, *unitaries.shape[1:])),
             torch.tensor(self.counts[index], dtype=torch.get_default_dtype()),
         )
+        if self.preparations is None or self.settings.prepared is None:
+            return batch
+        return ProcessBatch(*batch, torch.from_numpy(self.preparations[self.settings.prepared[rows]]))
 
     def __getitems__(self, indices: Sequence[int]) -> Sequence[Batch]:
         return _Fetched(self[list(indices)])
@@ -201,7 +232,7 @@ def repeats(part: Shots, whole: Shots) -> bool:
     ):
         return False
     rows = slice(start // part.sites, start // part.sites + len(part))
-    tables = part.settings.table[part.setting], whole.settings.table[whole.setting[rows]]
+    tables = row_keys(part.settings[part.setting]), row_keys(whole.settings[whole.setting[rows]])
     return np.array_equal(part.counts, whole.counts[rows]) and np.array_equal(*tables)
 
 
@@ -212,7 +243,7 @@ def merged(shots: Shots) -> Shots:
         return shots
     if not shots.counts.all():
         shots = shots.select(shots.counts > 0)
-    first, label = _distinct(shots.settings.table)
+    first, label = _distinct(row_keys(shots.settings))
     setting = label[shots.setting]
     if np.bincount(setting).max() == 1:
         return shots
@@ -230,14 +261,14 @@ def merged(shots: Shots) -> Shots:
 
 def in_runs(settings: Settings) -> tuple[Settings, np.ndarray]:
     """The table with each run of equal rows as one row, and the runs' lengths."""
-    flat = settings.table.reshape(len(settings), -1)
+    flat = row_keys(settings)
     starts = np.flatnonzero(np.append(True, (flat[1:] != flat[:-1]).any(1)))
     return settings[starts], np.diff(starts, append=len(settings))
 
 
 def grouped(settings: Settings) -> tuple[Settings, np.ndarray]:
     """The different rows of a table in order of first appearance, and which of them each row is."""
-    first, label = _distinct(settings.table)
+    first, label = _distinct(row_keys(settings))
     return settings[first], label
 
 
@@ -278,17 +309,17 @@ class _Fetched(Sequence[Batch]):
         return len(self.whole.weights)
 
     def __getitem__(self, index: Any) -> Any:
-        return Batch(*(part[index] for part in self.whole))
+        return type(self.whole)(*(part[index] for part in self.whole))
 
 
 def _collate(records: Sequence[Batch], **_: Any) -> Batch:
     if isinstance(records, _Fetched):
         return records.whole
-    return Batch(*(torch.stack(parts) for parts in zip(*records, strict=True)))
+    return type(records[0])(*(torch.stack(parts) for parts in zip(*records, strict=True)))
 
 
 # Torch's documented hook for a package's own types. Without it a DataLoader restacks shot by shot.
-default_collate_fn_map[Batch] = _collate
+default_collate_fn_map[Batch] = default_collate_fn_map[ProcessBatch] = _collate
 
 
 def _amounts(name: str, values: Any, records: int, default: float) -> np.ndarray:

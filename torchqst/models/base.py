@@ -12,7 +12,7 @@ from torch import nn
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain, sampling
-from torchqst.models.batch import Batch
+from torchqst.models.batch import Batch, ProcessBatch
 from torchqst.models.forward import FusedLikelihood, Packed, batch_engine, fusable, traced
 from torchqst.models.order import (
     DETOUR,
@@ -224,6 +224,8 @@ class BornMachine(ComplexModule):
 
     def _checked(self, batch: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
         outcomes, unitaries = batch[0], batch[1]
+        if isinstance(batch, ProcessBatch):
+            raise InputError("these are shots of a process, and need a `Process` in place of a state")
         if outcomes.shape[-1:] != (self.sites,) or unitaries.shape[-3::2] != (self.sites, self.dim):
             raise InputError(
                 f"expected outcomes (..., {self.sites}) and unitaries (..., {self.sites}, outcomes, "

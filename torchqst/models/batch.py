@@ -21,3 +21,16 @@ class Batch(NamedTuple):
     def to(self, device: torch.device | str) -> "Batch":
         """The same batch on another device."""
         return Batch(*(part.to(device) for part in self))
+
+
+class ProcessBatch(NamedTuple):
+    """A `Batch` of a process, with the kets `inputs` (..., sites, q) that were put in."""
+
+    outcomes: torch.Tensor
+    unitaries: torch.Tensor
+    weights: torch.Tensor
+    inputs: torch.Tensor
+
+    def to(self, device: torch.device | str) -> "ProcessBatch":
+        """The same batch on another device."""
+        return ProcessBatch(*(part.to(device) for part in self))

@@ -30,7 +30,10 @@ class Channel:
         raise NotImplementedError
 
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
-        """(1 or sites, memory before, memory after, count, q, q) at other values. The memory starts at 0."""
+        """(rows, memory before, memory after, count, q, q) at other values.
+
+        The rows repeat along the chain, and the memory starts at 0.
+        """
         raise NotImplementedError
 
     def unit(self, sites: int, dim: int) -> float | np.ndarray:
@@ -58,6 +61,7 @@ def transfer(
     for channel, value in zip(channels, values, strict=True):
         kraus = channel.kraus(value, dim)
         step = torch.einsum("aus,nhgjst,btv,nhgjuv->nhabg", basis, kraus, basis, kraus.conj()).real
+        step = step.repeat(sites // len(step), 1, 1, 1, 1) if 1 < len(step) < sites else step
         if total is not None:
             step = torch.einsum("nhabg,nibcf->nihacfg", step, total).flatten(5).flatten(1, 2)
         total = step
@@ -71,9 +75,11 @@ def transfer(
 class LocalChannel(Channel):
     """ρ → ρ + Σ_j L_j ρ L_j† on each site by itself.
 
-    With T_b the n = q² − 1 traceless Hermitian matrices, L_j = Σ_b C_jb T_b. Values of shape (1, 1) make C a
-    multiple of the identity, which is depolarising noise. Otherwise a row of n² values holds a triangular
-    complex C, and there is one row for all sites or one for each. Any channel near the identity has this
+    With T_b the n = q² − 1 traceless Hermitian matrices, L_j = Σ_b C_jb T_b. A row of one value makes C a
+    multiple of the identity, which is depolarising noise, and one of n² values holds a triangular complex C.
+    There is one row for all sites or one for each; a process may have one for its inputs and one for its
+    outputs.
+    Any channel near the identity has this
     form once the pure state absorbs its leading Kraus operator.
     """
 
@@ -81,16 +87,16 @@ class LocalChannel(Channel):
 
     @property
     def name(self) -> str:
-        if self.values.size == 1:
+        if self.values.shape[1] == 1:
             return "local depolarising noise"
         return "one local channel for all sites" if len(self.values) == 1 else "a local channel for each site"
 
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
         n, basis = dim * dim - 1, torch.from_numpy(hermitian_basis(dim))
-        square = values[..., None] * torch.eye(n) if values.numel() == 1 else values.reshape(-1, n, n)
+        square = values[..., None] * torch.eye(n) if values.shape[1] == 1 else values.reshape(-1, n, n)
         jumps = torch.tensordot(torch.complex(square.tril(), square.mT.tril(-1)), basis[1:], 1)
         return torch.cat([torch.eye(dim).expand(len(jumps), 1, dim, dim), jumps], 1)[:, None, None]
 
     def unit(self, sites: int, dim: int) -> float:
         # A number that acts in many places moves the state further.
-        return math.sqrt(dim * len(self.values) / sites / (dim**2 - 1 if self.values.size == 1 else 1))
+        return math.sqrt(dim * len(self.values) / sites / (dim**2 - 1 if self.values.shape[1] == 1 else 1))

@@ -44,3 +44,10 @@ class Faults(Channel):
         return np.hstack(
             [self.values[:, :3], odds / (1 + odds.sum(1, keepdims=True)), np.sin(self.values[:, 6:]) ** 2]
         )
+
+
+class OutputFaults(Faults):
+    """The same on a Choi state, of which only the outputs' rows are free."""
+
+    def unit(self, sites: int, dim: int) -> np.ndarray:
+        return super().unit(sites, dim) * (np.arange(sites) % 2).repeat(7)

@@ -74,17 +74,7 @@ class MixedBornMachine(BornMachine):
     def _reference(
         self, rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
     ) -> torch.Tensor:
-        env, exponent = rows.new_ones(*rows.shape[:-2], 1, 1), white.new_zeros(())
-        for tensor, row in zip(tensors, rows.unbind(-2), strict=True):
-            branch = torch.einsum("...s,lskr->...klr", row, tensor)
-            env, power = rescale((branch.mH @ env.unsqueeze(-3) @ branch).sum(-3), (-2, -1))
-            exponent = exponent + power
-        tiny = torch.finfo(white.dtype).tiny
-        signal = env[..., 0, 0].real.clamp_min(tiny).log() + math.log(2) * exponent
-        flat = (rows.abs().square().sum(-1) / self.dim).log().sum(-1) + white.clamp_min(tiny).log()
-        # Even a tiny ε would outweigh an unlikely outcome of a long chain.
-        flat = torch.where(white > 0, flat, signal.detach() - LARGEST_LOG)
-        return torch.logaddexp(signal + (1 - white).clamp_min(tiny).log(), flat)
+        return purified_log_probability(rows, tensors, white)
 
     def _white(self) -> torch.Tensor:
         return self.noise_angle.sin().square()
@@ -142,6 +132,23 @@ class MixedBornMachine(BornMachine):
             env = torch.einsum("mkrwtv,mtku->ruvw", env, a.conj())
         kept = (1 - self._white()) * (1 - other._white().to(env.real))
         return kept * env.real.squeeze() + (1 - kept) * float(self.dim) ** -self.sites
+
+
+def purified_log_probability(
+    rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
+) -> torch.Tensor:
+    """ln p (...) in plain torch, for rows (..., sites, q) and the sites of a purification of norm 1."""
+    env, exponent = rows.new_ones(*rows.shape[:-2], 1, 1), white.new_zeros(())
+    for tensor, row in zip(tensors, rows.unbind(-2), strict=True):
+        branch = torch.einsum("...s,lskr->...klr", row, tensor)
+        env, power = rescale((branch.mH @ env.unsqueeze(-3) @ branch).sum(-3), (-2, -1))
+        exponent = exponent + power
+    tiny = torch.finfo(white.dtype).tiny
+    signal = env[..., 0, 0].real.clamp_min(tiny).log() + math.log(2) * exponent
+    flat = (rows.abs().square().sum(-1) / rows.shape[-1]).log().sum(-1) + white.clamp_min(tiny).log()
+    # Even a tiny ε would outweigh an unlikely outcome of a long chain.
+    flat = torch.where(white > 0, flat, signal.detach() - LARGEST_LOG)
+    return torch.logaddexp(signal + (1 - white).clamp_min(tiny).log(), flat)
 
 
 def _angle(white_noise: float, like: torch.Tensor) -> nn.Parameter:

@@ -1,27 +1,28 @@
 """Noise channels on a state."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from torchqst import limits
 from torchqst.models import chain
-from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 
 
 def add_noise(
-    state: BornMachine,
+    state: Any,
     *,
     white: float = 0.0,
     depolarising: float = 0.0,
     dephasing: float = 0.0,
     damping: float = 0.0,
-) -> MixedBornMachine:
+) -> Any:
     """The state after damping, dephasing and depolarising on every site, then white noise.
 
     Args:
-        state: A pure or mixed state. White noise that it already has stays white.
+        state: A pure or mixed state. White noise that it already has stays white. A `Process` gets
+            the noise on its outputs.
         white: ε in (1 − ε)ρ + ε·I/q^N, the paper's noise.
         depolarising: p in (1 − p)ρ + p·I/q.
         dephasing: p in (1 − p)ρ + p·diag(ρ), so coherences shrink by 1 − p.
@@ -30,6 +31,7 @@ def add_noise(
     rates = {"white noise": white, "depolarising": depolarising, "dephasing": dephasing, "damping": damping}
     for name, rate in rates.items():
         limits.check_range(name, rate, 0, 1)
+    process, state = (type(state), state.choi) if hasattr(state, "choi") else (None, state)
     arrays, earlier = state.purification()
     dim = state.dim
     identity, units = np.eye(dim), np.eye(dim * dim).reshape(dim, dim, dim, dim)
@@ -43,8 +45,10 @@ def add_noise(
         ],
     ]
     for operators in channels:
-        arrays = [apply_channel(np.array(operators)[None, ..., None], array) for array in arrays]
-    return MixedBornMachine.from_tensors(arrays, 1 - (1 - white) * (1 - earlier), order=state.order)
+        for k in range(1, len(arrays), 2) if process else range(len(arrays)):
+            arrays[k] = apply_channel(np.array(operators)[None, ..., None], arrays[k])
+    noisy = MixedBornMachine.from_tensors(arrays, 1 - (1 - white) * (1 - earlier), order=state.order)
+    return process(noisy) if process else noisy
 
 
 def apply_channel(operators: np.ndarray, array: np.ndarray) -> np.ndarray:

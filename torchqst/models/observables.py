@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -98,6 +99,12 @@ class Observables(Local):
         self.noise, self.sites, self.dim = white_noise, len(arrays), arrays[0].shape[1]
         self.pure = white_noise == 0 and all(a.shape[2] == 1 for a in arrays)
         self._weights = [*(s * s for s in self.values), np.ones(1)]
+
+    @classmethod
+    def of(cls, model: Any) -> "Observables":
+        """Those of a pure or mixed model."""
+        arrays, white_noise = model.purification()
+        return cls(arrays, white_noise, model.order)
 
     def product(self, operators: Mapping[int, np.ndarray]) -> complex:
         if not operators:

@@ -145,7 +145,7 @@ def _read_native(arrays: Mapping[str, Any], options: Options) -> RawShots:
     elif native.has_table(arrays):
         table = native.settings_from_arrays(arrays)
     setting, counts = (as_array(arrays[key], key) if key in arrays else None for key in ("setting", "counts"))
-    extras = {name: as_array(arrays[name], name) for name in EXTRAS if name in arrays}
+    extras = {name: as_array(arrays[name], name) for name in (*EXTRAS, *native.INPUTS) if name in arrays}
     others = {
         str(key): np.asarray(value)
         for key, value in arrays.items()

@@ -9,13 +9,14 @@ from typing import Any, Literal
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.measurement.settings import Settings
+from torchqst.measurement.settings import Settings, row_keys
 from torchqst.measurement.shots import Shots
 from torchqst.models.graphs import Edges, check_edges
 from torchqst.readers import selection
 from torchqst.readers.letters import describe_letters, settings_from_labels
 from torchqst.readers.notation import LOST, Labels, Outcomes, Place, widen
 from torchqst.readers.options import FORMATS, Options, option
+from torchqst.readers.preparations import take_inputs
 
 
 @dataclass
@@ -67,7 +68,7 @@ class RawShots:
 
 def checksum(settings: Settings, row: int) -> int:
     """A fingerprint of one setting, which travels with its circuit to catch a wrong settings file."""
-    return zlib.crc32(settings.table[row].tobytes())
+    return zlib.crc32(row_keys(settings[row]).tobytes())
 
 
 def interpret(raw: RawShots, options: Options, name: str) -> Shots:
@@ -143,6 +144,18 @@ def _arrange(
     grid = grid[:, ::-1] if table_end == "right" else grid
     width, extras = values.shape[1], dict(raw.extras)
     places = np.arange(width)[:: -1 if outcome_end == "right" else 1]
+    # The inputs of a process run as the bases do, unless their own columns are numbered.
+    input_end = table_end
+    if isinstance(table, Settings) and table.prepared is not None and table.preparations is not None:
+        rows = slice(None) if raw.setting is None else raw.setting
+        extras |= {"preparations": table.preparations, "prepared": table.prepared[rows]}
+    elif "prepared" not in extras and (inputs := take_inputs(raw.columns, sites, raw.place, options)):
+        extras["preparations"], extras["prepared"], numbered = inputs
+        input_end = "left" if numbered else options.label_qubit0 or end
+    if "prepared" in extras and extras["prepared"].shape[1:] == (sites,):
+        prepared = extras["prepared"][:, :: -1 if input_end == "right" else 1]
+        extras["prepared"] = prepared[:, list(bits)] if bits and sites == width > max(bits) else prepared
+        notes.append("The shots say which state was put into each site, so they are those of a process.")
     if bits:
         if max(bits) >= width:
             raise InputError(f"{option('bits')} asks for bit {max(bits)}, but outcomes have {width} bits")

@@ -1,12 +1,17 @@
 """The data of qiskit-experiments, live or saved."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.readers.circuit_results import CHILD, CircuitResult
 from torchqst.readers.notation import Outcomes, whole_numbers
 from torchqst.readers.options import Options, option
+from torchqst.readers.preparations import spell
+
+_FOUR = ("0", "1", "+", "+i")
 
 
 def read(data: Any, path: str, options: Options, notes: list[str]) -> list[CircuitResult]:
@@ -16,13 +21,34 @@ def read(data: Any, path: str, options: Options, notes: list[str]) -> list[Circu
         raise InputError(
             f"the experiment has its own measurement basis; define its indices with {option('letters')}"
         )
-    results = data.block_for_results().data()
-    return [c for i, one in enumerate(results) for c in read_circuit(one, f"{path}[{i}]", notes)]
+    results, inputs = data.block_for_results().data(), []
+    if given := data.experiment and data.experiment.config().kwargs.get("preparation_basis"):
+        states = (given.matrix([index], [0]) for index in range(given.index_shape([0])[0]))
+        inputs = [_pure_input(np.asarray(state)) for state in states]
+    return [c for i, one in enumerate(results) for c in read_circuit(one, f"{path}[{i}]", notes, inputs)]
 
 
-def read_circuit(data: Mapping[str, Any], place: str, notes: list[str]) -> list[CircuitResult]:
-    """One entry of `ExperimentData.data()`. In a parallel experiment it holds a circuit of each child."""
-    return [_part(data, *child, place, notes) for child in _children(data["metadata"], (), None)]
+def _pure_input(state: np.ndarray) -> str:
+    weights, vectors = np.linalg.eigh(state)
+    if state.shape != (2, 2) or weights[-1] < 1 - 1e-6:
+        raise InputError("the experiment's preparation basis must hold pure states of one qubit")
+    return spell(vectors[:, -1])
+
+
+def read_circuit(
+    data: Mapping[str, Any], place: str, notes: list[str], inputs: Sequence[str] = ()
+) -> list[CircuitResult]:
+    """One entry of `ExperimentData.data()`. In a parallel experiment it holds a circuit of each child.
+
+    `inputs` names a process's preparations by their index. Saved data does not say what they were.
+    """
+    if not inputs and any("p_idx" in child[0] for child in _children(data["metadata"], (), None)):
+        inputs = _FOUR
+        notes.append(
+            "The inputs were taken as PauliPreparationBasis: 0, 1, + and +i. For any other, read the "
+            "experiment's own ExperimentData."
+        )
+    return [_part(data, *child, place, notes, inputs) for child in _children(data["metadata"], (), None)]
 
 
 def _children(
@@ -49,9 +75,8 @@ def _part(
     own: list[int] | None,
     place: str,
     notes: list[str],
+    inputs: Sequence[str],
 ) -> CircuitResult:
-    if "p_idx" in metadata:
-        raise InputError(f"{place}: has `p_idx`, so this is process tomography and not the data of one state")
     if metadata.get("cond_clbits"):
         raise InputError(
             f"{place}: has `cond_clbits`, so it holds a different state for each of their values"
@@ -61,6 +86,9 @@ def _part(
     else:
         circuit = CircuitResult.from_strings(data["memory"], place, "qiskit-experiments")
     circuit.conditions = {CHILD: "/".join(map(str, numbers))} if numbers else {}
+    if "p_idx" in metadata:
+        numbers = tuple(whole_numbers(metadata["p_idx"], len(inputs) - 1, f"{place}: p_idx"))
+        circuit.conditions["prep"] = " ".join(inputs[number] for number in reversed(numbers))
     if "m_idx" in metadata:
         codes = whole_numbers(metadata["m_idx"], 9, f"{place}: m_idx")
         circuit.label = "".join(map(str, reversed(codes)))

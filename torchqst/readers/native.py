@@ -11,7 +11,8 @@ from torchqst.readers.safe_io import PathLike, check_version, naming, read_archi
 # A file takes version 2 only where an earlier release would get its meaning wrong.
 FORMAT_VERSION = 2
 TABLES = ("unitaries", "angles", "bases")
-SETTINGS_KEYS = (*TABLES, "dim", "format_version")
+INPUTS = ("preparations", "prepared")
+SETTINGS_KEYS = (*TABLES, *INPUTS, "dim", "format_version")
 SHOT_KEYS = (*SETTINGS_KEYS, "outcomes", "counts", "setting", "coupling", *EXTRAS)
 
 
@@ -21,7 +22,13 @@ def has_table(keys: Container[Any]) -> bool:
 
 
 def settings_from_arrays(arrays: Mapping[str, Any]) -> Settings:
-    """The table of settings among the arrays of a shot file."""
+    """The table of settings among the arrays of a file. In one without outcomes, it has the inputs."""
+    if "outcomes" in arrays or not any(key in arrays for key in INPUTS):
+        return _table(arrays)
+    return _table(arrays).with_inputs(*(arrays.get(key, ()) for key in INPUTS))
+
+
+def _table(arrays: Mapping[str, Any]) -> Settings:
     check_version(arrays, FORMAT_VERSION)
     present = [key for key in TABLES if key in arrays]
     if len(present) != 1:
@@ -46,7 +53,7 @@ def shots_from_arrays(arrays: Mapping[str, Any]) -> Shots:
     settings = settings_from_arrays(arrays)
     if "outcomes" not in arrays:
         raise InputError("has no `outcomes`: it lists settings to measure, and holds no shots")
-    given = {name: arrays.get(name) for name in ("setting", "counts", "coupling", *EXTRAS)}
+    given = {name: arrays.get(name) for name in ("setting", "counts", "coupling", *INPUTS, *EXTRAS)}
     return Shots(arrays["outcomes"], settings, **given)  # type: ignore[arg-type]
 
 

@@ -21,13 +21,12 @@ def read_file(path: PathLike) -> RawShots:
     """The shots of a file that `writesamples` made."""
     h5py = require("h5py", "hdf5")
     with h5py.File(path, "r", locking=False) as file:
-        if "inputs" in file:
-            raise InputError("has `inputs`, so this is process tomography and not the data of one state")
         if "outcomes" not in file:
             raise InputError(f"has no `outcomes`, as a PastaQ file does; found {list(file)!r:.200}")
         # Julia stores columns first, so its (shots, qubits) arrives as (qubits, shots).
         stored = notation.stored_numbers(_dataset(h5py, file, "outcomes").T, "outcomes")
         bases = _dataset(h5py, file, "bases").T if "bases" in file else None
+        inputs = _dataset(h5py, file, "inputs").T if "inputs" in file else None
     shots, sites = stored.values.shape
     if not stored.values.size:
         raise InputError("there are no shots: outcomes is empty")
@@ -38,7 +37,12 @@ def read_file(path: PathLike) -> RawShots:
         raise InputError(f"`bases` has shape {bases.T.shape}, but `outcomes` has {(sites, shots)}")
     else:
         labels, setting, notes = labels_from_array(bases), None, []
-    return RawShots("pastaq", stored, labels, setting, strings=False, table_order="paired", notes=notes)
+    raw = RawShots("pastaq", stored, labels, setting, strings=False, table_order="paired", notes=notes)
+    if inputs is not None:
+        if inputs.shape != (shots, sites):
+            raise InputError(f"`inputs` has shape {inputs.T.shape}, but `outcomes` has {(sites, shots)}")
+        raw.columns["inputs"] = [" ".join(map(notation.as_text, row)) for row in inputs.tolist()]
+    return raw
 
 
 def _dataset(h5py: Any, file: Any, key: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Files that list settings to measure."""
 
 import os
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from torchqst.readers import arrays, cells, native, notation, packed_files, safe
 from torchqst.readers.letters import settings_from_labels
 from torchqst.readers.notation import Labels
 from torchqst.readers.options import Options
+from torchqst.readers.preparations import take_inputs
 from torchqst.readers.safe_io import PathLike, naming
 
 
@@ -44,4 +46,8 @@ def _from_table(content: str) -> tuple[Settings, np.ndarray]:
     )
     limits.check_range("the number of shots in the plan", int(repetitions.sum()), 1, limits.MAX_RECORDS)
     limits.check_memory("the plan", int(repetitions.sum()) * settings.table[0].nbytes)
-    return settings[index], repetitions
+    settings = settings[index]
+    others: dict[str, Sequence[str]] = {layout.names[i]: columns[i] for i in layout.unread()}
+    if inputs := take_inputs(others, settings.sites, place, Options(None, None, None, None, None, {}, None)):
+        settings = settings.with_inputs(*inputs[:2])
+    return settings, repetitions

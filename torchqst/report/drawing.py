@@ -1,4 +1,4 @@
-"""A device's graph, drawn with a number on each site."""
+"""Drawings in SVG: a device's graph with a number on each site, and a matrix as squares."""
 
 from collections.abc import Sequence
 from html import escape
@@ -36,6 +36,27 @@ def graph(edges: Edges, values: Sequence[float], named: Sequence[bool], label: s
         f'<figure style="text-align:center"><svg viewBox="0 0 {width:.0f} {height:.0f}" font-size="11" '
         f'text-anchor="middle" style="max-width:{1.6 * width:.0f}px" role="img" aria-label="{escape(label)}">'
         f"{''.join(shapes)}</svg><figcaption>{escape(label)}</figcaption></figure>"
+    )
+
+
+def squares(matrix: np.ndarray, labels: Sequence[str], title: str) -> str:
+    """A real matrix with entries from −1 to 1, each as a square of that area."""
+    size, shapes = len(matrix), []
+    for (i, j), value in np.ndenumerate(matrix):
+        side, colour = min(1.0, abs(value)) ** 0.5, "#0072b2" if value > 0 else "#d55e00"
+        x, y = j + (1 - side) / 2, i + (1 - side) / 2
+        shapes.append(
+            f'<rect x="{x:.3f}" y="{y:.3f}" width="{side:.3f}" height="{side:.3f}" fill="{colour}">'
+            f"<title>{labels[j]} to {labels[i]}: {value:.3f}</title></rect>"
+        )
+    for k, label in enumerate(labels):
+        places = (-size / 20, k + 0.7), (k + 0.5, -size / 40)
+        shapes += [f'<text x="{x}" y="{y}">{label}</text>' for x, y in places]
+    return (
+        f'<figure><svg viewBox="{-size / 10} {-size / 10} {1.1 * size} {1.1 * size}" text-anchor="middle" '
+        f'font-size="{0.14 * size**0.5:.2f}" fill="#4d596a" role="img" aria-label="{escape(title)}">'
+        f'<rect width="{size}" height="{size}" fill="#eef2f6"/>{"".join(shapes)}</svg>'
+        f"<figcaption>{escape(title)}</figcaption></figure>"
     )
 
 

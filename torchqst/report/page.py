@@ -31,7 +31,7 @@ _PLOTTED = 4  # From this many sites on, plots along the chain say more than the
 def render(result: Result) -> str:
     """The page."""
     report, model = result.report, result._checkpoint.model()
-    state = Observables(*model.purification(), model.order)
+    state = Observables.of(model)
     coupling = result._checkpoint.options.coupling or (result.shots.coupling if result.shots else ())
     if "no_order" in report.causes:
         # The model is no likeness of the state, so nothing of it is shown.
@@ -39,14 +39,19 @@ def render(result: Result) -> str:
         return markup.document(
             report.headline() or report.verdict, [_lead(report), entangled, _details(report)]
         )
+    stabilized, pairs = ("", "") if report.process else (_stabilizers(result, state), _pairs(state, coupling))
     return markup.document(
         report.headline() or report.verdict,
         [
             _lead(report),
-            section("Where is it bad?", _sites(report, coupling), _stabilizers(result, state)),
+            section("Where is it bad?", _sites(report, coupling), stabilized),
             section("What kind of error is it?", *_kinds(report)),
-            section("Is it entangled?", text(report.entanglement()), _pairs(state, coupling)),
-            section("What does it look like?", _matrices(result), _plots(result)),
+            section("Is it entangled?", text(report.entanglement()), pairs),
+            section(
+                "What does it look like?",
+                (_transfer if report.process else _matrices)(result),
+                _plots(result),
+            ),
             section("How good is this reconstruction?", *_reconstruction(report)),
             _details(report),
         ],
@@ -58,20 +63,21 @@ def _lead(report: Report) -> str:
         number, ends = report.target.squared()
         meaning = (
             f"This is the fidelity to the target, {report.target_name or 'as it was given'}. It lies from "
-            f"{ends} with 90% confidence, and 1 is perfect."
+            f"{ends} with 90% confidence, and 1 is perfect. {report.average() or ''}"
         )
     else:
         number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
-        meaning = report.headline() or "A state with no noise has purity 1. Give --target to get a fidelity."
-    warning = ""
+        meaning = report.headline() or "Without noise, the purity is 1. Give --target to get a fidelity."
+    warning, subject = "", "process" if report.process else "state"
     if report.verdict != "trusted":
         number = number if report.target else "Not known"
         warning = f"{_verdict(report)}{text('All that follows is of a model that is not trusted.')}"
-    return f'<h1>How good is your state?</h1><p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
+    return f'<h1>How good is your {subject}?</h1><p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
 
 
 def _verdict(report: Report) -> str:
-    body = f"<b>{_VERDICTS[report.verdict]}</b>{markup.bullets(report.reasons)}"
+    title = _VERDICTS[report.verdict].replace("state", "process" if report.process else "state")
+    body = f"<b>{title}</b>{markup.bullets(report.reasons)}"
     return f'<div class="verdict {escape(report.verdict)}">{body}</div>'
 
 
@@ -165,10 +171,7 @@ def _matrices(result: Result) -> str:
     if model.dim ** min(model.sites, 64) > _DRAWN_LEVELS:
         return ""
     states = {"your state": model} | ({"the target": result.target} if result.target else {})
-    matrices = {
-        name: Observables(*state.purification(), state.order).reduced(range(model.sites))
-        for name, state in states.items()
-    }
+    matrices = {name: Observables.of(state).reduced(range(model.sites)) for name, state in states.items()}
     most = max(np.abs(matrix).max() for matrix in matrices.values())
     labels = ["".join(map(str, index)) for index in np.ndindex(*[model.dim] * model.sites)]
     parts = [
@@ -179,6 +182,19 @@ def _matrices(result: Result) -> str:
     ]
     note = f"The density matrix, with site 0 first. Blue is positive, and the largest entry is {most:.2f}."
     note += " Its imaginary part is too small to draw." * (len(parts) == len(matrices))
+    return f'<div class="cities">{"".join(parts)}</div>{text(note, True)}'
+
+
+def _transfer(result: Result) -> str:
+    if result.report.dim != 2 or result.report.sites > 2:
+        return ""
+    labels = ["".join(word) for word in itertools.product("IXYZ", repeat=result.report.sites)]
+    processes = {"Your process": result.model, "The target": result.target}
+    parts = [drawing.squares(one.transfer_matrix(), labels, name) for name, one in processes.items() if one]
+    note = (
+        "The Pauli transfer matrix says how much of each Pauli operator that goes in (columns) comes out as "
+        "each (rows), with site 0 first. Blue is positive and orange negative, and a full square is 1."
+    )
     return f'<div class="cities">{"".join(parts)}</div>{text(note, True)}'
 
 
@@ -196,7 +212,10 @@ def _reconstruction(report: Report) -> list[str]:
         return [text("No figure can be given, since the model is not trusted.")]
     symbol, least = report.estimate.symbol, math.floor(1e4 * report.estimate.low**2) / 1e4
     figure = f"With 95% confidence, the model has {symbol}² ≥ {least:g} to that state."
-    return [text(f"{apart} {figure}"), _verdict(report)]
+    return [
+        text(f"{apart} {figure}".replace("state", "process" if report.process else "state")),
+        _verdict(report),
+    ]
 
 
 def _details(report: Report) -> str:

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from torchqst.models.observables import Observables
+from torchqst.models.process import state_of
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.findings import Report
 from torchqst.tomography.observation import axis_operator
@@ -31,10 +32,9 @@ def plot(result: Result) -> Figure:
 def panels(result: Result, telling: bool = False) -> dict[str, Callable[[Axes], None]]:
     """Each picture by its title, as a function that draws it. `telling` leaves out the empty ones."""
     report, model = result.report, result._checkpoint.model()
-    state = Observables(*model.purification(), model.order)
-    target = (
-        None if result.target is None else Observables(*result.target.purification(), result.target.order)
-    )
+    state = Observables.of(model)
+    goal = state_of(result.target)
+    target = goal and Observables.of(goal)
     strongest = cache(partial(_strongest, state))
     drawings: dict[str, Callable[[Axes], None]] = {
         "Convergence": partial(_convergence, report),
@@ -58,6 +58,7 @@ def panels(result: Result, telling: bool = False) -> dict[str, Callable[[Axes], 
         "Local observables": state.sites > 3 and spins > _VISIBLE,
         "Correlations": state.sites > 3 and np.abs(strongest()[1]).max() > 2 * _VISIBLE,
     }
+    shown |= dict.fromkeys(list(shown)[1:] if report.process else (), False)
     return {title: partial(titled, title) for title in drawings if shown[title] or not telling}
 
 

@@ -1,5 +1,6 @@
 """A job's checkpoint as the arrays of `checkpoint.npz`."""
 
+import itertools
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -20,6 +21,8 @@ from torchqst.training.ansatz import Ansatz
 
 # The noise families in the order in which they act, each with the first version that knows it.
 _CHANNELS = {LocalChannel: 1, Bursts: 2}
+# Options that version 1 lacks, with the values that it means.
+_LATER = {"shots_per_setting": 1, "preparations": None, "order": "auto", "coupling": ()}
 # The options that change a result, besides the readout matrices.
 STORED_OPTIONS = ("model", "max_bond", "seed", "replicas", "order", "coupling")
 
@@ -29,14 +32,13 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     ansatz, channels = state.ansatz, state.ansatz.channels if state.ansatz else ()
     # An earlier release would drop a family that it does not know, so it must refuse just those files.
     goal, readout = state.goal and asdict(state.goal), state.options.readout
-    if goal and goal["shots_per_setting"] == 1:
-        del goal["shots_per_setting"]
-    newer = bool(goal and "shots_per_setting" in goal) or (readout is not None and readout.ndim == 2)
-    options, usual = {name: getattr(state.options, name) for name in STORED_OPTIONS}, Options()
-    for name in ("order", "coupling"):
-        newer |= options[name] != getattr(usual, name) or bool(state.order)
-        if options[name] == getattr(usual, name):
-            del options[name]
+    options = {name: getattr(state.options, name) for name in STORED_OPTIONS}
+    newer = bool(state.order or (state.report and state.report.process))
+    newer |= readout is not None and readout.ndim == 2
+    for values, (name, usual) in itertools.product((options, goal or {}), _LATER.items()):
+        if values.get(name, usual) == usual:
+            values.pop(name, None)
+        newer |= name in values
     version = max([1 + bool(newer), *(_CHANNELS[type(channel)] for channel in channels)])
     arrays: dict[str, Any] = {"format_version": version}
     plain = {
@@ -67,7 +69,7 @@ def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     channels = tuple(kind(arrays[kind.key]) for kind in _CHANNELS if kind.key in arrays)
     try:
         plain = json.loads(arrays["json"].tobytes())
-        table = {key: arrays[key] for key in (*native.TABLES, "dim") if key in arrays}
+        table = {key: arrays[key] for key in (*native.TABLES, *native.INPUTS, "dim") if key in arrays}
         return Checkpoint(
             Options(readout=arrays.get("readout"), **plain["options"]),
             plain["goal"] and Goal(**plain["goal"]),

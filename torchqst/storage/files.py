@@ -16,6 +16,7 @@ from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
+from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
 from torchqst.readers.native import FORMAT_VERSION
 from torchqst.readers.safe_io import (
@@ -79,6 +80,12 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
     if settings.kind == "bases":
         letters = np.ascontiguousarray(settings.table + ord("X")).view(f"S{settings.sites}")[:, 0]
         arrays["bases"] = letters if letters.nbytes > _MOST_TEXT_LETTERS else letters.astype(str)
+    if settings.preparations is not None:
+        arrays |= {
+            "preparations": settings.preparations,
+            "prepared": shots.prepared,
+            "format_version": FORMAT_VERSION,
+        }
     if isinstance(shots, Shots):
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
         if extras := shots.extras():
@@ -88,31 +95,40 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
     return arrays
 
 
-def save_model(model: BornMachine, path: PathLike) -> None:
-    """Write a pure or mixed model as a `.npz` file: normalised, with right isometries after site 0."""
+def save_model(model: BornMachine | Process, path: PathLike) -> None:
+    """Write a state or a process as a `.npz` file: normalised, with right isometries after site 0."""
+    marks, model = (
+        ({"process": True, "format_version": FORMAT_VERSION}, model.choi)
+        if isinstance(model, Process)
+        else ({}, model)
+    )
     arrays: dict[str, Any] = {f"site_{k}": a for k, a in enumerate(chain.canonical(model.arrays(), 0))}
     if isinstance(model, MixedBornMachine):
         arrays["white_noise"] = model.white_noise
     if model.order:
         arrays |= {"order": np.array(model.order), "format_version": FORMAT_VERSION}
-    write_archive(path, {"format_version": 1, **arrays})
+    write_archive(path, {"format_version": 1, **arrays, **marks})
 
 
-def load_model(path: PathLike) -> MPSBornMachine | MixedBornMachine:
-    """Read a model file."""
+def load_model(path: PathLike) -> Any:
+    """The pure state, mixed state or process in a model file."""
     with naming(path):
         names = {key for key in archive_keys(path) if re.fullmatch(r"site_[0-9]+", key)}
-        arrays = read_archive(path, [*names, "white_noise", "order", "format_version"])
+        arrays = read_archive(path, [*names, "white_noise", "order", "process", "format_version"])
         check_version(arrays, FORMAT_VERSION)
         for k in range(max(1, len(names))):
             if f"site_{k}" not in names:
                 raise InputError(f"has no `site_{k}`; a model file holds site_0, site_1, ...")
         tensors = [arrays[f"site_{k}"] for k in range(len(names))]
-        # Version 1 ignores unknown keys, and a user's own file may have one of this name.
-        order = arrays.get("order") if np.all(arrays.get("format_version", 1) > 1) else None
+        # Version 1 ignores unknown keys, and a user's own file may have some of these names.
+        known = arrays if np.all(arrays.get("format_version", 1) > 1) else {}
+        order, finish = (
+            known.get("order"),
+            Process if np.any(known.get("process", False)) else lambda state: state,
+        )
         if tensors[0].ndim != 4 and "white_noise" not in arrays:
-            return MPSBornMachine.from_tensors(tensors, order=order)
+            return finish(MPSBornMachine.from_tensors(tensors, order=order))
         noise = arrays.get("white_noise", np.zeros(()))
         if noise.size != 1 or noise.dtype.kind not in "iuf":
             raise InputError(f"white_noise must be one number, got {noise.dtype} with shape {noise.shape}")
-        return MixedBornMachine.from_tensors(tensors, float(noise.item()), order=order)
+        return finish(MixedBornMachine.from_tensors(tensors, float(noise.item()), order=order))

@@ -13,7 +13,7 @@ from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
-from torchqst.models.base import BornMachine
+from torchqst.models.process import state_of
 from torchqst.readers import native, safe_io
 from torchqst.readers.safe_io import PathLike
 from torchqst.storage import checkpoints, files
@@ -60,9 +60,7 @@ class Folder:
     def close(self) -> None:
         self._lock.release()
 
-    def claim(
-        self, overwrite: bool, states: Mapping[str, BornMachine | None], shots: Shots | None = None
-    ) -> None:
+    def claim(self, overwrite: bool, states: Mapping[str, Any], shots: Shots | None = None) -> None:
         """Make room for a new job, and write its states and shots. What it would write anyway may stay.
 
         Earlier results go only if asked. Earlier shots are then renamed, and never deleted.
@@ -117,7 +115,7 @@ class Folder:
             theirs = native.load_shots(self.path / "shots.npz")
         except InputError:
             return False
-        ours, stored = ((s.outcomes, s.setting, s.counts, s.settings.table) for s in (shots, theirs))
+        ours, stored = ((s.outcomes, s.counts, *_rows(s)) for s in (shots, theirs))
         same = shots.extras().keys() == theirs.extras().keys()
         return same and all(
             map(np.array_equal, (*ours, *shots.extras().values()), (*stored, *theirs.extras().values()))
@@ -153,8 +151,9 @@ class Folder:
         return self.path / f"{name}-{_last_number(self.path, name) + 1}.npz"
 
 
-def same_state(first: BornMachine, second: BornMachine) -> bool:
-    """Whether two models are one state, up to rounding."""
+def same_state(first: Any, second: Any) -> bool:
+    """Whether two models are one state or one process, up to rounding."""
+    first, second = state_of(first), state_of(second)
     (ours, white), (theirs, other) = first.purification(), second.purification()
     # Equal purifications spare the overlap of two mixed states, which costs the fourth power of their bonds.
     alike = first.order == second.order and [a.shape[1:3] for a in ours] == [a.shape[1:3] for a in theirs]
@@ -200,7 +199,7 @@ def read_measured(folder: Path) -> Shots | None:
     return Shots.concatenate(parts) if parts else None
 
 
-def read_state(folder: Path, name: str) -> BornMachine | None:
+def read_state(folder: Path, name: str) -> Any:
     """The folder's `simulated` or `target` state, if it has one."""
     return files.load_model(folder / f"{name}.npz") if (folder / f"{name}.npz").exists() else None
 
@@ -219,6 +218,13 @@ def load_result(folder: PathLike) -> Result:
     if shots is not None and (shots.total, shots.sites) != (state.trained, state.report.sites):
         raise InputError(f"{path}: shots.npz does not hold the {state.trained:,} shots that were fitted")
     return Result._of(state, shots, read_state(path, "target"), path)
+
+
+def _rows(shots: Shots) -> tuple[Any, ...]:
+    """What was measured. A process's table is built anew when it is read, so its rows are spelt out."""
+    if shots.preparations is None:
+        return shots.setting, shots.settings.table, 0
+    return shots.prepared, shots.settings.table[shots.setting], shots.preparations
 
 
 def _last_number(folder: Path, name: str) -> int:

@@ -1,10 +1,13 @@
 """Shots and plans as CSV tables, for a laboratory that has no SDK."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots, grouped, merged
+from torchqst.readers.preparations import spell
 
 
 def as_table(shots: Shots | Settings) -> str:
@@ -17,6 +20,7 @@ def as_table(shots: Shots | Settings) -> str:
     names = ["basis"]
     if settings.kind != "bases":
         names = [f"{angle}_{site} (rad)" for site in range(settings.sites) for angle in ("theta", "phi")]
+    names = ["prep"] * (settings.preparations is not None) + names
     if isinstance(shots, Settings):
         distinct, index = grouped(settings) if len(settings) else (settings, np.zeros(0, int))
         rows = [
@@ -38,6 +42,11 @@ def as_table(shots: Shots | Settings) -> str:
 def _labels(settings: Settings) -> list[str]:
     if not len(settings):
         return []
+    if settings.preparations is not None:
+        words = np.array([spell(ket) for ket in settings.preparations])[settings.prepared]
+        rest = _labels(replace(settings, preparations=None, prepared=None))
+        # In brackets, since a spreadsheet takes a cell that starts with + or - for a formula.
+        return [f"({' '.join(row)}),{label}" for row, label in zip(words, rest, strict=True)]
     if settings.kind == "bases":
         return settings.bases().tolist()
     return [",".join(map(repr, row)) for row in settings.angles().reshape(len(settings), -1).tolist()]

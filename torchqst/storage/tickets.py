@@ -53,7 +53,9 @@ class Tickets:
             self.open.append(ticket)
         if self._folder:
             settings, plain = ticket.settings, {k: v for k, v in vars(ticket).items() if k != "settings"}
-            arrays = files.shot_arrays(settings) if isinstance(settings, Settings) else {"prepared": settings}
+            arrays = (
+                files.shot_arrays(settings) if isinstance(settings, Settings) else {"calibrating": settings}
+            )
             files.write_archive(
                 self._folder / f"job-{ticket.tag}.npz", arrays | {"json": np.array(json.dumps(plain))}
             )
@@ -71,7 +73,9 @@ def _read(path: Path) -> Ticket:
     with safe_io.naming(path):
         arrays: Mapping[str, Any] = safe_io.read_archive(path)
         try:
-            settings = arrays["prepared"] if "prepared" in arrays else native.settings_from_arrays(arrays)
+            settings = (
+                arrays["calibrating"] if "calibrating" in arrays else native.settings_from_arrays(arrays)
+            )
             return Ticket(settings, **json.loads(arrays["json"].item()))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"is damaged, or is not the record of a job ({error!r})") from error

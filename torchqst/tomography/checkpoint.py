@@ -8,12 +8,14 @@ from typing import Any
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.devices import check_repeats
+from torchqst.measurement.inputs import SETS
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.base import BornMachine, plain_if_narrow
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.order import PLAIN_BOND, Order, generic_bond
+from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography.findings import Report
 from torchqst.tomography.problem import Options
@@ -32,6 +34,7 @@ class Goal:
     bases: str
     batch: int | None
     shots_per_setting: int = 1
+    preparations: str | None = None
 
     def __post_init__(self) -> None:
         check_fidelity(self.fidelity)
@@ -41,6 +44,12 @@ class Goal:
         store("shots_per_setting", check_repeats(self.shots_per_setting))
         if self.batch is not None:
             store("batch", limits.whole("the batch size", self.batch, 1, limits.MAX_RECORDS))
+        if not (
+            self.preparations is None or (isinstance(self.preparations, str) and self.preparations in SETS)
+        ):
+            raise InputError(
+                f"a loop's preparations are one of {', '.join(SETS)}, got {self.preparations!r:.60}"
+            )
         if self.bases not in BASES:
             raise InputError(f"unknown bases {self.bases!r}; choose {', '.join(BASES[:-1])}")
 
@@ -100,17 +109,17 @@ class Result:
     """What `fit` and `run` return.
 
     Attributes:
-        model: The reconstructed state, a torch module in double precision.
+        model: The reconstructed state or `Process`, a torch module in double precision.
         report: The verdict and the figures.
         shots: The shots it was fitted to. None after a fit that shared them among ranks.
         target: The state it was compared with, if any.
         folder: Where the files were written, if anywhere.
     """
 
-    model: MPSBornMachine | MixedBornMachine
+    model: Any
     report: Report
     shots: Shots | None
-    target: BornMachine | None
+    target: BornMachine | Process | None
     folder: Path | None
     _checkpoint: Checkpoint = field(compare=False)
 
@@ -118,6 +127,8 @@ class Result:
     def _of(cls, state: Checkpoint, shots: Shots | None, target: Any, folder: Path | None) -> "Result":
         model = state.model()
         assert state.report is not None
+        if state.report.process:
+            return cls(Process(model), state.report, shots, target, folder, state)
         if model.order and generic_bond(model.arrays(), model.order) <= PLAIN_BOND:
             model = plain_if_narrow(model).canonicalize_()
         return cls(model, state.report, shots, target, folder, state)

@@ -47,7 +47,7 @@ def find_faults(problem: Problem, target: BornMachine, estimate: Estimate | None
     if estimate.method.startswith("bounds") or estimate.fidelity_squared < _UNRELATED:
         return None
     if 1 - estimate.high**2 <= _SIGNIFICANT * (1 - estimate.fidelity_squared) + 1e-9:
-        return budget.nothing_lost(target.sites, 1 - estimate.low**2)
+        return budget.nothing_lost(len(problem.sites), 1 - estimate.low**2)
     # The target's weakest Schmidt vectors are dear, and may go while that is small beside the loss.
     whole, allowed = target.arrays(), _NEGLECTED * (1 - estimate.fidelity_squared)
     cuts = (chain.schmidt_form(whole, [bond] * len(whole))[0] for bond in _BONDS)
@@ -59,7 +59,7 @@ def find_faults(problem: Problem, target: BornMachine, estimate: Estimate | None
     found = budget.find_budget(
         problem.schedule.shots, arrays, estimate.fidelity_squared, np.random.default_rng(0)
     )
-    by_number = enumerate(places(problem.order, target.sites))
+    by_number = enumerate(np.argsort(problem.sites))
     return replace(found, sites=tuple(replace(found.sites[place], site=site) for site, place in by_number))
 
 
@@ -131,7 +131,11 @@ def compare(
 ) -> Comparison:
     """`corrected` is the F² after the linear step, if that was taken."""
     assessment, apparatus, shadow = evidence.assessment, problem.schedule.shots.apparatus, None
-    if problem.shots and isinstance(target, MPSBornMachine) and not problem.schedule.shots.listed:
+    if (
+        problem.shots
+        and isinstance(target, MPSBornMachine)
+        and not (problem.schedule.shots.listed or problem.process)
+    ):
         blind = problem.design.blind_pair is not None and not evidence.inconsistency.finding
         bounds = (
             stabilizer_bounds(problem.shots, target, evidence.model.model(), apparatus, rng)
@@ -176,6 +180,6 @@ def compare(
         sentences.append(
             f"F² to the target includes the rotations' errors. Without them it is about {exact:.3f}."
         )
-    if estimate and isinstance(target, MPSBornMachine):
+    if estimate and isinstance(target, MPSBornMachine) and not problem.process:
         sentences += _other_conventions(evidence, target, estimate.fidelity_squared, problem.order)
     return Comparison(estimate, shadow, sentences)

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchqst.estimation.assessment import Verdict
 from torchqst.estimation.budget import Budget, SiteFault
-from torchqst.estimation.intervals import Estimate, GoodnessOfFit
+from torchqst.estimation.intervals import Estimate, GateEstimate, GoodnessOfFit
 from torchqst.estimation.shadows import Check
 
 _NAMED = 4  # Sites that the text names.
@@ -71,6 +71,16 @@ class Report:
     budget: Budget | None = None
     entanglement_threshold: float | None = None
     order: tuple[int, ...] | None = None
+    trace_error: float | None = None
+
+    @property
+    def process(self) -> bool:
+        """Whether the shots are those of a process. The figures are then those of its Choi state."""
+        return self.trace_error is not None
+
+    @property
+    def _subject(self) -> str:
+        return "process" if self.process else "state"
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
@@ -90,7 +100,10 @@ class Report:
         rows = [
             ("Data", f"{self.shots:,} shots of {self.sites} sites, local dimension {self.dim}"),
             ("Model", f"{kind}; largest bond {bond}, {self.parameters:,} parameters"),
-            ("Model vs measured state", str(self.estimate or "no figure: the model is not trusted")),
+            (
+                f"Model vs measured {self._subject}",
+                str(self.estimate or "no figure: the model is not trusted"),
+            ),
         ]
         if self.order and self.order != tuple(range(self.sites)):
             rows.insert(2, ("Sites along the chain", ", ".join(map(str, self.order))))
@@ -100,7 +113,12 @@ class Report:
             rows.append(("The paper's estimate", str(self.paper_estimate)))
         if self.target:
             unusual = self.verdict != "trusted" or self.target.method.startswith("bounds")
-            rows.append(("Measured state vs target", f"{self.target}{f' ({self.target.method})' * unusual}"))
+            rows.append(
+                (
+                    f"Measured {self._subject} vs target",
+                    f"{self.target}{f' ({self.target.method})' * unusual}",
+                )
+            )
         if self.model == "mixed":
             interval = (
                 " (90%: {:.3f} to {:.3f})".format(*self.purity_interval) if self.purity_interval else caveat
@@ -108,6 +126,10 @@ class Report:
             rows.append(("Purity", f"{self.purity:.3f}{interval}"))
             if self.white_noise >= 5e-4:
                 rows.append(("White noise", f"ε = {self.white_noise:.3f}{caveat}"))
+        if self.process:
+            rows.append(
+                ("Trace", f"the model preserves it to within {self.trace_error:.2g} (root mean square)")
+            )
         purities = [check for check in self.checks if check.quantity == "purity"]
         for check in self.checks:
             if check.quantity != "purity" or check is purities[-1] or not check.agrees:
@@ -121,13 +143,15 @@ class Report:
             uhlmann = self.real_uhlmann_fidelity
             symbol = "Hilbert–Schmidt F" if self.model == "mixed" and uhlmann != real else "F"
             exact = f"; Uhlmann's F = {uhlmann:.5f}" if uhlmann and uhlmann != real else ""
-            rows.append(("Model vs simulated state", f"{symbol} = {real:.5f}, F² = {real**2:.5f}{exact}"))
+            rows.append(
+                (f"Model vs simulated {self._subject}", f"{symbol} = {real:.5f}, F² = {real**2:.5f}{exact}")
+            )
         return [*rows, ("Time", f"{self.seconds:.1f} s")]
 
     def _uhlmann(self, estimate: Estimate) -> str:
         """What the interval implies for Uhlmann's F ≥ 1 − ‖ρ − σ‖₁/2, with ‖·‖₁ ≤ √levels·‖·‖₂."""
         distance = math.sqrt(2 * self.purity * (1 - estimate.low**2))
-        least = 1 - distance * self.dim ** (min(self.sites, 64) / 2) / 2
+        least = 1 - distance * self.dim ** (min(self.sites * (1 + self.process), 64) / 2) / 2
         known = f"it is at least {least:.3f}" if least > 0.5 else "these shots give no useful bound on it"
         return f"Uhlmann's F can be much lower; {known}"
 
@@ -137,6 +161,15 @@ class Report:
             return self.target_name and f"These shots give no fidelity to the target, {self.target_name}."
         value, ends = self.target.squared()
         return f"{value} (90%: {ends}) to the target, {self.target_name or 'as it was given'}"
+
+    def average(self) -> str | None:
+        """A sentence on the average gate fidelity, if the target is a unitary."""
+        if not isinstance(found := self.target, GateEstimate):
+            return None
+        return (
+            f"That is the process fidelity. The average gate fidelity is {found.average_gate_fidelity:.4f} "
+            f"(90%: {found.average_gate_low:.4f} to {found.average_gate_high:.4f})."
+        )
 
     def faults(self) -> list[str]:
         """Sentences on where the fidelity to the target was lost, and to what."""
@@ -173,9 +206,15 @@ class Report:
                 if one
             ]
 
-        lines = [f"Your state: {self.headline()}", *bullets([*self.faults(), self.entanglement()]), ""]
+        lines = [
+            f"Your {self._subject}: {self.headline()}",
+            *bullets([self.average(), *self.faults(), self.entanglement()]),
+            "",
+        ]
         lines = [*lines * bool(self.headline()), f"Verdict: {self.verdict}", *bullets(self.reasons)]
-        return "\n".join([*lines, "", *(f"{label:<26}{text}" for label, text in self.rows())])
+        return "\n".join(
+            [*lines, "", *(f"{label:<{26 + 2 * self.process}}{text}" for label, text in self.rows())]
+        )
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -198,6 +237,7 @@ def _rebuild(kind: Any, value: Any) -> Any:
         return tuple(_rebuild(kind, item) for item in value)
     if kind is None or not isinstance(value, dict):
         return value
+    kind = GateEstimate if "average_gate_fidelity" in value else kind
     return kind(
         **{f.name: _rebuild(_NESTED.get(f.name), value[f.name]) for f in fields(kind) if f.name in value}
     )

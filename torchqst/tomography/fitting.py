@@ -13,9 +13,10 @@ from torchqst.estimation import virtual
 from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine, along
+from torchqst.models.process import Process, state_of
 from torchqst.tomography.checkpoint import Checkpoint
 from torchqst.tomography.findings import Report, Step
-from torchqst.tomography.ordering import search_in_order
+from torchqst.tomography.ordering import first_order, search_in_order
 from torchqst.tomography.problem import Problem
 from torchqst.tomography.reconstruct import choose
 from torchqst.tomography.summary import summarise, with_faults
@@ -25,14 +26,17 @@ from torchqst.training.tangent import TangentSpace
 
 
 def fit_stages(
-    state: Checkpoint, shots: Shots, target: BornMachine | None, progress: Progress
+    state: Checkpoint, shots: Shots, given: BornMachine | Process | None, progress: Progress
 ) -> Iterator[Checkpoint]:
     """The job after the search for a pure state, and at its end."""
     started, options, notes = perf_counter(), state.options, shots.notes
     problem, searched = search_in_order(
-        partial(Problem.of, shots, options, progress), state.order or options.first_order, state.pure, None
+        partial(Problem.of, shots, options, progress),
+        state.order or first_order(shots, options),
+        state.pure,
+        None,
     )
-    replay = options.replicas and shots.measured is None and shots.exposure is None
+    replay = options.replicas and shots.measured is None and shots.exposure is None and not problem.process
     ordered = (shots.on_sites(problem.order) if problem.order else shots) if replay else None
     # Under several ranks, the problem keeps only a share.
     del shots
@@ -40,7 +44,10 @@ def fit_stages(
     seconds = perf_counter() - started
     yield state
     started = perf_counter()
-    found, target = choose(problem, searched, options.model), target and along(target, problem.order)
+    found, target = (
+        choose(problem, searched, options.model),
+        along(state_of(given), problem.order) if given else None,
+    )
     report = with_faults(summarise(problem, found, target), problem, target)
     if ordered is not None and report.verdict == "trusted":
         report = _replayed(report, problem, found.fit.ansatz, ordered, options.replicas)

@@ -9,14 +9,16 @@ import numpy as np
 
 from torchqst.estimation import planning, virtual
 from torchqst.estimation.assessment import Assessment
+from torchqst.measurement.inputs import with_inputs
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine, along
 from torchqst.models.order import listed
+from torchqst.models.process import Process, state_of
 from torchqst.tomography.checkpoint import AIMABLE, Checkpoint, Goal
 from torchqst.tomography.findings import Report, Step
 from torchqst.tomography.fitting import one_by_one
-from torchqst.tomography.ordering import search_in_order
+from torchqst.tomography.ordering import first_order, search_in_order
 from torchqst.tomography.problem import Options, Problem
 from torchqst.tomography.purity import PurityCheck
 from torchqst.tomography.reconstruct import choose
@@ -36,7 +38,9 @@ _CAUTION, _FAR, _LEAST_BATCH = 0.75, 0.15, 0.03
 
 def expected_shots(sites: int, dim: int, goal: Goal) -> int:
     """What the goal takes if the bonds are 2, which is all that can be said before any shot."""
-    parameters = min(4 * (dim - 1) * sites, dim ** min(sites, 20) - 1)
+    # A process has twice the sites, and twice the bond within each pair of them.
+    sites, each = (2 * sites, 8) if goal.preparations else (sites, 4)
+    parameters = min(each * (dim - 1) * sites, dim ** min(sites, 20) - 1)
     return min(goal.max_shots, math.ceil(_USUAL_RATIO * parameters / (-2 * math.log(goal.fidelity))))
 
 
@@ -44,13 +48,22 @@ def begin(
     sites: int, dim: int, options: Options, goal: Goal, custom: Distribution | None, eager: bool = False
 ) -> Checkpoint:
     """A loop with nothing measured. An `eager` one asks for few, large batches."""
-    count = max(_FIRST_BATCH, _FIRST_PER_SITE * sites * (dim - 1), _FIRST_SETTINGS * goal.shots_per_setting)
+    count = max(
+        _FIRST_BATCH,
+        _FIRST_PER_SITE * sites * (dim - 1) * (4 if goal.preparations else 1),
+        _FIRST_SETTINGS * goal.shots_per_setting,
+    )
     count = min(max(count, eager * expected_shots(sites, dim, goal) // 2), -(-goal.max_shots // 4))
     rng, rows = np.random.default_rng([options.seed, 0, 1]), _rows(goal.batch or count, goal, 0)
-    pending = Settings.random(custom or goal.kind, rows, sites, dim, seed=rng).repeated(
-        goal.shots_per_setting
-    )
+    pending = _drawn(goal, custom, rows, sites, dim, rng).repeated(goal.shots_per_setting)
     return Checkpoint(options, goal, pending=pending[: goal.max_shots], aiming=goal.bases == "adaptive")
+
+
+def _drawn(
+    goal: Goal, custom: Distribution | None, rows: int, sites: int, dim: int, rng: np.random.Generator
+) -> Settings:
+    settings = Settings.random(custom or goal.kind, rows, sites, dim, seed=rng)
+    return with_inputs(settings, goal.preparations, rng) if goal.preparations else settings
 
 
 def _rows(count: int, goal: Goal, total: int) -> int:
@@ -77,23 +90,23 @@ def update(
     goal: Goal,
     shots: Shots,
     custom: Distribution | None,
-    target: BornMachine | None,
+    given: BornMachine | Process | None,
     progress: Progress,
     eager: bool = False,
 ) -> Checkpoint:
-    """Train on all shots so far, and either stop or choose the next batch. `target` only gets a figure."""
+    """Train on all shots so far, and either stop or choose the next batch. The target only gets a figure."""
     started, options, last, total = perf_counter(), state.options, state.report, shots.total
     # Early batches may have led to a local optimum, so the search starts afresh now and then.
     growth = _TRUSTED_GROWTH if last and last.verdict == "trusted" else _DOUBTFUL_GROWTH
     fresh = total >= growth * state.searched
     problem, searched = search_in_order(
         lambda order: Problem.of(shots, options, progress, order).after(state.trained),
-        state.order or options.first_order,
+        state.order or first_order(shots, options),
         state.pure,
         fresh,
     )
-    order, sites = problem.order, listed(problem.order, shots.sites)
-    found, target = choose(problem, searched, options.model), target and along(target, order)
+    order, sites = problem.order, listed(None if problem.process else problem.order, shots.sites)
+    found, target = choose(problem, searched, options.model), along(state_of(given), order) if given else None
     report, ansatz = summarise(problem, found, target), found.fit.ansatz
     history = tuple(step for step in (last.history if last else ()) if step.shots < total)
     step = Step(total, report.nll, max(report.bond_dimensions, default=1), report.verdict, report.estimate)
@@ -113,6 +126,7 @@ def update(
             options.replicas
             and shots.measured is None
             and shots.exposure is None
+            and not problem.process
             and report.verdict == "trusted"
             and (ansatz.pure or (stopped and not found.wide))
         )
@@ -135,14 +149,12 @@ def update(
             else (purity and purity.batch) or _batch((*history, step), goal)
         )
         rows = _rows(goal.batch or count, goal, total)
-        if aiming and goal.bases in AIMABLE:
+        if aiming and goal.bases in AIMABLE and not problem.process:
             pending = planning.next_settings(
                 found.assessment, goal.kind, rows, goal.fidelity, rng, goal.shots_per_setting
             )
         else:
-            pending = Settings.random(custom or goal.kind, rows, shots.sites, shots.dim, seed=rng).on_sites(
-                sites
-            )
+            pending = _drawn(goal, custom, rows, shots.sites, shots.dim, rng).on_sites(sites)
         if purity:
             purity.mix_into(pending, rng)
         pending = pending.on_sites(np.argsort(sites)).repeated(goal.shots_per_setting)

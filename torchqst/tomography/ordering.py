@@ -16,10 +16,12 @@ from torchqst.estimation import links
 from torchqst.estimation.assessment import Finding
 from torchqst.estimation.misfit import NOISE_EVIDENCE
 from torchqst.estimation.verdict import no_order_finding
+from torchqst.measurement.shots import Shots
 from torchqst.models import chain, graphs
 from torchqst.models.observables import Observables
 from torchqst.models.order import Order, check_order, listed
-from torchqst.tomography.problem import Problem
+from torchqst.models.process import doubled
+from torchqst.tomography.problem import Options, Problem
 from torchqst.tomography.searching import first_look, search
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import Fit, polish
@@ -41,6 +43,16 @@ class Ordered(NamedTuple):
     searched: list[Fit]
 
 
+def first_order(shots: Shots, options: Options) -> Order:
+    """The order that a fit starts in. That of a process follows from the coupling alone, and stays."""
+    order = None if isinstance(options.order, str) else check_order(options.order, shots.sites)
+    if shots.preparations is None:
+        return order
+    if options.order == "auto" and (coupling := options.coupling or shots.coupling):
+        order = _better_order(dict.fromkeys(coupling, 2.0), None, shots.sites, options.seed)
+    return doubled(order)
+
+
 def search_in_order(
     prepare: Callable[[Order], Problem], order: Order, start: chain.Chain | None, fresh: bool | None
 ) -> Ordered:
@@ -52,7 +64,7 @@ def search_in_order(
     problem = prepare(order)
     fresh = not problem.design.random if fresh is None else fresh
     packed, fixed = problem.schedule.shots, problem.options.order != "auto"
-    if packed.sites < _LEAST_SITES or packed.listed or not (fresh or start is None):
+    if packed.sites < _LEAST_SITES or packed.listed or problem.process or not (fresh or start is None):
         return Ordered(problem, search(problem, start, fresh))
     first = first_look(problem)
     sharp = problem.sharpened()
@@ -92,9 +104,12 @@ def _rearranged(problem: Problem) -> Order:
     """The order that the links and the coupling suggest, or the present one if that is nearly as good."""
     sites, bits = problem.schedule.shots.sites, _bits(problem.links or ())
     bits |= {edge: bits.get(edge, 0) + _HINTED for edge in problem.coupling}
-    order = graphs.arrange(bits, sites, np.random.default_rng(problem.options.seed))
-    better = graphs.cost(bits, order, sites) < _BETTER * graphs.cost(bits, problem.order, sites)
-    return order if better else problem.order
+    return _better_order(bits, problem.order, sites, problem.options.seed)
+
+
+def _better_order(bits: graphs.Links, present: Order, sites: int, seed: int) -> Order:
+    order = graphs.arrange(bits, sites, np.random.default_rng(seed))
+    return order if graphs.cost(bits, order, sites) < _BETTER * graphs.cost(bits, present, sites) else present
 
 
 def _needed(problem: Problem, ansatz: Ansatz) -> int:

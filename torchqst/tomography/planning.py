@@ -10,10 +10,12 @@ from torchqst.errors import InputError
 from torchqst.estimation import jackknife, planning
 from torchqst.estimation.assessment import Finding, assess
 from torchqst.estimation.direct import Direct
+from torchqst.measurement.inputs import with_inputs
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.observables import Local, Observables
+from torchqst.models.operators import effects
 from torchqst.models.order import places
 from torchqst.tomography.checkpoint import Result, check_fidelity
 from torchqst.tomography.problem import Problem
@@ -74,13 +76,20 @@ def make_plan(
             0, nothing, report.verdict, (*counted, "They should be enough: resume the run to fit them.")
         )
     rows, rng = -(-count // repeats), np.random.default_rng([seed, shots.total + waiting, 2])
-    settings, count = planning.next_settings(assessment, bases, rows, fidelity, rng, repeats), rows * repeats
-    settings = settings.on_sites(places(problem.order, shots.sites))
+    if shots.preparations is None:
+        settings = planning.next_settings(assessment, bases, rows, fidelity, rng, repeats)
+        settings = settings.on_sites(places(problem.order, shots.sites))
+    else:
+        # Inputs that span too little are no guide to the next ones.
+        spanning = np.linalg.matrix_rank(effects(shots.preparations), 1e-6) == shots.dim**2
+        settings = Settings.random(bases, rows, shots.sites, shots.dim, seed=rng)
+        settings = with_inputs(settings, shots.preparations if spanning else "pauli", rng)
+    count = rows * repeats
     reasons = [f"About {count:,} more shots should give F ≥ {fidelity:g} with 95% confidence.", *counted]
     if shots.settings.results != shots.dim:
         settings = shots.settings[rng.choice(shots.setting, rows, p=shots.counts / shots.total)]
         reasons.append("The settings repeat the POVMs measured so far, since other kinds cannot join those.")
-    elif aimed := min(count // 2, planning.aimed_shots(assessment, fidelity)):
+    elif aimed := (not problem.process) * min(count // 2, planning.aimed_shots(assessment, fidelity)):
         reasons.append(f"{aimed:,} of the shots are aimed at what the shots so far leave loose.")
     if report.verdict == "undetermined":
         reasons.append("The state is not yet fixed, so this count is a first guess. Plan again afterwards.")
@@ -127,7 +136,11 @@ def _reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:
         raise InputError("this result does not hold its shots; give the folder that it was written to")
     options = replace(state.options, compute=state.options.compute.alone())
     problem, ansatz = Problem.of(result.shots, options, order=state.order), state.ansatz
-    if ansatz.channels and max(chain.bonds(ansatz.core), default=1) > noisy_bond(problem.schedule):
+    if (
+        ansatz.channels
+        and not problem.process
+        and max(chain.bonds(ansatz.core), default=1) > noisy_bond(problem.schedule)
+    ):
         # As in the fit, the shot noise of a wide state is found under white noise.
         sharp = replace(problem.schedule, shots=problem.schedule.shots.sharpened())
         problem, ansatz = (

@@ -1,6 +1,7 @@
 """What a user may say about a fit, and shots made ready for one."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -18,14 +19,16 @@ from torchqst.estimation.misfit import Noise, own_noise
 from torchqst.estimation.virtual import BATCH_PRECISION
 from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.shots import Shots, merged
+from torchqst.measurement.inputs import choi_shots
+from torchqst.measurement.shots import Shots, grouped, merged
 from torchqst.models.graphs import Edges
-from torchqst.models.order import Order, check_order
+from torchqst.models.order import Order, listed
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import PRECISION
 from torchqst.training.schedule import SEARCH_BOND, Progress, Schedule, silent
 
 MODELS = ("auto", "pure", "mixed")
+_PROCESS_BOND = 16  # A process is always fitted as operators, whose cost grows as the bond's fourth power.
 _SHADOW_SHOTS = 500  # With fewer, the error bars of estimates that need no model cannot be believed.
 
 
@@ -55,11 +58,6 @@ class Options:
         # JSON gives lists.
         store("order", self.order if isinstance(self.order, str) else tuple(self.order))
         store("coupling", tuple(map(tuple, self.coupling)))
-
-    @property
-    def first_order(self) -> Order:
-        """The order that a fit starts in."""
-        return None if isinstance(self.order, str) else check_order(self.order, len(self.order))
 
 
 @dataclass(frozen=True)
@@ -98,6 +96,8 @@ class Problem:
         """Randomness depends only on the seed and the number of shots, so a resumed run repeats itself."""
         given, known = merged(shots), Apparatus.of(shots.settings, options.readout, shots.calibration)
         coupling = options.coupling or shots.coupling
+        if shots.preparations is not None:
+            return cls._of_process(given, known, options, progress, order, coupling)
         shots, apparatus = (given.on_sites(order), known.on_sites(order)) if order else (given, known)
         packed = PackedShots(shots, apparatus, options.compute)
         packed.stride(min(SEARCH_BOND, options.max_bond or SEARCH_BOND))
@@ -125,6 +125,44 @@ class Problem:
             coupling,
         )
 
+    @classmethod
+    def _of_process(
+        cls,
+        shots: Shots,
+        known: Apparatus,
+        options: Options,
+        progress: Progress,
+        order: Order,
+        coupling: Edges,
+    ) -> "Problem":
+        """That of the Choi state. Its inputs were chosen, so no estimate that needs no model holds."""
+        own = listed(order, 2 * shots.sites)[::2] // 2
+        shots, apparatus = shots.on_sites(own.tolist()), known.on_sites(own.tolist()).for_choi()
+        choi, rng = merged(choi_shots(shots)), np.random.default_rng([options.seed, shots.total])
+        design = describe(choi, tuple(own.repeat(2).tolist()))
+        if design.settings == math.prod(
+            len(grouped(choi.settings.on_sites([k]))[0]) for k in range(min(choi.sites, 12))
+        ):
+            # Every combination was measured, and each may be needed.
+            design = replace(design, groups=None, random=False)
+        schedule = Schedule(
+            PackedShots(choi, apparatus, options.compute), rng, options.max_bond or _PROCESS_BOND, progress
+        )
+        return cls(
+            schedule, design, [], None, False, shots if listable(shots) else None, options, order, coupling
+        )
+
+    @property
+    def process(self) -> bool:
+        """Whether the state is the Choi state of a process. `shots` are then still those of the process."""
+        return self.schedule.shots.apparatus.process
+
+    @property
+    def sites(self) -> tuple[int, ...]:
+        """The user's sites along the chain. For a process, each stands for an input and its output."""
+        step = 1 + self.process
+        return tuple((listed(self.order, self.schedule.shots.sites)[::step] // step).tolist())
+
     @property
     def mixed(self) -> bool:
         """Whether the model may be mixed."""
@@ -134,7 +172,7 @@ class Problem:
     def independent(self) -> bool:
         """Whether each site's settings were drawn regardless of the others', as `Direct` needs."""
         random = self.design.isotropic or (self.design.random and not self.design.aimed)
-        return random and not self.schedule.shots.listed
+        return random and not (self.schedule.shots.listed or self.process)
 
     def sharpened(self) -> "Problem":
         """The problem as if the apparatus were perfect."""

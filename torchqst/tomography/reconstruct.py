@@ -127,6 +127,7 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
     if (
         chosen.ansatz.kraus == 1
         and design.random
+        and not problem.process
         and max(chain.bonds(chosen.ansatz.core), default=1) >= allowed.noisy_bond < allowed.bond
     ):
         other = _choose_wide(problem, chosen.ansatz.core)

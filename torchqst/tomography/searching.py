@@ -85,17 +85,20 @@ def mean_nll(ansatz: Ansatz, shots: PackedShots) -> float:
 
 
 def missing_weight(pure: Ansatz, schedule: Schedule) -> Missing:
-    return find_missing(TangentSpace(pure, schedule.shots.sharpened()), schedule.rng)
+    shots = schedule.shots if schedule.shots.apparatus.process else schedule.shots.sharpened()
+    return find_missing(TangentSpace(pure, shots), schedule.rng)
 
 
 def _starts_sharp(problem: Problem) -> bool:
     """Readout error needs operators. It is only more noise to a search, which amplitudes make far cheaper."""
     packed = problem.schedule.shots
-    return not packed.sharp and not packed.listed and problem.mixed and problem.design.random
+    return not (packed.sharp or packed.listed or problem.process) and problem.mixed and problem.design.random
 
 
 def _dense(problem: Problem) -> bool:
-    return (problem.design.isotropic or problem.schedule.shots.listed) and affords_dense(problem.schedule)
+    return (problem.design.isotropic or problem.schedule.shots.listed or problem.process) and affords_dense(
+        problem.schedule
+    )
 
 
 def _rough_will_do(problem: Problem) -> bool:

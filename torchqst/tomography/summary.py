@@ -8,11 +8,12 @@ import numpy as np
 from torchqst.estimation import goodness
 from torchqst.estimation.checks import disagreement, purity_checks
 from torchqst.estimation.correction import Corrected, correct
+from torchqst.estimation.intervals import GateEstimate
 from torchqst.estimation.shadows import Check
 from torchqst.estimation.target import Evidence, purity
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
-from torchqst.models.order import listed
+from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography import comparison
 from torchqst.tomography.findings import Report
@@ -23,6 +24,9 @@ from torchqst.training.schedule import FEW_SITES
 from torchqst.training.wide import affordable, fits_in_memory
 
 _VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gives as much.
+_INPUT_ERRORS = (
+    "Errors of the inputs count as errors of the process, and so does readout error that is not given."
+)
 _CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
 
 
@@ -48,7 +52,11 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
             corrected[: 1 + len(targets)] = correct(found.smoothest, some, design, targets, rng)
     state_purity, purity_interval = purity(evidence, corrected[0])
     reasons, on_target = _reasons(evidence, found.why, shots.apparatus.sharp), None
-    if shots.sites > FEW_SITES and -math.log2(state_purity + 1e-300) > _VERY_MIXED * max(shots.sites, 10):
+    if (
+        shots.sites > FEW_SITES
+        and not problem.process
+        and -math.log2(state_purity + 1e-300) > _VERY_MIXED * max(shots.sites, 10)
+    ):
         reasons.append(
             "The model is very mixed. A pure state looks the same if its correlations each span four sites "
             "or more that are far apart along the chain. If the sites do not form a chain, give --coupling."
@@ -61,15 +69,23 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
     if target is not None:
         on_target, shadow, sentences = comparison.compare(target, problem, evidence, corrected[1], rng)
         checks, reasons = [*checks, shadow] if shadow else checks, reasons + sentences
+    if problem.process:
+        reasons = [
+            reason.replace("the state", "the process").replace("pure state", "unitary process")
+            for reason in reasons
+        ]
+        reasons.append(_INPUT_ERRORS)
+        if on_target and isinstance(target, MPSBornMachine):
+            on_target = GateEstimate.of(on_target, len(problem.sites), shots.dim)
     return Report(
-        sites=shots.sites,
+        sites=len(problem.sites),
         dim=shots.dim,
         shots=round(shots.total),
         seconds=0.0,
         model="pure" if ansatz.pure else "mixed",
         bond_dimensions=tuple(model.bond_dimensions),
         parameters=math.ceil(ansatz.parameters),
-        nll=found.fit.nll,
+        nll=found.fit.nll - problem.process * len(problem.sites) * math.log(shots.dim),
         purity=state_purity,
         verdict=assessment.verdict,
         reasons=tuple(reasons),
@@ -82,7 +98,8 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         kraus_dimensions=tuple(model.kraus_dimensions) if isinstance(model, MixedBornMachine) else None,
         checks=tuple(checks),
         goodness_of_fit=evidence.inconsistency.test,
-        order=tuple(listed(problem.order, shots.sites).tolist()),
+        order=problem.sites,
+        trace_error=Process(model).trace_error() if problem.process else None,
     )
 
 
@@ -93,7 +110,10 @@ def with_faults(report: Report, problem: Problem, target: BornMachine | None) ->
     budget = comparison.find_faults(problem, target, report.target)
     losses = tuple(fault.loss for fault in budget.sites) if budget else None
     return replace(
-        report, site_errors=losses, budget=budget, entanglement_threshold=comparison.threshold(target)
+        report,
+        site_errors=losses,
+        budget=budget,
+        entanglement_threshold=None if problem.process else comparison.threshold(target),
     )
 
 
@@ -143,7 +163,7 @@ def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
             "The readout is corrected by the calibration among the shots. Its own shot noise is "
             f"{evidence.calibration:.2%} of a fidelity F², and is included in the intervals."
         )
-    if not pure:
+    if not pure and not assessment.space.shots.apparatus.process:
         given = "" if sharp else ", beyond the readout error that was given,"
         reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
     return reasons

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
 from torchqst.models.bursts import BURST_BOND, Bursts
 from torchqst.models.channels import LocalChannel
@@ -96,7 +97,7 @@ def with_bursts(schedule: Schedule, fit: Fit, rival: Fit | None = None) -> Fit |
     (local,) = ansatz.channels
     rate = (
         np.mean(np.square(local.values).sum(1))
-        * (shots.dim**2 - 1 if local.values.size == 1 else 1)
+        * (shots.dim**2 - 1 if local.values.shape[1] == 1 else 1)
         / shots.dim
     )
     bursts = Bursts.of(np.clip(rate, _JITTER / shots.sites, 1) / 3, 0.5)
@@ -116,13 +117,13 @@ def noisy_bond(schedule: Schedule) -> int:
 def simplest_noise(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     """Quick fits of white noise alone and of local noise alone, which tell which kind the shots have."""
     shots, core = schedule.shots, chain.schmidt_form(_coarse(core), [SEARCH_BOND] * len(core))[0]
-    starts = Ansatz(core, white=WHITE), Ansatz(core, channels=depolarising(shots.sites))
+    starts = Ansatz(core, white=WHITE), Ansatz(core, channels=depolarising(shots))
     return [polish(start, shots, limit=30) for start in starts]
 
 
-def depolarising(sites: int, chance: float = _LOCAL) -> tuple[LocalChannel]:
-    """Noise that gives a shot about this chance of an error."""
-    return (LocalChannel(np.full((1, 1), (chance / sites) ** 0.5)),)
+def depolarising(shots: PackedShots, chance: float = _LOCAL) -> tuple[LocalChannel]:
+    """Noise that gives a shot about this chance of an error. A process has a rate before and after."""
+    return (LocalChannel(np.full((1 + shots.apparatus.process, 1), (chance / shots.sites) ** 0.5)),)
 
 
 def _coarse(core: chain.Chain) -> chain.Chain:
@@ -134,13 +135,15 @@ def _depolarised(schedule: Schedule, white: Fit) -> Fit:
     """A fit with white noise, after one depolarising rate was added."""
     sites = schedule.shots.sites
     core = chain.schmidt_form(white.ansatz.core, [schedule.max_bond] * sites)[0]
-    return schedule.attempt(_restarted(replace(white.ansatz, core=core, channels=depolarising(sites))), None)
+    return schedule.attempt(
+        _restarted(replace(white.ansatz, core=core, channels=depolarising(schedule.shots))), None
+    )
 
 
 def _general_channels(schedule: Schedule, depolarised: Fit) -> list[Fit]:
     """One channel for all sites, and then one for each."""
     fits = [depolarised]
-    for rows in sorted({1, schedule.shots.sites}):
+    for rows in sorted({len(depolarised.ansatz.channels[0].values), schedule.shots.sites}):
         schedule.progress("fitting noise")
         start = generalised(fits[-1].ansatz, rows, schedule.rng)
         fits.append(schedule.attempt(start, functools.reduce(schedule.better, fits)))
@@ -150,9 +153,9 @@ def _general_channels(schedule: Schedule, depolarised: Fit) -> list[Fit]:
 def generalised(ansatz: Ansatz, rows: int, rng: np.random.Generator) -> Ansatz:
     """Nearly the same state with a general local channel: one for all sites, or a row for each."""
     sites, n, jumps = len(ansatz.core), ansatz.dim**2 - 1, ansatz.channels[0].values
-    if jumps.size == 1:
+    if jumps.shape[1] == 1:
         jumps = np.abs(jumps).clip((_LEAST_LOCAL / sites) ** 0.5) * np.eye(n).reshape(1, -1)
-    jumps = jumps + (_JITTER / sites) ** 0.5 * rng.standard_normal((rows, n * n))
+    jumps = np.resize(jumps, (rows, n * n)) + (_JITTER / sites) ** 0.5 * rng.standard_normal((rows, n * n))
     return _restarted(replace(ansatz, channels=(LocalChannel(jumps),)))
 
 

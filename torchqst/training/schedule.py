@@ -84,7 +84,7 @@ class Schedule:
             last = moved
         optimizer.param_groups[0] |= _RELAXING[0]
         optimizer.step()
-        return model.arrays()
+        return self.shots.filtered(model.arrays(), -1)
 
     def improve(self, best: Fit, hopeless: Callable[[Ansatz], bool] = lambda _: False) -> Fit:
         """Offer every bond spare Schmidt vectors while some pay their price, unless that is `hopeless`."""
@@ -154,13 +154,13 @@ class Schedule:
         if len(core) == 1:
             return core
         bonds = np.minimum(self.max_bond, with_spares(core) if widen else chain.bonds(core)).tolist()
-        model = MPSBornMachine.from_tensors(core)
+        model = MPSBornMachine.from_tensors(self.shots.filtered(core))
         optimizer = TwoSiteSweep(model, self.shots.sharpened(), penalty=0, min_bond=bonds, max_bond=bonds)
         for options in _RELAXING:
             self.progress("choosing bonds")
             optimizer.param_groups[0] |= options
             optimizer.step()
-        return model.arrays()
+        return self.shots.filtered(model.arrays(), -1)
 
     def _reach(self) -> float:
         """The mean −ln p above which a fit is far from the ceiling."""

@@ -26,7 +26,10 @@ _TOLERANCE, _PASSES = 0.1, 12  # The nats and passes at which the noise has conv
 
 def too_wide(schedule: Schedule, core: chain.Chain) -> bool:
     """Whether much of a pure state lies beyond the bonds that a fit of operators can afford."""
-    if max(chain.bonds(core), default=1) <= (bond := noisy_bond(schedule)):
+    if (
+        max(chain.bonds(core), default=1) <= (bond := noisy_bond(schedule))
+        or schedule.shots.apparatus.process
+    ):
         return False
     return -chain.log_fidelity_squared(core, chain.schmidt_form(core, [bond] * len(core))[0]) > _BEYOND
 
@@ -67,7 +70,7 @@ def with_local_noise(schedule: Schedule, white: Ansatz) -> Ansatz:
         return Fit(space.ansatz(x), nll)
 
     rate = -math.log1p(-min(white.white_noise, 0.9))
-    local = fitted(replace(white, white=WHITE / 3, channels=depolarising(shots.sites, max(rate, 0.01))))
+    local = fitted(replace(white, white=WHITE / 3, channels=depolarising(shots, max(rate, 0.01))))
     best = some.better(fitted(white), local)
     return (
         some.better(best, fitted(generalised(local.ansatz, 1, schedule.rng))) if best is local else best
