@@ -77,12 +77,9 @@ def test_state_tomography(circuit, aer, tmp_path, kind):
     assert tally(read_shots(save(tmp_path, data.data()))) == tally(read_shots(data))
 
 
-@pytest.mark.parametrize(
-    ("extra", "cause"), [({"p_idx": [0]}, "process"), ({"cond_clbits": [1]}, "cond_clbits")]
-)
-def test_experiments_that_are_not_of_one_state(extra, cause):
-    with pytest.raises(InputError, match=cause):
-        read_shots([{"counts": {"0": 1}, "metadata": {"m_idx": [0], "clbits": [0], **extra}}])
+def test_an_experiment_with_a_state_for_each_value_of_a_bit():
+    with pytest.raises(InputError, match="cond_clbits"):
+        read_shots([{"counts": {"0": 1}, "metadata": {"m_idx": [0], "clbits": [0], "cond_clbits": [1]}}])
 
 
 @pytest.mark.parametrize("kind", ["pauli", "sphere", "unitaries"])

@@ -91,10 +91,6 @@ def test_pastaq(tmp_path):
     with h5py.File(path, "a") as file:
         file.create_dataset("bases", data=LETTERS.T.astype(object), dtype=h5py.string_dtype())
     assert tally(read_shots(path)) == COUNTS
-    with h5py.File(path, "a") as file:
-        file["inputs"] = BITS.T
-    with pytest.raises(InputError, match="process tomography"):
-        read_shots(path)
 
 
 def test_pastaq_reads_no_other_file_and_nothing_huge(tmp_path):

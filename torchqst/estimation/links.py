@@ -35,6 +35,8 @@ _KEPT = 8  # Of the strongest links, so many for each site.
 _STRONG, _COLLECTIVE = 0.4, 12
 # A site is unexplained if the shots are likelier with this share of them depolarised there.
 _UNEXPLAINED, _GLANCE = 0.25, 4000
+# A squared response has the mean 1. It is held below the first, and directions below the second are faded out.
+_LARGEST_RESPONSE, _RIDGE = 20.0, 1e-3
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,37 @@ def leaves_sites_unexplained(ansatz: Ansatz, shots: PackedShots) -> bool:
     return bool(np.max(sum(Surroundings.each(network, effects, np.arange(len(some)), gains))) > 0)
 
 
-def find_links(shots: PackedShots, coupling: graphs.Edges, order: Order) -> list[Link]:
+def faint_links(ansatz: Ansatz, shots: PackedShots, ends: Sequence[int]) -> np.ndarray:
+    """(ends, ends) the nats that one more Schmidt vector between two places of a pure model would gain.
+
+    This holds for places that the model leaves uncorrelated, and sees far weaker links than `find_links`.
+    """
+    some = shots.sample(_STAR_RECORDS, np.random.default_rng(0), everywhere=True)
+    turns = hermitian_basis(shots.dim)[1:] * shots.dim**0.5
+
+    def moments_of(part: Surroundings) -> np.ndarray:
+        found = np.array([part.responses(k, turns) for k in ends])
+        # An outcome that the model all but forbids would outweigh all others.
+        found /= np.sqrt(1 + np.square(np.abs(found)).mean(1, keepdims=True) / _LARGEST_RESPONSE)
+        flat = np.vstack([found.reshape(-1, found.shape[-1]), np.ones_like(found[0, :1])])
+        weighted = flat * (some.counts[part.records] / some.total).astype(np.float32)
+        return np.array([weighted @ flat.T, weighted @ flat.conj().T], complex)
+
+    network, effects = TangentSpace(ansatz, some).home, some.engine(False).effects
+    raw = np.sum(list(Surroundings.each(network, effects, np.arange(len(some)), moments_of)), 0)
+    products, spreads = (raw - raw[:, :, -1:] * raw[:, -1:])[:, :-1, :-1].reshape(2, *[len(ends), -1 + shots.dim**2] * 2)
+    values, vectors = np.linalg.eigh(np.einsum("kakb->kab", spreads))
+    whiten = vectors.conj() / np.sqrt(values.clip(0) + _RIDGE)[:, None]
+    return some.total * np.linalg.norm(np.einsum("jac,jakb,kbd->jkcd", whiten, products, whiten, optimize=True), 2, (2, 3)) ** 2
+
+
+def find_links(shots: PackedShots, coupling: graphs.Edges, order: Order, triples: bool = True) -> list[Link]:
     """The links that are beyond chance, in shots whose sites have independent random settings.
 
     The shots have their sites in `order`. The coupling and the links have the user's numbers.
     """
     sites, width = shots.sites, shots.dim**2 - 1
-    affordable = int(3 * _WORK / (width * sites) ** 3)
+    affordable = int(3 * _WORK / (width * sites) ** 3) * triples
     records = min(_RECORDS, affordable if affordable >= _LEAST_RECORDS else int(_WORK / (width * sites) ** 2))
     found: dict[tuple[int, ...], Link] = {}
     surprises, weights, noise = _surprises(shots, records, order)

@@ -6,8 +6,9 @@ a few places off.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,16 @@ from torchqst.tomography.searching import first_look, search
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import Fit, polish
 from torchqst.training.schedule import ROUGH_PASSES, SEARCH_BOND
-from torchqst.training.sifting import sift
+from torchqst.training.sifting import rejoin, sift
 from torchqst.training.truncation import prune
 
 _LEAST_SITES = 4
 _HINTED = 0.2  # The bits that a coupling counts for by itself. Those that the shots show count far more.
 _BETTER = 0.8  # Another order is tried if it should take at most this share of the given one's cost.
-_SIFTS, _WORTH = 3, 10.0  # Rounds of moving sites and fitting again, and the nats that one must promise.
+_SIFTS = 8  # Rounds of moving sites and fitting again.
+# A fit in a wrong order lacks weak Schmidt vectors, and what it lacks looks like entanglement in the right
+# one. So sites are also moved as if the shots were this many times fewer.
+_BOLDNESS = (1, 8, 32)
 _WIDEST_SEARCH = 32  # No search from scratch has found a state with larger bonds.
 
 
@@ -68,11 +72,12 @@ def search_in_order(
         return Ordered(problem, search(problem, start, fresh))
     first = first_look(problem)
     sharp = problem.sharpened()
-    if sharp.noise(first.fit.ansatz).evidence > NOISE_EVIDENCE and links.leaves_sites_unexplained(
-        first.fit.ansatz, sharp.schedule.shots
+    if sharp.noise(first.fit.ansatz).evidence > NOISE_EVIDENCE and (
+        (lonely := links.leaves_sites_unexplained(first.fit.ansatz, sharp.schedule.shots))
+        or max(chain.bonds(first.fit.ansatz.core)) >= SEARCH_BOND
     ):
         problem.schedule.progress("looking for links between the sites")
-        found = links.find_links(packed, problem.coupling, order) if problem.independent else []
+        found = links.find_links(packed, problem.coupling, order, lonely) if problem.independent else []
         problem = replace(problem, links=found)
         if not fixed and (other := _rearranged(problem)) != order:
             rival = replace(prepare(other), links=found)
@@ -140,18 +145,33 @@ def _given_up(problem: Problem, first: Fit, bond: int) -> Ordered:
 
 
 def _sifted(prepare: Callable[[Order], Problem], best: Ordered) -> Ordered:
+    """Go from one order to the next for as long as a refit in it is the better fit."""
+    tried = {best.problem.order}
     for _ in range(_SIFTS):
         problem, (fit, *_) = best
-        shots = problem.schedule.shots
-        if problem.order is None and max(chain.bonds(fit.ansatz.core)) <= shots.dim:
+        for places, core in _proposals(problem, fit.ansatz):
+            if (order := check_order(listed(problem.order, len(core))[places], len(core))) in tried:
+                continue
+            tried.add(order)
+            rival = replace(prepare(order), links=problem.links)
+            searched = search(rival, core, not rival.design.random)
+            if problem.schedule.gain(searched[0], fit) > 0:
+                best = Ordered(rival, searched)
+                break
+        else:
             break
-        places, core, before, after = sift(fit.ansatz.core, shots.total)
-        if before - after < (_WORTH if problem.order else max(_WORTH, (1 - _BETTER) * before)):
-            break
-        order = check_order(listed(problem.order, shots.sites)[places], shots.sites)
-        rival = replace(prepare(order), links=problem.links)
-        searched = search(rival, prune(core, shots.total), not rival.design.random)
-        if problem.schedule.gain(searched[0], fit) <= 0:
-            break
-        best = Ordered(rival, searched)
     return best
+
+
+def _proposals(problem: Problem, ansatz: Ansatz) -> Iterator[tuple[list[int], chain.Chain]]:
+    """The places in an order that may be better, and the state in it. The user's order is not left lightly."""
+    shots, given = problem.schedule.shots, problem.order is None
+    if given and max(chain.bonds(ansatz.core)) <= shots.dim:
+        return
+    for boldness in _BOLDNESS:
+        places, core, before, after = sift(ansatz.core, shots.total / boldness)
+        if given and after > _BETTER * before:
+            return
+        yield places, prune(core, shots.total / boldness)
+    if problem.independent:
+        yield rejoin(ansatz.core, partial(links.faint_links, ansatz, shots.sharpened()))

@@ -1,4 +1,7 @@
-"""A better order for the sites of a fitted state: each in turn is tried at the places nearby."""
+"""A better order for the sites of a fitted state: by moving single sites, or by joining loose pieces."""
+
+import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +12,7 @@ from torchqst.training.truncation import PARAMETER_PRICE
 _REACH, _ROUNDS = 4, 4  # Places that a site may move at once, and passes along the chain.
 _NEGLIGIBLE = 0.2  # Schmidt vectors that are worth fewer shots are dropped on the way.
 _LEAST_GAIN = 1.0  # Nats. A move that gains less follows noise.
+_FAINTEST = 18.0  # Nats, the price of a second Schmidt vector between two pieces.
 
 
 def sift(core: chain.Chain, shots: float) -> tuple[list[int], chain.Chain, float, float]:
@@ -40,3 +44,27 @@ def sift(core: chain.Chain, shots: float) -> tuple[list[int], chain.Chain, float
         if state is start:
             break
     return state.sites, state.arrays, before, sum(map(cost, state.values))
+
+
+def rejoin(core: chain.Chain, gains: Callable[[list[int]], np.ndarray]) -> tuple[list[int], chain.Chain]:
+    """The old places in their new order and the state in it, with linked ends of its pieces side by side.
+
+    The pieces are parted by bonds of 1, so they can be turned and moved freely. `gains` gives the nats
+    (ends, ends) of a link between any two of some places.
+    """
+    cuts = [0, *(k + 1 for k, bond in enumerate(chain.bonds(core)) if bond == 1), len(core)]
+    pieces = [(list(range(a, b)), core[a:b]) for a, b in itertools.pairwise(cuts)]
+    ends = sorted({places[side] for places, _ in pieces for side in (0, -1)})
+    nats = np.triu(gains(ends), 1) if len(pieces) > 1 else np.zeros((0, 0))
+    for i, j in sorted(np.argwhere(nats > _FAINTEST).tolist(), key=lambda pair: -nats[tuple(pair)]):
+        owners = {places[side]: k for k, (places, _) in enumerate(pieces) for side in (0, -1)}
+        first, second = owners.get(ends[i]), owners.get(ends[j])
+        if first is None or second is None or first == second:
+            continue
+        left, right = (
+            piece if piece[0][side] == end else (piece[0][::-1], chain.mirrored(piece[1]))
+            for piece, side, end in ((pieces[first], -1, ends[i]), (pieces[second], 0, ends[j]))
+        )
+        pieces[first] = left[0] + right[0], left[1] + right[1]
+        del pieces[second]
+    return [k for places, _ in pieces for k in places], [a for _, arrays in pieces for a in arrays]
