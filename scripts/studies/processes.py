@@ -29,8 +29,9 @@ def layered(sites, depth, rng):
 
 def small_trial(seed: int, sites: int, fitters: list[str]) -> Row:
     """A complex, asymmetric gate with decay and depolarising noise, in qiskit-experiments' own circuits."""
-    from qiskit import quantum_info
+    from qiskit import quantum_info, transpile
     from qiskit_aer import AerSimulator, noise
+    from qiskit_experiments.framework import ExperimentData
     from qiskit_experiments.library import ProcessTomography
 
     rng = np.random.default_rng([seed, sites])
@@ -41,7 +42,11 @@ def small_trial(seed: int, sites: int, fitters: list[str]) -> Row:
         noisy.append(error, qubits)
         truth = truth.compose(error.to_quantumchannel(), qubits)
     experiment = ProcessTomography(noisy, analysis=None)
-    data = experiment.run(AerSimulator(), shots=1000, seed_simulator=seed).block_for_results()
+    data, simulator = ExperimentData(experiment), AerSimulator(method="density_matrix")
+    # The circuits of one seeded job would share their random numbers.
+    for one in transpile(experiment.circuits(), simulator, optimization_level=0):
+        run = simulator.run(one, shots=1000, seed_simulator=rng.integers(2**31))
+        data.add_data(run.result())
 
     def distance(choi: Any) -> float:
         return float(np.linalg.norm(choi.data - quantum_info.Choi(truth).data) / 2**sites)
@@ -64,7 +69,7 @@ def small_trial(seed: int, sites: int, fitters: list[str]) -> Row:
 
 
 def channels(pool: Pool) -> None:
-    """The Frobenius distance of the Choi states, with 1,000 shots a circuit. It needs cvxpy."""
+    """The Frobenius distance of the Choi states, with 1,000 shots a circuit. It needs cvxpy, and 5 GB."""
 
     def row(sites: int, seeds: int) -> list[Any]:
         got = pool.repeat(small_trial, seeds, sites=sites, fitters=list(FITTERS))

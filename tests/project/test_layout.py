@@ -1,15 +1,19 @@
 """The one-way imports, and the examples of the manual."""
 
 import ast
+import doctest
 import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 from known import SHARED, needs_shared
 
+import torchqst as qst
 from torchqst.cli.arguments import parser
 from torchqst.cli.main import main
 
@@ -68,6 +72,16 @@ def test_the_examples_run(page):
                 assert parser().parse_args(shlex.split(line, comments=True)).command
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("name", qst.__all__)
+def test_each_public_name_has_an_example_that_runs(name):
+    text, names = getattr(qst, name).__doc__, {"qst": qst, "np": np, "torch": torch}
+    for library in re.findall(r"(?:>>> import |>>> from |qst.to_)(qiskit|pennylane|quimb|tenpy)", text):
+        pytest.importorskip(library)
+    result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
+    assert result.attempted
+    assert not result.failed
 
 
 def test_reproduce_draws_a_figure_and_resumes():

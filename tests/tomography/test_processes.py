@@ -41,7 +41,9 @@ def table(records, spell=" ".join, header="prep", turn=str):
 
 def tally(shots):
     """What was put in, measured and seen, with each ket as its name."""
-    names = [next(name for name in KETS if abs(np.vdot(KETS[name], ket)) > 0.9999) for ket in shots.preparations]
+    names = [
+        next(name for name in KETS if abs(np.vdot(KETS[name], ket)) > 0.9999) for ket in shots.preparations
+    ]
     bases, counts = shots.settings.bases()[shots.setting], {}
     for inputs, basis, bits, n in zip(shots.prepared, bases, shots.outcomes, shots.counts, strict=True):
         key = tuple(names[k] for k in inputs), str(basis), "".join(map(str, bits))
@@ -113,8 +115,13 @@ def test_pastaq(tmp_path):
     singles = [row for row in FEW for _ in range(row[3])]
     with h5py.File("samples.h5", "w") as file:
         file["outcomes"] = np.array([list(map(int, row[2])) for row in singles]).T
-        for key, cells in (("bases", lambda row: list(row[1])), ("inputs", lambda row: list(map(AXES.get, row[0])))):
-            file.create_dataset(key, data=np.array(list(map(cells, singles)), object).T, dtype=h5py.string_dtype())
+        for key, cells in (
+            ("bases", lambda row: list(row[1])),
+            ("inputs", lambda row: list(map(AXES.get, row[0]))),
+        ):
+            file.create_dataset(
+                key, data=np.array(list(map(cells, singles)), object).T, dtype=h5py.string_dtype()
+            )
     assert tally(qst.read_shots("samples.h5")) == TALLY
 
 
@@ -217,7 +224,9 @@ def test_a_sampler_and_circuits_to_submit(circuit):
 def test_the_transmon_agrees_with_a_dense_fit_and_is_inconsistent():
     stored = np.load(SHARED / "data/transmon/process.npz")
     shots = qst.read_shots(SHARED / "data/transmon/process.npz")
-    effects = np.take_along_axis(shots.settings.unitaries()[shots.setting], shots.outcomes[..., None, None], 2)
+    effects = np.take_along_axis(
+        shots.settings.unitaries()[shots.setting], shots.outcomes[..., None, None], 2
+    )
     kets = stored["preparations"][stored["prepared"]]
     vectors = np.array([dense.kron([*a, *b]) for a, b in zip(kets, effects[:, :, 0], strict=True)])
     # The fixed point of Ježek, Fiurášek and Hradil, Phys. Rev. A 68, 012305, which preserves the trace.

@@ -107,7 +107,9 @@ def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.
     bloch = np.einsum(
         "nst,ats->na", Observables([a[:, :, None] for a in target], 0).single_sites(), SIGMA[1:]
     ).real
-    covariances, free_to_differ = _covariances(TangentSpace(fitted, shots, frozen=True).home, shots, rates, free, rng)
+    covariances, free_to_differ = _covariances(
+        TangentSpace(fitted, shots, frozen=True).home, shots, rates, free, rng
+    )
     kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, free_to_differ, strict=True)])
     # Rotations that act alike on the target add up before they cost.
     turns = Faults(rates * (np.arange(7) < 3)).apply([a[:, :, None] for a in target])
@@ -212,7 +214,8 @@ def _covariances(
     for first in range(0, sites, _BLOCK):
         low, high = max(0, first - 2), min(sites, first + _BLOCK + 2)
         block, widths = scores[7 * low : 7 * high], priors[low:high].ravel()
-        inverse = np.linalg.inv((block @ block.T).astype(float) + [np.diag(widths**-2), np.diag((_LOOSER * widths) ** -2)])
+        ridges = np.stack([np.diag(widths**-2), np.diag((_LOOSER * widths) ** -2)])
+        inverse = np.linalg.inv((block @ block.T).astype(float) + ridges)
         own = np.einsum("nkakb->nkab", inverse.reshape(2, high - low, 7, -1, 7))
         out[:, first : first + _BLOCK] = own[:, first - low :][:, :_BLOCK]
     # One shot in which an error showed is the least that a rate can be known to.

@@ -44,9 +44,9 @@ _KEPT_SCORES = 1e8  # More scores than this are computed twice, to save memory.
 # margin on either side, so that the cost stays linear in the sites.
 _WHOLE, _STRETCH, _MARGIN = 128, 48, 10
 # The measured shots' share of I, by the number of sites. It keeps one very unlikely shot from deciding the
-# step, but shortens the step on every site alike. On a long chain that bias adds up, while the noise
-# averages.
-_OBSERVED = ([50, 90], [0.2, 0.0])
+# step, but shortens the step on every site alike: a share of 0.2 raises an F² of 0.91 by 0.004. On a long
+# chain that bias adds up, while the noise averages.
+_OBSERVED = ([50, 90], [0.05, 0.0])
 _LOOSEST_RATE = 0.02  # The ridge is a prior of this width on each rate, far above any that a gate has.
 _LEAST_RIDGE = 2e-3  # Below this the simulated I is noise.
 _USUAL_RATE = 2e-3  # What a model misses of one rate at 1% gate error. It counts where the ridge hides it.

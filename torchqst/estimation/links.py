@@ -35,7 +35,7 @@ _KEPT = 8  # Of the strongest links, so many for each site.
 _STRONG, _COLLECTIVE = 0.4, 12
 # A site is unexplained if the shots are likelier with this share of them depolarised there.
 _UNEXPLAINED, _GLANCE = 0.25, 4000
-# A squared response has the mean 1. It is held below the first, and directions below the second are faded out.
+# A squared response has the mean 1. It is held below the first, and directions below the second fade out.
 _LARGEST_RESPONSE, _RIDGE = 20.0, 1e-3
 
 
@@ -83,10 +83,16 @@ def faint_links(ansatz: Ansatz, shots: PackedShots, ends: Sequence[int]) -> np.n
 
     network, effects = TangentSpace(ansatz, some).home, some.engine(False).effects
     raw = np.sum(list(Surroundings.each(network, effects, np.arange(len(some)), moments_of)), 0)
-    products, spreads = (raw - raw[:, :, -1:] * raw[:, -1:])[:, :-1, :-1].reshape(2, *[len(ends), -1 + shots.dim**2] * 2)
+    products, spreads = (raw - raw[:, :, -1:] * raw[:, -1:])[:, :-1, :-1].reshape(
+        2, *[len(ends), -1 + shots.dim**2] * 2
+    )
     values, vectors = np.linalg.eigh(np.einsum("kakb->kab", spreads))
     whiten = vectors.conj() / np.sqrt(values.clip(0) + _RIDGE)[:, None]
-    return some.total * np.linalg.norm(np.einsum("jac,jakb,kbd->jkcd", whiten, products, whiten, optimize=True), 2, (2, 3)) ** 2
+    return (
+        some.total
+        * np.linalg.norm(np.einsum("jac,jakb,kbd->jkcd", whiten, products, whiten, optimize=True), 2, (2, 3))
+        ** 2
+    )
 
 
 def find_links(shots: PackedShots, coupling: graphs.Edges, order: Order, triples: bool = True) -> list[Link]:

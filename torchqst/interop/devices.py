@@ -45,6 +45,13 @@ class QiskitDevice:
             disk it is given the job's tag, which is in the circuit's metadata as `torchqst_job`, and returns
             None if no job has it. IBM's hardware needs none.
         process: Whether to measure the circuit as a process, with the inputs that the settings name.
+
+    >>> from qiskit import QuantumCircuit
+    >>> circuit = QuantumCircuit(2)
+    >>> _ = circuit.x(0)
+    >>> from qiskit.primitives import StatevectorSampler
+    >>> qst.QiskitDevice(circuit, StatevectorSampler())(qst.Settings.from_bases(["ZZ"])).tolist()
+    [[1, 0]]
     """
 
     dim, job_shots, process = 2, _JOB_SHOTS, False
@@ -181,6 +188,12 @@ def measurement_circuits(
     Run them with any number of shots, and read the results with `read_shots(results, settings=...)`.
     Each circuit carries its row number, so the results may come in several jobs and in any order. For
     hardware give a `pass_manager`, which compiles once, so that all circuits use the same qubits.
+
+    >>> from qiskit import QuantumCircuit
+    >>> circuit = QuantumCircuit(2)
+    >>> _ = circuit.x(0)
+    >>> len(qst.measurement_circuits(circuit, qst.Settings.from_bases(["XX", "YY", "ZZ"])))
+    3
     """
     prepared, table, circuits = preparation(circuit), read_plan(settings)[0], []
     compiled = _compiled(prepared, pass_manager, process := table.preparations is not None)

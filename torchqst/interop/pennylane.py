@@ -24,6 +24,11 @@ class PennyLaneDevice:
         device: Any PennyLane qubit device that can sample.
         wires: The wires that are sites 0, 1, ... By default those of the device.
         batch_size: The most settings in one execution.
+
+    >>> import pennylane as qml
+    >>> device = qst.PennyLaneDevice(lambda: qml.X(0), qml.device("default.qubit", wires=2))
+    >>> device(qst.Settings.from_bases(["ZZ"])).tolist()
+    [[1, 0]]
     """
 
     dim = 2

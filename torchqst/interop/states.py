@@ -27,6 +27,9 @@ def to_quimb(model: BornMachine) -> Any:
 
     If its bonds are too large in the order of the sites' numbers, it is a `TensorNetworkGenVector` with the
     same names for the sites' indices and tags.
+
+    >>> round(float(qst.to_quimb(qst.named_state("ghz", 6)).entropy(3)), 6)
+    1.0
     """
     quimb, order = require("quimb.tensor", "quimb"), getattr(model, "order", None)
     if order and (model := plain_if_narrow(model)).order:
@@ -42,7 +45,11 @@ def to_quimb(model: BornMachine) -> Any:
 
 
 def to_tenpy(model: BornMachine) -> Any:
-    """A pure model as a finite, canonical TeNPy `MPS` of spins without conserved charges."""
+    """A pure model as a finite, canonical TeNPy `MPS` of spins without conserved charges.
+
+    >>> qst.to_tenpy(qst.named_state("neel", 4)).expectation_value("Sigmaz").round().tolist()
+    [1.0, -1.0, 1.0, -1.0]
+    """
     arrays, networks = _pure_arrays(model, "TeNPy"), require("tenpy.networks", "tenpy")
     if model.dim == 2:
         site = networks.site.SpinHalfSite(conserve=None)
@@ -62,7 +69,11 @@ def to_tenpy(model: BornMachine) -> Any:
 
 
 def to_qiskit(model: BornMachine | Process) -> Any:
-    """A `Statevector`, a `DensityMatrix` or for a process a `Choi`, refused past 2**26 entries."""
+    """A `Statevector`, a `DensityMatrix` or for a process a `Choi`, refused past 2**26 entries.
+
+    >>> qst.to_qiskit(qst.named_state("10", 2)).sample_memory(1).tolist()  # Qiskit writes qubit 0 last.
+    ['01']
+    """
     if isinstance(model, Process):
         return processes.to_choi(model)
     info = require("qiskit.quantum_info", "qiskit")
@@ -83,6 +94,12 @@ def from_foreign(state: Any, *, process: bool = False) -> Any:
 
     With `process`, the `Process` of a Qiskit circuit, gate or channel, or of a qubits' unitary or stack of
     Kraus operators with site 0 first.
+
+    >>> from qiskit import QuantumCircuit
+    >>> circuit = QuantumCircuit(2)
+    >>> _ = circuit.x(0)
+    >>> round(qst.from_foreign(circuit).fidelity(qst.named_state("10", 2)).item(), 6)
+    1.0
     """
     if process:
         dense = isinstance(state, np.ndarray | list)

@@ -72,6 +72,11 @@ def fit(
 
     Returns:
         A `Result`; or with `each`, a dict of them by value.
+
+    >>> state = qst.named_state("cluster", 6)
+    >>> result = qst.fit(qst.simulate(state, 3000))
+    >>> result.report.verdict, result.model.fidelity(state).item() > 0.98
+    ('trusted', True)
     """
     if each is not None:
         passed = {name: value for name, value in locals().items() if name not in ("shots", "where", "each")}

@@ -37,11 +37,6 @@ DEFAULT_MAX_SHOTS = 200_000
 class Tomography:
     """The loop for a laboratory whose own program stays in charge.
 
-        with Tomography(sites=8, fidelity=0.99) as job:
-            while not job.done:
-                job.tell(my_experiment(job.ask()))
-        print(job.result())
-
     Args:
         sites: The number of sites.
         dim: The local dimension q.
@@ -59,6 +54,13 @@ class Tomography:
 
     The other arguments are those of `fit`. Under a `group`, every rank makes every call, and the
     outcomes of rank 0 count.
+
+    >>> state, rng = qst.named_state("bell", 2), np.random.default_rng(0)
+    >>> with qst.Tomography(2, fidelity=0.95, replicas=0) as job:
+    ...     while not job.done:
+    ...         job.tell(qst.simulate(state, bases=job.ask(), seed=rng).outcomes)
+    >>> job.result().report.stopped
+    'reached'
     """
 
     # Set by `run` for a simulation. Only the real fidelity and the simulated device may read it.

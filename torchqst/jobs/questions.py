@@ -32,6 +32,11 @@ def plan(
         fidelity: The F that the lower end of the interval should reach.
         bases: `sphere` or `pauli`. By default `pauli` if the shots so far are labelled so.
         shots_per_setting: How often to measure each setting. By default as the run did, or once.
+
+    >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
+    >>> settings = qst.plan(qst.fit(shots), 0.9999).settings
+    >>> settings.sites, len(settings) > 3000
+    (2, True)
     """
     result = result if isinstance(result, Result) else load_result(result)
     measured, goal = read_measured(result.folder) if result.folder else None, result._checkpoint.goal
@@ -72,6 +77,9 @@ def observe(
         entropy: Adds `renyi2` (sites − 1,), in bits, of the sites before each bond. For a pure model also
             the von Neumann `entropy` (sites − 1,) and the `schmidt` values (sites − 1, bond).
         pairs: Lists of two sites; each gives its `negativity`, and for qubits its `concurrence`.
+
+    >>> round(qst.observe(qst.named_state("bell", 2), pauli="Y0 Y1")["pauli"]["Y0 Y1"]["value"], 6)
+    -1.0
     """
     result = source if isinstance(source, Result) else _result_behind(source)
     model = result.model if result else load_state(source)

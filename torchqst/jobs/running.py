@@ -36,6 +36,9 @@ def run(
         dim: Likewise the local dimension, by default 2.
         **options: The keywords of `Tomography`. With `readout="measure"` the device first calibrates its
             readout, within `max_shots`.
+
+    >>> qst.run(qst.named_state("bell", 2), fidelity=0.95, replicas=0).report.stopped
+    'reached'
     """
     sites = getattr(device, "sites", None) if sites is None else sites
     dim = getattr(device, "dim", 2) if dim is None else dim

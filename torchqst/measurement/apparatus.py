@@ -170,6 +170,9 @@ def estimate_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | N
         prepared: (records, sites) the levels that were prepared.
         read: (records, sites) the levels that were read.
         counts: (records,) how often each record occurred. By default once.
+
+    >>> qst.estimate_readout([[0], [0], [1], [1]], [[0], [1], [0], [1]], [980, 20, 80, 920]).round(2).tolist()
+    [[[0.98, 0.08], [0.02, 0.92]]]
     """
     tally = tally_readout(prepared, read, counts)
     return tally / tally.sum(1, keepdims=True)

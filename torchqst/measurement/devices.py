@@ -140,6 +140,10 @@ def simulate(
         shots_per_setting: How often each setting is measured before the next.
         preparations: What a process's inputs are drawn from, unless the table has its own: `pauli` (the
             default), `four`, `sic`, or kets (inputs, q).
+
+    >>> shots = qst.simulate(qst.named_state("w", 5), 1000, "pauli", shots_per_setting=10)
+    >>> shots.total, shots.sites
+    (1000, 5)
     """
     rng, repeats = np.random.default_rng(seed), check_repeats(shots_per_setting)
     if shots is None and not isinstance(bases, Settings):
@@ -177,6 +181,10 @@ class ShotStream(IterableDataset[Batch]):
             shots are yielded, drawn in bulk, and the loader batches them.
         shots: How many shots a pass holds, over all workers. By default a table's, or no end of them.
         seed: A seed, or a generator to advance in this process.
+
+    >>> stream = qst.ShotStream(qst.named_state("cluster", 4), shots=300)
+    >>> [len(batch.outcomes) for batch in torch.utils.data.DataLoader(stream, batch_size=200)]
+    [200, 100]
     """
 
     def __init__(

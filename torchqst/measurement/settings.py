@@ -30,6 +30,10 @@ class Settings:
         dim: The local dimension q.
         preparations: For a process, the kets (inputs, q) that can be put into a site.
         prepared: (settings, sites) which of them each site gets.
+
+    >>> settings = qst.Settings.from_bases(["XZ", "YY", "ZZ"])
+    >>> settings.unitaries().shape
+    (3, 2, 2, 2)
     """
 
     kind: Literal["bases", "angles", "unitaries"]

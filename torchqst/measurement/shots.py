@@ -37,6 +37,9 @@ class Shots(Dataset[Batch]):
         preparations: For a process, the kets (inputs, q) that can be put into a site.
         prepared: (records, sites) which of them each site got. The table of settings then gets one row for
             each pair of a setting and an input.
+
+    >>> qst.Shots([[0, 0], [1, 1]], qst.Settings.from_bases(["ZZ"]), setting=[0, 0], counts=[51, 49]).total
+    100
     """
 
     # Shots that an earlier release stored have none of these.

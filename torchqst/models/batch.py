@@ -12,6 +12,10 @@ class Batch(NamedTuple):
         outcomes: (..., sites) integers; each picks a row of its site's unitary.
         unitaries: (..., sites, outcomes, q) complex, or (sites, outcomes, q) for one shared setting.
         weights: (...) how often each record occurred.
+
+    >>> batch = qst.Batch(torch.tensor([[0, 1], [1, 1]]), torch.eye(2).expand(2, 2, 2), torch.ones(2))
+    >>> qst.named_state("01", 2)(batch).exp().round().tolist()
+    [1.0, 0.0]
     """
 
     outcomes: torch.Tensor

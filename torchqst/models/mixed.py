@@ -31,6 +31,10 @@ class MixedBornMachine(BornMachine):
         kraus: The starting Kraus dimension.
         white_noise: The starting ε.
         seed: Fixes the starting tensors.
+
+    >>> model = qst.MixedBornMachine(3, kraus=2)
+    >>> round(model.to_dense().trace().real.item(), 4), model.purity().item() < 1
+    (1.0, True)
     """
 
     AXES = ("left", "physical", "kraus", "right")

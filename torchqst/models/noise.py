@@ -27,6 +27,10 @@ def add_noise(
         depolarising: p in (1 − p)ρ + p·I/q.
         dephasing: p in (1 − p)ρ + p·diag(ρ), so coherences shrink by 1 − p.
         damping: The probability that a level above 0 decays to level 0.
+
+    >>> state = qst.named_state("bell", 2)
+    >>> round(qst.add_noise(state, white=0.2).fidelity(state).item() ** 2, 3)
+    0.85
     """
     rates = {"white noise": white, "depolarising": depolarising, "dephasing": dephasing, "damping": damping}
     for name, rate in rates.items():

@@ -26,6 +26,10 @@ class Process(nn.Module):
 
     Args:
         choi: That state on 2·N sites, of which site 2k is the input of site k and site 2k + 1 its output.
+
+    >>> flip = qst.from_foreign(np.array([[0, 1], [1, 0]]), process=True)
+    >>> flip.transfer_matrix().diagonal().round().tolist()
+    [1.0, 1.0, -1.0, -1.0]
     """
 
     def __init__(self, choi: BornMachine) -> None:

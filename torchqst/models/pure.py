@@ -24,6 +24,12 @@ class MPSBornMachine(BornMachine):
         dim: The local dimension q.
         bond: The starting bond dimension, lowered near the ends.
         seed: Fixes the starting tensors.
+
+    >>> model = qst.MPSBornMachine(6, bond=4)
+    >>> model.bond_dimensions
+    [2, 4, 4, 4, 2]
+    >>> model(qst.simulate(model, 100)[:]).shape
+    torch.Size([100])
     """
 
     AXES = ("left", "physical", "right")

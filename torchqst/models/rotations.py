@@ -53,6 +53,10 @@ class LocalUnitary(ComplexModule):
         angles: (..., sites, 2) holding (θ, φ).
         dim: The local dimension q = 2S + 1.
         learnable: Whether `angles` is a parameter rather than a buffer.
+
+    >>> layer = qst.LocalUnitary(torch.zeros(4, 2), learnable=True)
+    >>> layer.matrices().shape
+    torch.Size([4, 2, 2])
     """
 
     angles: torch.Tensor

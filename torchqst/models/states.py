@@ -45,6 +45,9 @@ def named_state(
     | `bell` or `phi+`, `phi-`, `psi+`, `psi-` | 00 + 11, 00 − 11, 01 + 10 and 01 − 10 |
     | A string such as `0110` or `0+-` | That product state, site 0 first |
     | `graph:0-1,1-2` | CZ along these edges of + on every site |
+
+    >>> qst.named_state("psi+", 2).to_dense().abs().square().round(decimals=2).tolist()
+    [0.0, 0.5, 0.5, 0.0]
     """
     key = name.lower()
     if not is_name(key):

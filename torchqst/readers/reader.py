@@ -57,6 +57,10 @@ def read_shots(
         settings: What was measured, for results that do not say: a table or a settings file.
         where: The rows to keep, as {column: value} or texts such as `"herald=1"`. The value `*`
             pools a column on purpose. One experiment of a batch is its `child`, counted from 0.
+
+    >>> shots = qst.read_shots({"XZ": {"01": 60}}, qubit0="right")
+    >>> shots.settings.bases().tolist(), shots.outcomes.tolist()
+    (['ZX'], [[1, 0]])
     """
     for name, value, choices in (
         ("format", format, tuple(FORMATS)),
@@ -119,7 +123,12 @@ def read_shots(
 
 
 def read_settings(settings: Settings | PathLike) -> Settings:
-    """A table of settings, or that of a file: the project's, RandomMeas.jl's, or a CSV with repetitions."""
+    """A table of settings, or that of a file: the project's, RandomMeas.jl's, or a CSV with repetitions.
+
+    >>> qst.write_shots(qst.Settings.from_bases(["XZ", "YY"]), "plan.csv")
+    >>> qst.read_settings("plan.csv").bases().tolist()
+    ['XZ', 'YY']
+    """
     table, repetitions = read_plan(settings)
     return table if (repetitions == 1).all() else table.repeated(repetitions)
 

@@ -22,7 +22,11 @@ _VISIBLE = 0.05  # Smaller values would be drawn as a flat line.
 
 
 def plot(result: Result) -> Figure:
-    """Convergence, bonds and entropy, local observables against the target, and a correlation map."""
+    """Convergence, bonds and entropy, local observables against the target, and a correlation map.
+
+    >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
+    >>> qst.plot(qst.fit(shots, target="bell")).savefig("bell.png")
+    """
     figure = Figure((11, 7.5), layout="constrained")
     for axes, draw in zip(figure.subplots(2, 2).flat, panels(result).values(), strict=True):
         draw(axes)

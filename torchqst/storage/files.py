@@ -62,7 +62,13 @@ def write_archive(path: PathLike, arrays: dict[str, Any]) -> None:
 
 
 def write_shots(shots: Shots | Settings, path: PathLike) -> None:
-    """Write shots, or a table of settings to measure, as a `.npz` file; or as a table to a `.csv` name."""
+    """Write shots, or a table of settings to measure, as a `.npz` file; or as a table to a `.csv` name.
+
+    >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
+    >>> qst.write_shots(shots, "bell.csv")
+    >>> qst.read_shots("bell.csv").total
+    3000
+    """
     if os.fspath(path).lower().endswith(".csv"):
         with naming(path):
             text = as_table(shots)
@@ -96,7 +102,12 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
 
 
 def save_model(model: BornMachine | Process, path: PathLike) -> None:
-    """Write a state or a process as a `.npz` file: normalised, with right isometries after site 0."""
+    """Write a state or a process as a `.npz` file: normalised, with right isometries after site 0.
+
+    >>> qst.save_model(qst.named_state("ghz", 3), "ghz.npz")
+    >>> np.load("ghz.npz")["site_1"].shape
+    (2, 2, 2)
+    """
     marks, model = (
         ({"process": True, "format_version": FORMAT_VERSION}, model.choi)
         if isinstance(model, Process)
@@ -111,7 +122,12 @@ def save_model(model: BornMachine | Process, path: PathLike) -> None:
 
 
 def load_model(path: PathLike) -> Any:
-    """The pure state, mixed state or process in a model file."""
+    """The pure state, mixed state or process in a model file.
+
+    >>> qst.save_model(qst.named_state("ghz", 5), "ghz.npz")
+    >>> qst.load_model("ghz.npz").bond_dimensions
+    [2, 2, 2, 2]
+    """
     with naming(path):
         names = {key for key in archive_keys(path) if re.fullmatch(r"site_[0-9]+", key)}
         arrays = read_archive(path, [*names, "white_noise", "order", "process", "format_version"])

@@ -205,7 +205,13 @@ def read_state(folder: Path, name: str) -> Any:
 
 
 def load_result(folder: PathLike) -> Result:
-    """The result that `fit` or `run` wrote to a folder, with the shots it was fitted to."""
+    """The result that `fit` or `run` wrote to a folder, with the shots it was fitted to.
+
+    >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
+    >>> result = qst.fit(shots, out="bell")
+    >>> qst.load_result("bell").report == result.report
+    True
+    """
     path = Path(folder)
     state = read_checkpoint(path)
     if state is None or state.report is None:

@@ -114,6 +114,11 @@ class Result:
         shots: The shots it was fitted to. None after a fit that shared them among ranks.
         target: The state it was compared with, if any.
         folder: Where the files were written, if anywhere.
+
+    >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
+    >>> result = qst.fit(shots)
+    >>> result.model.bond_dimensions, result.shots.total
+    ([2], 3000)
     """
 
     model: Any

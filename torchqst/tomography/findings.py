@@ -38,7 +38,13 @@ class Step:
 
 @dataclass(frozen=True)
 class Report:
-    """The findings of a fit or a run, as in `report.json`. `docs/formats.md` describes each field."""
+    """The findings of a fit or a run, as in `report.json`. `docs/formats.md` describes each field.
+
+    >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
+    >>> report = qst.fit(shots, target="bell").report
+    >>> report.verdict, report.target.low > 0.95
+    ('trusted', True)
+    """
 
     sites: int
     dim: int

@@ -164,7 +164,7 @@ def _sifted(prepare: Callable[[Order], Problem], best: Ordered) -> Ordered:
 
 
 def _proposals(problem: Problem, ansatz: Ansatz) -> Iterator[tuple[list[int], chain.Chain]]:
-    """The places in an order that may be better, and the state in it. The user's order is not left lightly."""
+    """Orders that may be better, each with the state in it. The user's order is not left lightly."""
     shots, given = problem.schedule.shots, problem.order is None
     if given and max(chain.bonds(ansatz.core)) <= shots.dim:
         return

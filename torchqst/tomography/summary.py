@@ -25,7 +25,8 @@ from torchqst.training.wide import affordable, fits_in_memory
 
 _VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gives as much.
 _INPUT_ERRORS = (
-    "Errors in the preparation of the inputs count as the process's, and so does readout error that is not given."
+    "Errors in the preparation of the inputs count as the process's, and so does readout error that is "
+    "not given."
 )
 _CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
 

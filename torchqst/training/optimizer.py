@@ -47,6 +47,12 @@ class TwoSiteSweep(torch.optim.Optimizer):
         max_bond: Keep at most this many, likewise.
         cutoff: Drop singular values below this share of the largest. By default, drop those that shot
             noise could give.
+
+    >>> state, model = qst.named_state("cluster", 4), qst.MPSBornMachine(4)
+    >>> optimizer = qst.TwoSiteSweep(model, qst.simulate(state, 2000))
+    >>> losses = [optimizer.step() for _ in range(12)]
+    >>> model.fidelity(state).item() > 0.98
+    True
     """
 
     def __init__(
