@@ -88,6 +88,23 @@ def test_stored_folders_open_whole(cli, version, job):
     assert cli(f"observe {job} --pauli Z0")["pauli"]["Z0"]["error"] > 0
 
 
+@pytest.mark.parametrize("job", ["ordered", "process", "calibrated", "photons", "repeated"])
+def test_what_version_2_adds_opens_whole(job):
+    shutil.copytree(STORED / "v2" / job, job)
+    written, result = json.loads(Path(job, "report.json").read_text()), qst.load_result(job)
+    assert qst.Report.from_dict(written) == result.report
+    assert qst.load_model(f"{job}/model.npz").fidelity(result.model).item() == pytest.approx(1)
+    qst.write_shots(result.shots, "again.npz")
+    stored, again = np.load(f"{job}/shots.npz"), np.load("again.npz")
+    assert set(stored) <= set(again)
+    assert all(np.allclose(stored[key], again[key]) for key in set(stored) - {"bases", "setting"})
+    assert np.array_equal(stored["bases"][stored["setting"]], again["bases"][again["setting"]])
+    if job in ("ordered", "process", "repeated"):
+        batch = result.shots[:]
+        nll = -(batch.weights * result.model(batch)).sum() / batch.weights.sum()
+        assert nll.item() == pytest.approx(written["nll"], abs=1e-2 if job == "process" else 1e-5)
+
+
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_stored_run_resumes(cli, version):
     shutil.copytree(STORED / version / "run", "run")

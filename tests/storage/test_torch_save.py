@@ -1,4 +1,4 @@
-"""Whole objects that the first release wrote with `torch.save`, beside the values that it gave for them."""
+"""Whole objects that releases wrote with `torch.save`, beside the values that they gave for them."""
 
 from pathlib import Path
 
@@ -10,14 +10,23 @@ import torchqst as qst
 STATE = qst.named_state("random", 4, seed=3)
 
 
-def load(name):
-    return torch.load(Path(__file__).parents[1] / f"stored/v1/torch/{name}.pt", weights_only=False)
+def load(name, version=1):
+    return torch.load(Path(__file__).parents[1] / f"stored/v{version}/torch/{name}.pt", weights_only=False)
 
 
 def test_models():
     stored = load("models")
     for model, expected in zip(stored["models"], stored["log_probabilities"], strict=True):
         assert torch.allclose(model(stored["batch"]), expected, atol=1e-5)
+
+
+def test_an_ordered_model_and_a_process():
+    stored = load("models", 2)
+    for model, batch, expected in zip(
+        stored["models"], stored["batches"], stored["log_probabilities"], strict=True
+    ):
+        assert torch.allclose(model(batch), expected, atol=1e-5)
+    assert [str(report).split(":")[0] for report in stored["reports"]] == ["Your state", "Your process"]
 
 
 def test_datasets():

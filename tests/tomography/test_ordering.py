@@ -52,6 +52,15 @@ def test_a_shuffled_chain_is_found_and_given_back_in_the_users_order(rng, kind):
     assert qst.load_result("fit").report.order == result.report.order != tuple(range(sites))
 
 
+def test_weakly_linked_pieces_of_a_chain_are_joined(rng):
+    state = qst.named_state("random", 16, seed=1)
+    result = qst.fit(shuffled_shots(state, numbers := rng.permutation(16), 20_000))
+    vector = dense.vector(state.arrays()).reshape([2] * 16).transpose(np.argsort(numbers)).ravel()
+    assert (result.report.verdict, max(result.report.bond_dimensions)) == ("trusted", 2)
+    loss = 1 - abs(np.vdot(vector, result.model.to_dense().numpy(force=True))) ** 2
+    assert loss < dense.shot_noise(59, 20_000)
+
+
 def test_shots_in_a_good_order_give_what_the_given_order_gives():
     shots = qst.simulate(qst.add_noise(qst.named_state("random", 8, bond=3), depolarising=0.03), 6000)
     auto, given = (qst.fit(shots, order=order).report for order in ("auto", "given"))
