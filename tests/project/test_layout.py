@@ -55,12 +55,15 @@ def blocks(page):
 @pytest.mark.parametrize(
     "page", [pytest.param(p, id=p.name, marks=[needs_shared] * (p.name == "ions.md")) for p in PAGES]
 )
-def test_the_examples_run(page):
+def test_the_examples_run(page, capsys):
     """`python` and `console` blocks run in order. Commands in `sh` blocks need the reader's own files."""
-    for library in {"libraries.md": ("qiskit", "pennylane", "quimb", "tenpy")}.get(page.name, ()):
+    for library in re.findall(r"^(?:from|import) (qiskit\w*|pennylane)", page.read_text(), re.M):
+        pytest.importorskip(library)
+    for library in ("quimb", "tenpy") * (page.name == "libraries.md"):
         pytest.importorskip(library)
     if page.name == "ions.md":
         Path("ions10").symlink_to(SHARED / "data/ions10")
+    Path("docs").symlink_to(ROOT / "docs")
     names = {}
     for language, code in blocks(page):
         if language == "python":
@@ -70,8 +73,20 @@ def test_the_examples_run(page):
                 assert main(shlex.split(line, comments=True)) == 0, line
             elif language == "sh":
                 assert parser().parse_args(shlex.split(line, comments=True)).command
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-        assert (page.parent / link).exists(), link
+        # Last digits differ between kinds of CPU.
+        printed, shown = (re.sub(r"(?<=\.\d)\d+", "", text) for text in (capsys.readouterr().out, code))
+        for line in shown.splitlines() * (language == "console"):
+            assert line.startswith(("$", "...")) or line in printed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_names_of_code_lead_somewhere(page):
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        assert (other := page.parent / (link or page.name)).exists(), link
+        titles = re.findall(r"^#+ (.*)", other.read_text(), re.M) if anchor else ()
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+    for file, name in re.findall(r"`(\w+/\w+\.py):(\w+)`", page.read_text()):
+        assert f"def {name}(" in (ROOT / "torchqst" / file).read_text()
 
 
 @pytest.mark.parametrize("name", qst.__all__)
