@@ -7,6 +7,6 @@ if __name__ == "__main__":
     others = circuits.gates, few.few, faults.faults, repetition.repetition, hardware.aer, hardware.kills
     main(
         __doc__,
-        (*calibration.STUDIES, *others, orders.shuffled, orders.heavy_hex, *processes.STUDIES),
+        (*calibration.STUDIES, *others, orders.shuffled, orders.chips, *processes.STUDIES),
         "calibrate",
     )

@@ -156,21 +156,33 @@ def noisy_trial(seed: int, edges: list[Any], shots: int) -> Row:
         "found": found and found.fidelity_squared,
         "width": found and found.high**2 - found.low**2,
         "covered": bool(found and found.low**2 <= square <= found.high**2),
-        "trusted": report.verdict == "trusted",
+        "verdict": ", ".join(report.causes) or report.verdict,
         "bond": max(report.bond_dimensions),
         "seconds": report.seconds,
     }
 
 
-def heavy_hex(pool: Pool) -> None:
-    """A shuffled graph state on 27 qubits, with 1% depolarising noise after each gate and 100,000 shots."""
-    got = pool.repeat(noisy_trial, 4, edges=HEAVY_HEX, shots=100_000)
-    means = (f"{np.mean(got[key]):.3f}" for key in ("true", "found", "width"))
-    row = [
-        count(got["trusted"]),
-        count(got["covered"]),
-        *means,
-        got["bond"].max(),
-        f"{got['seconds'].max():.0f}",
+def chips(pool: Pool) -> None:
+    """Shuffled graph states with their coupling, and 1% depolarising noise after each gate."""
+
+    def row(label: str, edges: list[Any], shots: int, seeds: int) -> list[Any]:
+        got = pool.repeat(noisy_trial, seeds, edges=edges, shots=shots)
+        means = (f"{np.mean(got[key]):.3f}" for key in ("true", "found", "width"))
+        ends = ", ".join(f"`{verdict}`" for verdict in np.unique(got["verdict"]))
+        return [
+            label,
+            f"{shots:,}",
+            ends,
+            count(got["covered"]),
+            *means,
+            got["bond"].max(),
+            f"{got['seconds'].max():.0f}",
+        ]
+
+    cases = [
+        ("Heavy-hex, 27 qubits", HEAVY_HEX, 100_000, 4),
+        ("Grid of 7 by 7", grid(7, 7), 200_000, 1),
+        ("Grid of 4 by 8", grid(4, 8), 400_000, 1),
     ]
-    table(["Trusted", "`target` covers", "True F²", "Mean F² found", "Width", "Bond", "Most seconds"], [row])
+    header = ["Graph", "Shots", "Verdict or cause", "`target` covers", "True F²", "F² found", "Width", "Bond"]
+    table([*header, "Most seconds"], itertools.starmap(row, cases))

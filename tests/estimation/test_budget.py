@@ -47,6 +47,18 @@ def test_faults_are_found_with_their_kinds():
     assert sorted(order, key=page[page.index("<h1>") :].index) == order
 
 
+def test_sites_whose_errors_act_alike_are_named_together():
+    # On a cluster state, Z on site 1 acts as X on site 0, and likewise at the other end.
+    faults = {1: with_paulis(0, 0, 0.15), 4: turned(0.6, np.array([0, 0, 1.0]))}
+    shots = qst.simulate(spoilt(qst.named_state("cluster", 6), faults), 10_000, "pauli")
+    budget = qst.fit(shots, target="cluster").report.budget
+    assert [phrase[:22] for phrase in budget.culprits(None)] == [
+        "sites 0 and 1 together",
+        "sites 4 and 5 together",
+    ]
+    assert budget.dephasing > 0.12 and budget.rotation > 0.06 and budget.depolarising < 0.02
+
+
 def test_a_faultless_state_accuses_no_site():
     report = qst.fit(qst.simulate(qst.named_state("plain-w", 5), 5000), target="plain-w").report
     assert not any(fault.kind for fault in report.budget.sites) and max(report.site_errors) < 0.01
@@ -58,11 +70,9 @@ def test_a_faultless_state_accuses_no_site():
 )
 def test_another_convention_of_the_target_is_pointed_out(target, words):
     shots = qst.read_shots(draw_counts(100), qubit0="left")
-    said = [
-        reason
-        for reason in qst.fit(shots, target=target, model="pure").report.reasons
-        if "far better" in reason
-    ]
+    report = qst.fit(shots, target=target, model="pure").report
+    said = [reason for reason in report.reasons if "far better" in reason]
+    assert ("far better" in str(report).splitlines()[1]) == bool(words)
     assert [words in reason for reason in said] == [True] * bool(words)
     if "order" in words:
         assert (

@@ -82,7 +82,8 @@ def test_the_examples_run(page, capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_names_of_code_lead_somewhere(page):
     for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        assert (other := page.parent / (link or page.name)).exists(), link
+        other = page.parent / (link or page.name)
+        assert other.exists(), link
         titles = re.findall(r"^#+ (.*)", other.read_text(), re.M) if anchor else ()
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
     for file, name in re.findall(r"`(\w+/\w+\.py):(\w+)`", page.read_text()):

@@ -180,6 +180,7 @@ def test_projectors_with_times_and_accidentals(tmp_path, rng):
         save(tmp_path, lines("alice,bob,coincidences,duration (s),accidentals", rows)), letters="R=Y"
     )
     assert_near(qst.fit(shots, target=PAIR, out="fit").report, 0.925)
+    assert "H = (1, 0), R = (0.71, 0.71i), V = (0, 1)" in " ".join(shots.notes)
     assert np.array_equal(qst.load_result("fit").shots.exposure, shots.exposure)
 
 

@@ -55,7 +55,12 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
 
     run = command("run", "measure a simulated state until a fidelity is reached", "DIR")
-    run.add_argument("--fidelity", type=float, metavar="F", help="the F to reach (default: 0.995)")
+    run.add_argument(
+        "--fidelity",
+        type=float,
+        metavar="F",
+        help="the F between the model and the measured state at which to stop (default: 0.995)",
+    )
     run.add_argument("--max-shots", type=int, metavar="V", help="stop here at the latest (default: 200000)")
     run.add_argument("--bases", choices=(*_BASES, "adaptive"), help="what to measure (default: sphere)")
     run.add_argument("--batch", type=int, metavar="V", help="constant batches (default: they grow)")
@@ -73,8 +78,18 @@ def parser() -> argparse.ArgumentParser:
 
     plan = command("plan", "say how many more shots are needed, and choose their settings", "settings file")
     plan.add_argument("folder", metavar="DIR", help="what fit or run wrote")
-    plan.add_argument("--fidelity", type=float, metavar="F", required=True, help="the F to reach")
-    plan.add_argument("--bases", choices=_BASES[:2], help="default: pauli if the shots so far are")
+    plan.add_argument(
+        "--fidelity",
+        type=float,
+        metavar="F",
+        required=True,
+        help="the F between the model and the measured state to reach",
+    )
+    plan.add_argument(
+        "--bases",
+        choices=_BASES[:2],
+        help="what to measure (default: pauli if the shots so far are in Pauli bases)",
+    )
     _seed(plan)
 
     for sub in (run, simulate, plan):
@@ -124,7 +139,7 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
     add(
         "--model",
         choices=("auto", "pure", "mixed"),
-        help="default: auto, the simplest that explains the shots",
+        help="the kind of state to fit (default: auto, the simplest that explains the shots)",
     )
     add("--target", metavar="STATE", help=f"report the fidelity to {_STATE}")
     add(
@@ -136,7 +151,7 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
     add(
         "--order",
         metavar="ORDER",
-        help="of the sites along the chain: auto, given, or a list such as 3,0,1,2 (default: auto)",
+        help="the order of the sites along the chain: auto, given, or a list such as 3,0,1,2 (default: auto)",
     )
     add(
         "--coupling",
@@ -148,14 +163,14 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
         "--replicas",
         type=int,
         metavar="K",
-        help=f"for the paper's estimate; 0 skips it (default: {replicas})",
+        help=f"simulated repetitions, for a second estimate of the error; 0 skips it (default: {replicas})",
     )
     add("--torch-device", metavar="NAME", help="where the sums over shots run (default: cpu)")
     add(
         "--memory",
         type=_size,
         metavar="SIZE",
-        help="for caches, such as 4GB (default: a quarter of what is free)",
+        help="the memory for caches, such as 4GB (default: a quarter of what is free)",
     )
 
 

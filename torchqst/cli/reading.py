@@ -40,7 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser, resumable: bool = False) -> N
     group.add_argument(
         "--letters",
         metavar="TEXT",
-        help="your own basis letters, such as 'H=Z L=-Y A=1.571,0.785', or a .npz file of unitaries",
+        help="your own basis letters, such as 'H=Z A=1.571,0.785', or a .npz file of unitaries. For photons, "
+        "R=Y says that R is (H + iV)/sqrt 2, and R=-Y that it is (H - iV)/sqrt 2",
     )
     group.add_argument("--settings", metavar="FILE", help="what was measured, for results that do not say")
     group.add_argument(

@@ -5,7 +5,9 @@ noise. That fit is a figure about the target, and changes nothing else. Its site
 fault is not charged to the neighbours whose correlations it spoils.
 """
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,6 +33,9 @@ _CLEAR, _LEAST_LOSS = 3.5, 0.003  # A site is named from so many standard errors
 # What the shots cannot tell apart may be shared otherwise: angles this far, and rates by this share.
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
 _LOOSER = 8  # A prior this many times wider holds nothing.
+_IMITATED = 3  # Errors on other sites imitate a site's if they make its standard error so many times larger.
+_SPELT = 6  # The most sites of a group that are listed.
+_TURNED = 6  # Standard errors from which a rotation is worth undoing.
 _ISOTROPIC = 2.5  # Standard errors within which three Pauli rates count as one depolarising rate.
 
 
@@ -43,6 +48,7 @@ class SiteFault:
         kind: The largest of `KINDS` in it, or None if the loss could be chance.
         rotation: The vector θ, in radians, of the rotation exp(−i·θ·σ/2) that the qubit has had too many.
         rotation_error: The standard error of its angle.
+        shared: Whether the loss is real, but may belong to another site whose errors act alike on the target.
     """
 
     site: int
@@ -51,14 +57,21 @@ class SiteFault:
     kind: str | None
     rotation: tuple[float, float, float]
     rotation_error: float
+    shared: bool = False
+
+    @property
+    def turned(self) -> bool:
+        """Whether its rotation is clear enough to be worth undoing."""
+        return math.hypot(*self.rotation) > _TURNED * self.rotation_error
 
     def __str__(self) -> str:
         text = f"site {self.site} costs {self.loss:.3f} ± {self.error:.3f}"
-        if self.kind != "rotation":
-            return f"{text}, mostly by {self.kind}" if self.kind else text
-        angle = math.hypot(*self.rotation)
+        text += f", mostly by {self.kind}" if self.kind and self.kind != "rotation" else ""
+        if self.kind != "rotation" and not self.turned:
+            return text
+        angle, share = math.hypot(*self.rotation), ", mostly" if self.kind == "rotation" else ", and partly"
         axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in self.rotation)
-        return f"{text}, mostly by a rotation of {angle:.3f} ± {self.rotation_error:.3f} rad about ({axis})"
+        return f"{text}{share} by a rotation of {angle:.3f} ± {self.rotation_error:.3f} rad about ({axis})"
 
 
 @dataclass(frozen=True)
@@ -78,6 +91,20 @@ class Budget:
         names = "rotations of single qubits", "dephasing", "decay", "depolarising noise"
         others = {"errors on several qubits at once": self.correlated, "white noise": self.white}
         return {name: getattr(self, kind) for name, kind in zip(names, KINDS, strict=True)} | others
+
+    def culprits(self, order: Sequence[int] | None) -> list[str]:
+        """Phrases on named sites, and on neighbours along `order` that share a loss. Worst first."""
+        found = [(fault.loss, str(fault)) for fault in self.sites if fault.kind]
+        along = (self.sites[site] for site in order or range(len(self.sites)))
+        for shared, run in itertools.groupby(along, lambda fault: fault.shared):
+            if shared and len(group := sorted(run, key=lambda fault: fault.site)) > 1:
+                *first, last = (str(fault.site) for fault in group)
+                who = f"sites {', '.join(first)} and {last}" if len(first) < _SPELT else f"{len(group)} sites"
+                loss = sum(fault.loss for fault in group)
+                found.append(
+                    (loss, f"{who} together cost {loss:.3f}, by errors that act alike on the target")
+                )
+        return [phrase for _, phrase in sorted(found, reverse=True)]
 
 
 def nothing_lost(sites: int, most: float) -> Budget:
@@ -107,10 +134,8 @@ def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.
     bloch = np.einsum(
         "nst,ats->na", Observables([a[:, :, None] for a in target], 0).single_sites(), SIGMA[1:]
     ).real
-    covariances, free_to_differ = _covariances(
-        TangentSpace(fitted, shots, frozen=True).home, shots, rates, free, rng
-    )
-    kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, free_to_differ, strict=True)])
+    covariances, room = _uncertainty(TangentSpace(fitted, shots, frozen=True).home, shots, rates, free, rng)
+    kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, covariances[:, 1], room, strict=True)])
     # Rotations that act alike on the target add up before they cost.
     turns = Faults(rates * (np.arange(7) < 3)).apply([a[:, :, None] for a in target])
     together = -chain.log_fidelity_squared([a[:, :, 0] for a in turns], target)
@@ -144,30 +169,38 @@ def _losses(rates: np.ndarray, bloch: np.ndarray) -> np.ndarray:
     return -np.log1p(-losses.clip(max=0.999))
 
 
-def _by_kind(rates: np.ndarray, bloch: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _by_kind(rates: np.ndarray, bloch: np.ndarray, covariance: np.ndarray, room: np.ndarray) -> np.ndarray:
     """(4,) a qubit's −ln F² by `KINDS`. Depolarising noise is what its three Pauli rates have in common."""
     losses, paulis = _losses(rates, bloch), rates[3:6]
     differences = np.array([[1, -1, 0, 0], [0, 1, -1, 0], [0, 0, 0, 1]])
     gap = differences @ rates[3:]
     spread = differences @ covariance[3:, 3:] @ differences.T
-    if gap @ np.linalg.solve(spread, gap) < 1.5 * _ISOTROPIC**2:
+    # A rate that the shots leave open could equal the others, but is no depolarising noise if those are 0.
+    if (
+        gap @ np.linalg.solve(spread, gap) < 1.5 * _ISOTROPIC**2
+        and paulis.mean() < 2 * (rates + room)[3:6].min()
+    ):
         return np.array([losses[0], 0, 0, losses[1:].sum()])
     common = losses[1:4] @ (paulis.min() / (paulis + 1e-12))
     return np.array([losses[0], losses[1:4].sum() - common, losses[4], common])
 
 
 def _fault(
-    site: int, rates: np.ndarray, bloch: np.ndarray, covariance: np.ndarray, kinds: np.ndarray, scale: float
+    site: int, rates: np.ndarray, bloch: np.ndarray, covariances: np.ndarray, kinds: np.ndarray, scale: float
 ) -> SiteFault:
     slopes = np.array(
         [(_losses(rates + step, bloch) - _losses(rates, bloch)).sum() / 1e-6 for step in 1e-6 * np.eye(7)]
     )
     # A rotation costs the square of its angle, so even one of 0 has an error.
-    error = math.hypot(
-        math.sqrt(slopes @ covariance @ slopes),
-        np.trace(covariance[:3, :3] @ (np.eye(3) - np.outer(bloch, bloch))) / 6,
+    error, _, alone = (
+        math.hypot(
+            math.sqrt(slopes @ c @ slopes), np.trace(c[:3, :3] @ (np.eye(3) - np.outer(bloch, bloch))) / 6
+        )
+        for c in covariances
     )
-    named = kinds.sum() > _CLEAR * error and scale * kinds.sum() > _LEAST_LOSS
+    named, real = (
+        kinds.sum() > _CLEAR * each and scale * kinds.sum() > _LEAST_LOSS for each in (error, alone)
+    )
     angle = float(np.linalg.norm(rates[:3])) + 1e-12
     axis, (x, y, z) = (
         rates[:3] / angle,
@@ -179,7 +212,8 @@ def _fault(
         scale * error,
         KINDS[kinds.argmax()] if named else None,
         (x, y, z),
-        math.sqrt(axis @ covariance[:3, :3] @ axis),
+        math.sqrt(axis @ covariances[0, :3, :3] @ axis),
+        bool(real and not named and error > _IMITATED * alone),
     )
 
 
@@ -193,33 +227,40 @@ def _generators() -> np.ndarray:
     return np.einsum("ast,jbts->jab", basis, np.array(changes)).real
 
 
-def _covariances(
+def _uncertainty(
     state: Network, shots: PackedShots, rates: np.ndarray, free: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """(2, sites, 7, 7) of each qubit's rates with all others free, from the scatter of the shots' scores.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Covariances (sites, 3, 7, 7) of each qubit's rates, and how far (sites, 7) a rate at 0 could rise.
 
-    The first holds what the shots leave open to its prior. The second does not, and tells kinds apart.
+    In the first covariance, all other rates are free, and what the shots leave open is held to its prior.
+    The second has no such prior, and tells kinds apart. In the third, the other sites' rates are known.
     """
     sites, some = (
         shots.sites,
         shots.sample(int(max(_LEAST_RECORDS, _SCORED / shots.sites)), rng, everywhere=True),
     )
-    scores = _scores(state, some) * np.sqrt(some.counts * shots.total / some.total, dtype=np.float32)
+    roots = np.sqrt(some.counts * shots.total / some.total, dtype=np.float32)
+    scores = _scores(state, some) * roots
     scores[~free.repeat(7)] = 0
+    # An error that never showed costs likelihood in proportion to its rate, which no covariance describes.
+    falling = -scores @ roots - _CLEAR * np.linalg.norm(scores, axis=1) * math.sqrt(shots.total / some.total)
+    room = (_CLEAR**2 / 2 / falling.clip(1.0)).reshape(sites, 7)
     nearby = np.convolve(rates[:, 3:].sum(1), np.ones(3), "full")[1:-1]
     priors = np.column_stack(
         [np.full((sites, 3), _ANGLE_PRIOR), np.tile(_RATE_PRIOR * nearby + 1e-3, (4, 1)).T]
     )
-    out = np.empty((2, sites, 7, 7))
+    out = np.empty((3, sites, 7, 7))
     for first in range(0, sites, _BLOCK):
         low, high = max(0, first - 2), min(sites, first + _BLOCK + 2)
         block, widths = scores[7 * low : 7 * high], priors[low:high].ravel()
         ridges = np.stack([np.diag(widths**-2), np.diag((_LOOSER * widths) ** -2)])
-        inverse = np.linalg.inv((block @ block.T).astype(float) + ridges)
-        own = np.einsum("nkakb->nkab", inverse.reshape(2, high - low, 7, -1, 7))
+        information = (block @ block.T).astype(float) + ridges
+        matrices = np.concatenate([np.linalg.inv(information), information[:1]])
+        own = np.einsum("nkakb->nkab", matrices.reshape(3, high - low, 7, -1, 7))
+        own[2] = np.linalg.inv(own[2])
         out[:, first : first + _BLOCK] = own[:, first - low :][:, :_BLOCK]
     # One shot in which an error showed is the least that a rate can be known to.
-    return out + np.diag([0, 0, 0, 1, 1, 1, 1]) * (3 / shots.total) ** 2
+    return out.swapaxes(0, 1) + np.diag([0, 0, 0, 1, 1, 1, 1]) * (3 / shots.total) ** 2, room
 
 
 def _scores(state: Network, shots: PackedShots) -> np.ndarray:

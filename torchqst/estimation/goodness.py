@@ -10,7 +10,7 @@ from scipy import sparse, special
 from torchqst.estimation.assessment import Finding
 from torchqst.estimation.consistency import Inconsistency
 from torchqst.estimation.design import Design
-from torchqst.estimation.intervals import GoodnessOfFit
+from torchqst.estimation.intervals import DEVIANCE, GoodnessOfFit
 from torchqst.estimation.scores import Surroundings
 from torchqst.likelihood.listed import every_outcome
 from torchqst.likelihood.packed import PackedShots
@@ -94,6 +94,8 @@ def examine(
             "probability do this. Check for two bases that are swapped, or one with the wrong sign, on some "
             "of the sites."
         )
+        if counts and counts.exposure is not None:
+            reason += " For projectors, check too that each row's integration time and accidentals are given."
         return Inconsistency(listed, Finding("unexplained", reason), size), 0.0
     return compared or Inconsistency(listed or drift or UNTESTED.test), 0.0
 
@@ -200,7 +202,7 @@ def deviance(ansatz: Ansatz, shots: Shots, packed: PackedShots) -> GoodnessOfFit
     first, second = (
         np.interp(np.log(means + 1e-12), np.log(grid), (chances * terms**n).sum(0)) for n in (1, 2)
     )
-    method = "the deviance of the counts from the model"
+    method = DEVIANCE
     return GoodnessOfFit.of(
         statistic, max(first.sum() - totals, 1), max(np.sum(second - first**2), 2), method
     )

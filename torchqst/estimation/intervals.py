@@ -15,6 +15,7 @@ _EXCESS, _EXCESS_SLOPE, _MOST_EXCESS = 0.03, 1.2, 0.2
 MIXED_MEASURE = "the Hilbert–Schmidt fidelity F² = 2·Tr ρσ / (Tr ρ² + Tr σ²)"
 NINETY = 1.645  # Standard errors on either side of a 90% interval.
 _FALSE_ALARMS = 5e-4  # The p-value below which a test of fit fails. Four tests then accuse 1 in 500.
+DEVIANCE = "the deviance of the counts from the model"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class GoodnessOfFit:
 
     def __str__(self) -> str:
         chance = f"p = {self.p_value:.2g}" if self.p_value > 1e-9 else "p < 1e-09"
-        return f"{self.statistic:,.1f} where {self.expected:,.1f} is expected ({chance})"
+        # A fit takes up some of a deviance, and nothing is taken off the expected value for that.
+        most = "up to about " * (self.method == DEVIANCE)
+        return f"{self.statistic:,.1f} where {most}{self.expected:,.1f} is expected ({chance})"
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from torchqst.models.forward import contract
 class MPSBornMachine(BornMachine):
     """A pure state with p(outcome | setting) = |⟨outcome|U|ψ⟩|² / ⟨ψ|ψ⟩.
 
-    `tensors[k]` is a complex parameter of shape (left, physical, right). A new model is random.
+    `tensors[k]` is a complex parameter of shape (left, physical, right). A new model is drawn from `seed`.
 
     Args:
         sites: The number of sites.

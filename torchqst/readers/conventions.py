@@ -109,7 +109,8 @@ def interpret(raw: RawShots, options: Options, name: str) -> Shots:
             )
             shots = shots.select(~empty)
     summary = f"Read as {FORMATS[raw.format]}, {shots.total:,} shots on {shots.sites} sites."
-    shots.notes = tuple(f"{name}: {note}" for note in (f"{summary} {order} {sign}", *notes, *raw.alerts))
+    summary += f" {order} {sign}" if shots.exposure is None or raw.format == "native" else f" {order}"
+    shots.notes = tuple(f"{name}: {note}" for note in (summary, *notes, *raw.alerts))
     return shots
 
 
@@ -218,6 +219,8 @@ def _describe_order(raw: RawShots, outcome_end: str, table_end: str) -> str:
     ends = {"left": "leftmost", "right": "rightmost"} if raw.strings else {"left": "first", "right": "last"}
     outcomes = "as numbered" if raw.numbered_outcomes else ends[outcome_end]
     bases = "as numbered" if raw.table_order == "numbered" else ends[table_end]
+    if raw.table_order == "paired" and "exposure" in raw.extras:
+        return f"Site 0 is the {'first' if outcome_end == 'left' else 'last'} letter of each row."
     if raw.table_order == "paired":
         return f"Qubit 0 is {outcomes} in the outcomes, and each basis goes with its own bit."
     if outcomes == bases:

@@ -34,9 +34,8 @@ def read(
     counts = notation.parse_counts(columns[layout.roles["count"][0]], place)
     for i in layout.unread():
         _check_unread(layout.names[i], columns[i], options)
-    notes.append(
-        "Each row is one projector, and the source's rate is fitted. H, D and R are the first outcomes."
-    )
+    kets = ", ".join(f"{letter} = {_ket(*meaning)}" for letter, meaning in zip(used, meanings, strict=True))
+    notes.append(f"Each row is one projector, and the source's rate is fitted. They project on {kets}.")
     return RawShots(
         "csv",
         Outcomes(np.array([outcome for _, outcome in meanings], np.int8)[index.reshape(letters.shape)]),
@@ -93,6 +92,17 @@ def _meaning(letter: str, defined: dict[str, Settings], place: str) -> tuple[Set
     raise InputError(
         f"{place}: {letter!r} is none of H, V, D, A, R and L; define it with {option('letters')}"
     )
+
+
+def _ket(basis: Settings, outcome: int) -> str:
+    """The amplitudes of the state that gives an outcome, with the first that is not 0 made positive."""
+    ket = basis.unitaries()[0, 0, outcome].conj()
+    ket = np.round(ket * np.exp(-1j * np.angle(ket[np.argmax(np.abs(ket) > 1e-9)])), 2) + 0
+    parts = (
+        f"{a.imag:g}i" if a.imag and not a.real else f"{a.real:g}" + f"{a.imag:+g}i" * bool(a.imag)
+        for a in ket
+    )
+    return f"({', '.join(parts)})"
 
 
 def _check_unread(name: str, cells: Sequence[str], options: Options) -> None:

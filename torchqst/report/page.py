@@ -24,7 +24,7 @@ _VERDICTS = {
 _DRAWN_LEVELS = 32  # The largest density matrix that is drawn.
 _ALL_PAIRS, _LISTED = 8, 12  # Up to so many sites every pair is looked at; and the most rows of a list.
 _ENTANGLED = 0.01  # A smaller negativity is not shown, since shot noise gives as much.
-_CLEAR, _NAMED = 6, 6  # Standard errors from which a rotation is worth undoing; and the most sites named.
+_NAMED = 6  # The most sites that are named.
 _PLOTTED = 4  # From this many sites on, plots along the chain say more than the density matrix does.
 
 
@@ -68,10 +68,10 @@ def _lead(report: Report) -> str:
     else:
         number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
         meaning = report.headline() or "Without noise, the purity is 1. Give --target to get a fidelity."
-    warning, subject = "", "process" if report.process else "state"
+    warning, subject = text(report.convention()), "process" if report.process else "state"
     if report.verdict != "trusted":
         number = number if report.target else "Not known"
-        warning = f"{_verdict(report)}{text('All that follows is of a model that is not trusted.')}"
+        warning += f"{_verdict(report)}{text('All that follows is of a model that is not trusted.')}"
     return f'<h1>How good is your {subject}?</h1><p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
 
 
@@ -87,16 +87,20 @@ def _sites(report: Report, coupling: Edges) -> str:
     if not report.faults():
         return text("Nowhere that these shots can show: they do not tell the state from the target.")
     faults = report.budget.sites
-    named = sorted((fault for fault in faults if fault.kind), key=lambda fault: -fault.loss)[:_NAMED]
+    named, marks = (
+        report.budget.culprits(report.order),
+        [bool(fault.kind) or fault.shared for fault in faults],
+    )
     chart = markup.columns(
         [fault.loss for fault in faults],
         [fault.error for fault in faults],
-        [bool(fault.kind) for fault in faults],
+        marks,
         "F² lost on each site, with one standard error. Orange marks a loss beyond chance.",
     )
-    sentences = [f"S{str(fault)[1:]}." for fault in named] or ["No single site stands out."]
+    sentences = [f"{phrase[0].upper()}{phrase[1:]}." for phrase in named[:_NAMED]] or [
+        "No single site stands out."
+    ]
     if coupling:
-        marks = [bool(fault.kind) for fault in faults]
         label = "The same on the device's graph. The area of each disc is the F² lost there."
         chart += drawing.graph(coupling, [fault.loss for fault in faults], marks, label)
     return chart + markup.bullets(sentences)
@@ -126,7 +130,7 @@ def _kinds(report: Report) -> list[str]:
     rows: list[list[str]] = []
     for fault in sorted(report.budget.sites, key=lambda fault: -math.hypot(*fault.rotation)):
         angle = math.hypot(*fault.rotation)
-        if angle > _CLEAR * fault.rotation_error and len(rows) < _LISTED:
+        if fault.turned and len(rows) < _LISTED:
             axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in fault.rotation)
             rows.append([f"Site {fault.site}", f"{angle:.3f} ± {fault.rotation_error:.3f}", f"({axis})"])
     advice = "To correct the pulses, turn each of these qubits back by its angle about its axis."

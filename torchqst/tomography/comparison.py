@@ -21,6 +21,7 @@ from torchqst.models.base import BornMachine, along
 from torchqst.models.network import LARGEST_LOG
 from torchqst.models.order import Order, check_order, listed, places
 from torchqst.models.pure import MPSBornMachine
+from torchqst.tomography.findings import OTHER_CONVENTION
 from torchqst.tomography.problem import Problem
 
 _OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
@@ -89,7 +90,7 @@ def _other_conventions(evidence: Evidence, target: MPSBornMachine, found: float,
     best = max(others, key=lambda text: round(others[text], 6), default="")
     if not best or others[best] - found < max(_FAR_BETTER, min(found, (1 - found) / 2)):
         return []
-    return [f"The target fits far better, at F² = {others[best]:.3f}, {best}."]
+    return [f"{OTHER_CONVENTION}, at F² = {others[best]:.3f}, {best}."]
 
 
 def _overlooked(target: BornMachine, problem: Problem, evidence: Evidence) -> bool:

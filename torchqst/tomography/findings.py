@@ -12,6 +12,7 @@ from torchqst.estimation.intervals import Estimate, GateEstimate, GoodnessOfFit
 from torchqst.estimation.shadows import Check
 
 _NAMED = 4  # Sites that the text names.
+OTHER_CONVENTION = "The target fits far better"
 
 
 @dataclass(frozen=True)
@@ -168,6 +169,10 @@ class Report:
         value, ends = self.target.squared()
         return f"{value} (90%: {ends}) to the target, {self.target_name or 'as it was given'}"
 
+    def convention(self) -> str | None:
+        """The reason that says that the target fits far better mirrored or conjugated, if there is one."""
+        return next((reason for reason in self.reasons if reason.startswith(OTHER_CONVENTION)), None)
+
     def average(self) -> str | None:
         """A sentence on the average gate fidelity, if the target is a unitary."""
         if not isinstance(found := self.target, GateEstimate):
@@ -181,9 +186,9 @@ class Report:
         """Sentences on where the fidelity to the target was lost, and to what."""
         if not self.budget or not (kinds := {k: v for k, v in self.budget.kinds().items() if v >= 5e-4}):
             return []
-        named = sorted((fault for fault in self.budget.sites if fault.kind), key=lambda fault: -fault.loss)
+        named = self.budget.culprits(self.order)
         more = [f"{len(named) - _NAMED} more sites cost less"] * (len(named) > _NAMED)
-        where = "; ".join([*map(str, named[:_NAMED]), *more]) or "no single site stands out"
+        where = "; ".join([*named[:_NAMED], *more]) or "no single site stands out"
         shares = ", ".join(
             f"{name} {kinds[name]:.3f}" for name in sorted(kinds, key=lambda name: -kinds[name])
         )
@@ -214,10 +219,11 @@ class Report:
 
         lines = [
             f"Your {self._subject}: {self.headline()}",
-            *bullets([self.average(), *self.faults(), self.entanglement()]),
+            *bullets([self.convention(), self.average(), *self.faults(), self.entanglement()]),
             "",
         ]
-        lines = [*lines * bool(self.headline()), f"Verdict: {self.verdict}", *bullets(self.reasons)]
+        reasons = (reason for reason in self.reasons if reason != self.convention())
+        lines = [*lines * bool(self.headline()), f"Verdict: {self.verdict}", *bullets(reasons)]
         return "\n".join(
             [*lines, "", *(f"{label:<{26 + 2 * self.process}}{text}" for label, text in self.rows())]
         )

@@ -151,7 +151,9 @@ def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
     assessment, pure = evidence.assessment, evidence.model.pure
     reasons = [finding.reason for finding in assessment.findings]
     if trusted := not reasons:
-        reasons = ["The shots fix the state, and the model predicts those that it was not fitted to."]
+        reasons = [
+            "The shots fix the state, and the model also predicts shots that were left out of its fit."
+        ]
     if why and (trusted or not pure):
         reasons.append(why)
     if trusted and pure:
@@ -166,5 +168,5 @@ def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
         )
     if not pure and not assessment.space.shots.apparatus.process:
         given = "" if sharp else ", beyond the readout error that was given,"
-        reasons.append(f"Errors in the rotations or the readout{given} count here as noise of the state.")
+        reasons.append(f"Errors in the measurement's bases or readout{given} count as noise of the state.")
     return reasons
