@@ -35,7 +35,6 @@ def aer_loop(seed: int, sites: int, fidelity: float) -> Row:
         "real": real,
         "reached": report.stopped == "reached",
         "shots": report.shots,
-        "parameters": report.parameters,
     }
 
 

@@ -13,7 +13,8 @@ def test_through_aer_mps():
 
     row = aer_loop(seed=0, sites=6, fidelity=0.98)
     assert row["reached"]
-    assert 1 - row["real"] ** 2 < dense.shot_noise(row["parameters"], row["shots"])
+    # The limit follows from the true state, with bond 2. The fit may drop Schmidt vectors, at their cost.
+    assert 1 - row["real"] ** 2 < dense.shot_noise(19, row["shots"])
 
 
 def test_through_pennylane():

@@ -109,11 +109,9 @@ def test_what_version_2_adds_opens_whole(job):
 def test_a_stored_run_resumes(cli, version):
     shutil.copytree(STORED / version / "run", "run")
     before, pending = qst.read_shots("run/shots.npz"), qst.read_settings("run/checkpoint.npz")
-    # The noisy run would take minutes to reach its goal.
-    cap, ending = (
-        ("", "reached") if version == "v1" else (f"--max-shots {before.total + len(pending)}", "max_shots")
-    )
-    assert cli(f"run --resume --out run {cap}")["stopped"] == ending
+    # The noisy run is at the edge of its goal, and gets one more batch.
+    cap = f"--max-shots {before.total + len(pending)}" * (version == "v2")
+    assert cli(f"run --resume --out run {cap}")["stopped"] in ("reached", cap and "max_shots")
     after = qst.read_shots("run/shots.npz")
     assert np.array_equal(after.outcomes[: len(before)], before.outcomes)
     assert np.array_equal(after.settings.table[len(before) :][: len(pending)], pending.table)

@@ -59,7 +59,7 @@ def test_no_cap_binds_in_silence(wide_shots, monkeypatch):
 def test_a_long_chain_is_corrected_in_stretches(monkeypatch):
     ideal = qst.named_state("cluster", 18)
     shots = qst.simulate(qst.add_noise(ideal, depolarising=0.01), 8000, "pauli")
-    start = Ansatz(ideal.arrays(), channels=noise_search.depolarising(18, 0.15))
+    start = Ansatz(ideal.arrays(), channels=noise_search.depolarising(PackedShots(shots), 0.15))
 
     def corrected():
         return correction.correct(

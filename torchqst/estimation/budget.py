@@ -33,7 +33,7 @@ _CLEAR, _LEAST_LOSS = 3.5, 0.003  # A site is named from so many standard errors
 # What the shots cannot tell apart may be shared otherwise: angles this far, and rates by this share.
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
 _LOOSER = 8  # A prior this many times wider holds nothing.
-_IMITATED = 3  # Errors on other sites imitate a site's if they make its standard error so many times larger.
+_IMITATED = 2  # Errors on other sites imitate a site's if they make its standard error so many times larger.
 _SPELT = 6  # The most sites of a group that are listed.
 _TURNED = 6  # Standard errors from which a rotation is worth undoing.
 _ISOTROPIC = 2.5  # Standard errors within which three Pauli rates count as one depolarising rate.
