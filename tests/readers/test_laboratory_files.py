@@ -66,6 +66,10 @@ SAME = {
     "probabilities": lines(
         "basis,outcome,probability,shots", ((b, o, round(n / 12, 4), 12) for b, o, n in RECORDS)
     ),
+    "probabilities under several spellings": lines(
+        "basis,outcome,probability,shots",
+        ((f" {b.lower()}" if k % 2 else b, o, round(n / 12, 4), 12) for k, (b, o, n) in enumerate(RECORDS)),
+    ),
     "bases as columns": lines(
         f"outcome,{','.join(COUNTS)}", ([o, *(c.get(o, 0) for c in COUNTS.values())] for o in OUTCOMES)
     ),

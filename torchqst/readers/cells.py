@@ -40,7 +40,12 @@ def raw_shots(layout: Layout, columns: Columns, place: Place, options: Options, 
         layout, columns, place = _lengthened(layout, columns, place)
     settings, setting = table_of_settings(layout, columns, place, options, notes)
     outcomes = list(_joined(layout, columns, "outcome", place))
-    counts = _counts(layout, columns, setting, outcomes, place, notes)
+    alike = (
+        _alike(settings, setting, options)
+        if {"probability", "accidentals"} & layout.roles.keys()
+        else setting
+    )
+    counts = _counts(layout, columns, alike, outcomes, place, notes)
     texts, index, first = distinct(outcomes, place)
     single = "outcome" not in layout.numbered
     sites = (
@@ -54,13 +59,13 @@ def raw_shots(layout: Layout, columns: Columns, place: Place, options: Options, 
         notes.append(f"Columns not read: {', '.join(unused):.200}.")
     extras = {}
     if "accidentals" in layout.roles and counts is not None:
-        if len(index) != (setting.max() + 1) * 2**sites:
+        if len(index) != (alike.max() + 1) * 2**sites:
             raise InputError(
                 "with accidentals, every basis needs one row for each outcome, those with no count too"
             )
         extras = projectors.amounts(layout, columns, place, notes)
         if "exposure" not in layout.roles:
-            extras["exposure"] = np.bincount(setting, counts - extras["accidentals"])[setting]
+            extras["exposure"] = np.bincount(alike, counts - extras["accidentals"])[alike]
     return RawShots(
         "csv",
         stored._replace(values=stored.values[index]),
@@ -96,6 +101,15 @@ def table_of_settings(
     if options.settings is not None and plain(texts[0]).isdigit():
         return None, notation.parse_counts(texts, first)[index]
     return notation.parse_labels(texts, first), index
+
+
+def _alike(settings: Settings | Labels | None, setting: np.ndarray, options: Options) -> np.ndarray:
+    """(rows,) one number for all spellings of a setting. A user's own letters may differ by their case."""
+    if not isinstance(settings, Labels):
+        return setting
+    letters = settings.characters.astype("<u4").view("<U1")
+    letters = letters if options.letters else np.char.upper(letters)
+    return np.unique(letters, axis=0, return_inverse=True)[1].ravel()[setting]
 
 
 def _through(place: Place, rows: np.ndarray) -> Place:
