@@ -180,7 +180,7 @@ def chips(pool: Pool) -> None:
         ]
 
     cases = [
-        ("Heavy-hex, 27 qubits", HEAVY_HEX, 100_000, 4),
+        ("Heavy-hex, 27 qubits", HEAVY_HEX, 100_000, 8),
         ("Grid of 7 by 7", grid(7, 7), 200_000, 1),
         ("Grid of 4 by 8", grid(4, 8), 400_000, 1),
     ]

@@ -92,6 +92,8 @@ def test_a_noisy_ladder_with_its_coupling_and_readout(cli, rng):
     assert (report["verdict"], max(report["bond_dimensions"])) == ("trusted", 4)
     target = report["target"]
     assert abs(target["fidelity_squared"] - 0.8) < target["high"] ** 2 - target["low"] ** 2
+    # A ladder's gates leave the chain, which lengthens the interval upwards alone.
+    assert target["high"] ** 2 + target["low"] ** 2 > 2 * target["fidelity_squared"] + 0.005
     assert np.argmax(report["site_errors"]) == 7
     assert Path("fit/report.html").read_text().count("<line ") == len(edges)
     word = " ".join(["X7", *(f"Z{a + b - 7}" for a, b in edges if 7 in (a, b))])

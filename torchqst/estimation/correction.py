@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import special
 
 from torchqst.estimation.design import Design
 from torchqst.estimation.scores import ERRORS_PER_SITE, Surroundings, error_slopes
@@ -51,6 +52,9 @@ _LOOSEST_RATE = 0.02  # The ridge is a prior of this width on each rate, far abo
 _LEAST_RIDGE = 2e-3  # Below this the simulated I is noise.
 _USUAL_RATE = 2e-3  # What a model misses of one rate at 1% gate error. It counts where the ridge hides it.
 _REMAINDER = 0.2  # Errors on three sites or more leave about this share of the step undone at depth 6.
+# A fault that spoils scattered sites still counts as several, which on a heavy-hex patch overstates −ln F² by
+# 3%. Scores for the coupled pairs do not mend that, since such a fault spreads over three sites or more.
+_SCATTERED = 0.04
 _HEDGE, _HEDGE_LIMITS = 0.12, (0.005, 0.1)  # Noise to add: this share of the model's, within these limits.
 _STAY = (0.3, 0.95)  # Bursts that are shorter leave errors on two sites rare, and longer ones those on one.
 GUIDE_BOND = 16  # A target that only gives directions is cut to this bond, since its operators cost D⁴.
@@ -58,10 +62,15 @@ _SMALL_STEP = 0.3  # Past this share of a number, as near an overlap of 0, the s
 
 
 class Corrected(NamedTuple):
-    """A number about the measured state, and the standard error that the noise rates give it."""
+    """A number about the measured state, the error that the noise rates give it, and what it may lack."""
 
     value: float
     error: float
+    lacking: float = 0.0
+
+    def off_the_chain(self) -> "Corrected":
+        """The same for a state whose gates also join sites that are no neighbours along the chain."""
+        return self._replace(lacking=_SCATTERED * special.entr(min(max(self.value, 0.0), 1.0)))
 
 
 class Stretch(NamedTuple):

@@ -76,7 +76,7 @@ class Evidence:
             [measure(space.ansatz(space.core_only(x))) for x in points] if space.origin.kraus == 1 else [0, 0]
         )
         width = max(width, math.hypot(NINETY * corrected.error, half_width(np.array(cores)), readout))
-        return Interval(corrected.value, corrected.value - width, corrected.value + width)
+        return Interval(corrected.value, corrected.value - width, corrected.value + width + corrected.lacking)
 
     def without_scatter(self, other: Network | None) -> float:
         """The factor on Tr ρσ, or with no other state on the purity, if the rotations were exact."""

@@ -9,6 +9,7 @@ from torchqst.estimation import goodness
 from torchqst.estimation.checks import disagreement, purity_checks
 from torchqst.estimation.correction import Corrected, correct
 from torchqst.estimation.intervals import GateEstimate
+from torchqst.estimation.links import strong
 from torchqst.estimation.shadows import Check
 from torchqst.estimation.target import Evidence, purity
 from torchqst.models.base import BornMachine
@@ -50,7 +51,10 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         if found.wide:
             some, design = affordable(shots, ansatz, rng, _CORRECTING), replace(design, groups=None)
         if fits_in_memory(found.smoothest):
-            corrected[: 1 + len(targets)] = correct(found.smoothest, some, design, targets, rng)
+            steps = correct(found.smoothest, some, design, targets, rng)
+            corrected[: len(steps)] = (
+                [step.off_the_chain() for step in steps] if _leaves_the_chain(problem) else steps
+            )
     state_purity, purity_interval = purity(evidence, corrected[0])
     reasons, on_target = _reasons(evidence, found.why, shots.apparatus.sharp), None
     if (
@@ -116,6 +120,13 @@ def with_faults(report: Report, problem: Problem, target: BornMachine | None) ->
         budget=budget,
         entanglement_threshold=None if problem.process else comparison.threshold(target),
     )
+
+
+def _leaves_the_chain(problem: Problem) -> bool:
+    """Whether gates join sites that lie apart along the chain. Without a coupling, the links tell."""
+    linked = [link.sites for link in strong(problem.links or ()) if problem.order]
+    place = np.argsort(problem.sites)
+    return any(np.ptp(place[list(group)]) >= len(group) for group in problem.coupling or linked)
 
 
 def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Check]]:
