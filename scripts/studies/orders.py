@@ -181,7 +181,7 @@ def chips(pool: Pool) -> None:
 
     cases = [
         ("Heavy-hex, 27 qubits", HEAVY_HEX, 100_000, 8),
-        ("Grid of 3 by 10", grid(3, 10), 100_000, 2),
+        ("Grid of 3 by 10", grid(3, 10), 100_000, 1),
         ("Grid of 7 by 7", grid(7, 7), 200_000, 1),
     ]
     header = ["Graph", "Shots", "Verdict or cause", "`target` covers", "True F²", "F² found", "Width", "Bond"]

@@ -47,6 +47,17 @@ def test_bonds_pass_what_operators_can_afford(wide_shots, readout):
     assert 1 - result.model.fidelity(noisy).item() < 2 * (1 - report.estimate.low)
 
 
+@pytest.mark.parametrize(("weight", "wider"), [(0, False), (0.015, True)])
+def test_a_wide_fit_is_tried_only_if_the_cap_leaves_something_out(wide_shots, monkeypatch, weight, wider):
+    vector = qst.named_state("cluster", 8).to_dense().numpy(force=True)
+    # A weak XX gate across the middle adds Schmidt vectors of this weight, too little to start out wide.
+    turned = (1 - weight) ** 0.5 * vector + 1j * weight**0.5 * vector[np.arange(256) ^ 0b00011000]
+    noisy, tried = qst.add_noise(qst.MPSBornMachine.from_dense(turned), depolarising=0.02), []
+    monkeypatch.setattr(wide, "fit_core", lambda *given, fit=wide.fit_core: tried.append(1) or fit(*given))
+    report = qst.fit(qst.simulate(noisy, 60_000)).report
+    assert (report.verdict, bool(tried)) == ("trusted", wider)
+
+
 def test_no_cap_binds_in_silence(wide_shots, monkeypatch):
     shots = qst.simulate(wide_shots[1], 30_000)
     capped = qst.fit(shots, max_bond=2).report

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 from torchqst.estimation.assessment import Assessment, Finding, assess
 from torchqst.estimation.certificate import certify
 from torchqst.estimation.design import describe
+from torchqst.estimation.entanglement import find_missing
 from torchqst.estimation.misfit import NOISE_EVIDENCE, own_noise
 from torchqst.estimation.verdict import (
     TOO_UNCERTAIN,
@@ -30,6 +31,7 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import Fit
 from torchqst.training.noise_search import fit_mixed, noisy_bond, simplest_noise, with_bursts
 from torchqst.training.schedule import Schedule
+from torchqst.training.tangent import TangentSpace
 
 # The nats by which a mixed model must win, after its price: to overrule `pure`; usually; and where the
 # settings could hide noise.
@@ -124,12 +126,7 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
     why = "A mixed model was asked for."
     if model == "auto":
         why = "A mixed model was chosen, since it explains the shots clearly better than any pure one found."
-    if (
-        chosen.ansatz.kraus == 1
-        and design.random
-        and not problem.process
-        and max(chain.bonds(chosen.ansatz.core), default=1) >= allowed.noisy_bond < allowed.bond
-    ):
+    if design.random and not problem.process and _held_back(chosen.ansatz, schedule, allowed):
         other = _choose_wide(problem, chosen.ansatz.core)
         if schedule.gain(other.fit, chosen) > 0:
             return other
@@ -143,6 +140,14 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
     return Reconstruction(
         schedule.better(chosen, bursty), assessment, core, alternatives, likeliest, bursty.ansatz, why
     )
+
+
+def _held_back(noisy: Ansatz, schedule: Schedule, allowed: Allowed) -> bool:
+    """Whether the cap on the bonds of operators may have cost a noisy fit something."""
+    if noisy.kraus > 1 or not max(chain.bonds(noisy.core), default=1) >= allowed.noisy_bond < allowed.bond:
+        return False
+    # Where the cap is just enough, a wide fit would spend minutes on bonds that imitate the local noise.
+    return not noisy.channels or find_missing(TangentSpace(noisy, schedule.shots), schedule.rng).stands_out(0)
 
 
 def _choose_wide(problem: Problem, core: chain.Chain) -> Reconstruction:
