@@ -26,6 +26,18 @@ def test_a_million_counts_a_basis_give_the_dense_maximum(kind):
     assert 0.4 < (1 - result.report.estimate.fidelity_squared) / few.distance(fitted, rho) < 2.5
 
 
+def test_a_very_mixed_state_with_few_shots_claims_its_true_error():
+    found = few.trial(0, 5, 300, "wishart")
+    # The error has hundreds of degrees of freedom, so it and its estimate each scatter by under 10%.
+    assert found["error"] < 1.05 * found["dense"] and 0.75 < found["claimed"] / found["error"] < 1.33
+
+
+def test_plain_noise_is_not_given_up_for_the_dense_fit_because_it_is_strong():
+    noisy = qst.add_noise(qst.named_state("cluster", 4), depolarising=0.4)
+    report = qst.fit(qst.simulate(noisy, 30_000, "pauli")).report
+    assert report.purity < 0.25 and report.noise_model == "local depolarising noise"
+
+
 @pytest.fixture
 def wide_shots(monkeypatch):
     """Bond 4 where operators are allowed only 2."""

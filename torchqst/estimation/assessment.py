@@ -27,6 +27,8 @@ _FAR = (0.05, 0.5)  # A state nearer than the first −ln F² is never far, and 
 # bonds. On 64 noisy circuits this factor raised the upper end's coverage from 69% to 97%.
 _FAMILY_ERROR = 1.25
 _ZERO = 0.03  # An eigenvalue counts as 0 below this share of its shot noise.
+# Below this purity no pure state dominates, and a gain of so many standard errors rejects a model.
+_VERY_MIXED, _REJECTED = 0.25, 3.0
 # Few parameters make a noisy scatter and cheap refits, so they get more folds: (below so many, folds).
 _FOLDS = ((12, 32), (60, 16), (np.inf, 8))
 # Forbidden outcomes make refits hop between nearby optima, and a jackknife counts each hop once for every
@@ -105,18 +107,13 @@ class Assessment:
 
     def beside(self, own: Fit, dense: Fit) -> "Assessment":
         """Widened by what the likeliest of all mixed states gains on this fit, or by that state's bias."""
-        weights = np.linalg.eigvalsh(dense.ansatz.model().to_dense().numpy(force=True))
-        total, parameters = self.space.shots.total, own.ansatz.parameters
-        zeros = np.count_nonzero(weights < _ZERO / math.sqrt(total))
+        total = self.space.shots.total
         if own is dense:
             # Eigenvalues that are held at 0 push the others away from the truth, alike in every refit.
-            return self.widened(
-                self.variance * zeros / len(weights), self.variance * zeros / len(weights) / 2
-            )
-        # Chance gains a nat for each complex parameter, but none among those eigenvalues.
-        chance = max(1.0, dense.ansatz.parameters - zeros**2 / 2 - parameters)
-        unit = self.variance / parameters
-        return self.widened(unit * ((own.nll - dense.nll) * total - chance), unit * math.sqrt(chance))
+            bias = self.variance * _are_zero(_spectrum(dense), total).mean()
+            return self.widened(bias, bias / 2)
+        unit, (nats, error) = self.variance / own.ansatz.parameters, _beyond_chance(own, dense, total)
+        return self.widened(unit * nats, unit * error)
 
     @property
     def unseen_noise(self) -> float:
@@ -168,3 +165,29 @@ def assess(
     }
     measured = refits.points, refits.counts, variance, quantiles, missing, white, local, valley, others
     return Assessment(space, design, *measured, unusual, far)
+
+
+def overrules(dense: Fit, local: Fit, total: float) -> bool:
+    """Whether the likeliest of all mixed states is very mixed, and clearly no pure state with local noise.
+
+    Much of such a state lies in Pauli strings that few settings measure. A smaller model can lose those at
+    little cost in likelihood, and its refits do not show the loss.
+    """
+    nats, error = _beyond_chance(local, dense, total)
+    return bool(np.square(_spectrum(dense)).sum() < _VERY_MIXED and nats > _REJECTED * error)
+
+
+def _beyond_chance(own: Fit, dense: Fit, total: float) -> tuple[float, float]:
+    """The nats that the dense fit gains on another beyond what chance would, and their standard error."""
+    zeros = np.count_nonzero(_are_zero(_spectrum(dense), total))
+    # Chance gains a nat for each complex parameter, but none among the eigenvalues that are held at 0.
+    chance = max(1.0, dense.ansatz.parameters - zeros**2 / 2 - own.ansatz.parameters)
+    return (own.nll - dense.nll) * total - chance, math.sqrt(chance)
+
+
+def _spectrum(dense: Fit) -> np.ndarray:
+    return np.linalg.eigvalsh(dense.ansatz.model().to_dense().numpy(force=True))
+
+
+def _are_zero(spectrum: np.ndarray, total: float) -> np.ndarray:
+    return spectrum < _ZERO / math.sqrt(total)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from threadpoolctl import ThreadpoolController
 
-from torchqst.estimation.assessment import Assessment, Finding, assess
+from torchqst.estimation.assessment import Assessment, Finding, assess, overrules
 from torchqst.estimation.certificate import certify
 from torchqst.estimation.design import describe
 from torchqst.estimation.entanglement import find_missing
@@ -131,11 +131,13 @@ def choose(problem: Problem, searched: list[Fit], model: str) -> Reconstruction:
         if schedule.gain(other.fit, chosen) > 0:
             return other
     chosen, bursty = (chosen, chosen) if choosy.lenient else _offer_bursts(schedule, chosen, fits)
+    dense = next((fit for fit in fits if fit.ansatz.dense), None)
+    local = functools.reduce(schedule.better, (fit for fit in (*fits, bursty) if fit.ansatz.kraus == 1))
+    if dense and overrules(dense, local, packed.total):
+        chosen = bursty = dense
     # Bursts hardly change the shot noise of the rest, and would make its refits four times as dear.
     assessment = assess(chosen.ansatz, schedule, design, (), bool(capped))
-    for fit in fits:
-        assessment = assessment.beside(chosen, fit) if fit.ansatz.dense else assessment
-    assessment = judge(assessment, allowed, capped)
+    assessment = judge(assessment.beside(chosen, dense) if dense else assessment, allowed, capped)
     likeliest = _likeliest([*fits, bursty])
     return Reconstruction(
         schedule.better(chosen, bursty), assessment, core, alternatives, likeliest, bursty.ansatz, why
