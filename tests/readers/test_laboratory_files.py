@@ -66,6 +66,11 @@ SAME = {
     "probabilities": lines(
         "basis,outcome,probability,shots", ((b, o, round(n / 12, 4), 12) for b, o, n in RECORDS)
     ),
+    "probabilities and a total": lines(
+        "basis,outcome,probability,shots",
+        [*((b, o, round(n / 12, 4), 12) for b, o, n in RECORDS), ("Total", "", len(COUNTS), "")],
+    ),
+    "accidentals left empty": lines("basis,outcome,count,accidentals", ((*r, "") for r in RECORDS)),
     "probabilities under several spellings": lines(
         "basis,outcome,probability,shots",
         ((f" {b.lower()}" if k % 2 else b, o, round(n / 12, 4), 12) for k, (b, o, n) in enumerate(RECORDS)),
@@ -186,6 +191,15 @@ def test_projectors_with_times_and_accidentals(tmp_path, rng):
     assert_near(qst.fit(shots, target=PAIR, out="fit").report, 0.925)
     assert "H = (1, 0), R = (0.71, 0.71i), V = (0, 1)" in " ".join(shots.notes)
     assert np.array_equal(qst.load_result("fit").shots.exposure, shots.exposure)
+
+
+def test_an_empty_column_of_times_is_absent_but_a_gap_in_one_is_an_error(tmp_path):
+    rows = [[a, b, 100 + k, ""] for k, (a, b) in enumerate(itertools.product("HVDR", repeat=2))]
+    shots = qst.read_shots(save(tmp_path, lines("alice,bob,counts,duration", rows)), letters="R=Y")
+    assert shots.total == sum(row[2] for row in rows) and np.ptp(shots.exposure) == 0
+    rows[0][3] = 2
+    with pytest.raises(qst.InputError, match="line 3"):
+        qst.read_shots(save(tmp_path, lines("alice,bob,counts,duration", rows)), letters="R=Y")
 
 
 @pytest.mark.parametrize("how", ["?", "-", "I"])

@@ -9,18 +9,19 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.readers import angles, notation, projectors, selection
-from torchqst.readers.columns import Columns, Layout
+from torchqst.readers.columns import Columns, Layout, ignore_empty
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import Labels, Place, distinct, plain
 from torchqst.readers.options import Options
 
-_SUM_ROUNDING = 0.02  # How far the typed probabilities of one setting may be from adding up.
+SUM_ROUNDING = 0.02  # How far the typed probabilities of one setting may be from adding up.
 
 
 def raw_shots(layout: Layout, columns: Columns, place: Place, options: Options, notes: list[str]) -> RawShots:
     """The shots of the rows that `where` keeps."""
     if not columns[0]:
         raise InputError("there are no shots: the table has a header and no rows")
+    ignore_empty(layout, columns)
     if not (
         keep := selection.kept(dict(zip(layout.names, columns, strict=True)), len(columns[0]), options)
     ).all():
@@ -202,10 +203,10 @@ def _from_probabilities(
             "shots"
         )
     shares = projectors.numbers(columns[layout.roles["probability"][0]], place)
-    shares = shares / 100 if shares.max() > 1 + _SUM_ROUNDING else shares
+    shares = shares / 100 if shares.max() > 1 + SUM_ROUNDING else shares
     # A setting that was measured several times adds up to that number.
     sums = np.bincount(setting, shares)
-    if (wrong := np.abs(sums - sums.round().clip(1)) > _SUM_ROUNDING).any():
+    if (wrong := np.abs(sums - sums.round().clip(1)) > SUM_ROUNDING).any():
         row = int(np.argmax(setting == wrong.argmax()))
         raise InputError(
             f"{place(row)}: the probabilities of this setting add up to {sums[wrong][0]:.4g}, and not to 1"

@@ -132,6 +132,14 @@ def find_layout(names: Sequence[str], label: str | None = None) -> Layout:
     return layout
 
 
+def ignore_empty(layout: Layout, columns: Columns) -> None:
+    """A template's column of times or accidentals that nobody filled in is as good as absent."""
+    for role in ("accidentals", "exposure"):
+        if role in layout.roles and not any(map(plain, columns[layout.roles[role][0]])):
+            del layout.roles[role]
+            _settle_roles(layout)
+
+
 def _settle_roles(layout: Layout) -> None:
     """Take back the roles that mean nothing in a table of this kind. Their columns count as unknown."""
     roles = layout.roles

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.readers import notation
-from torchqst.readers.cells import raw_shots
+from torchqst.readers import notation, projectors
+from torchqst.readers.cells import SUM_ROUNDING, raw_shots
 from torchqst.readers.columns import Layout, find_layout
 from torchqst.readers.conventions import RawShots
 from torchqst.readers.notation import Place, as_text, plain
@@ -208,7 +208,11 @@ def _read_rows(
         lines.append(number)
     if skipped:
         notes.append(f"Skipped {len(skipped)} comment(s) or repeated header(s), from line {skipped[0]}.")
-    counted = [*layout.histogram, *layout.bases, *layout.roles.get("count", ())]
+    counted = [
+        *layout.histogram,
+        *layout.bases,
+        *layout.roles.get("count", layout.roles.get("probability", ())),
+    ]
     if lines and counted and _is_total(flat, size, counted[0]):
         notes.append(f"Skipped the total on line {lines.pop()}, which is the sum of the counts.")
         del flat[-size:]
@@ -226,6 +230,11 @@ def _is_total(flat: list[str], size: int, column: int) -> bool:
         return False
     try:
         counts = notation.parse_counts(flat[column::size], str)
+        return counts[:-1].sum() == counts[-1]
+    except InputError:
+        pass
+    try:
+        shares = projectors.numbers(flat[column::size], str)
     except InputError:
         return False
-    return counts[:-1].sum() == counts[-1]
+    return abs(shares[:-1].sum() - shares[-1]) <= SUM_ROUNDING
