@@ -14,32 +14,32 @@ _TINY = 1e-24  # As in the kernels.
 
 
 class TorchEngine(FusedEngine):
-    """The same methods on any device, with environments of shape (records, bond)."""
+    """The same methods on any device. Environments are (bond, records), so that torch's loops are long."""
 
     def __init__(self, effects: Effects, device: torch.device | str = "cpu") -> None:
         super().__init__(effects)
         self._table = torch.as_tensor(effects.table, device=device)
         stored = torch.as_tensor(effects.values if len(effects.values) else effects.codes, device=device)
-        # (records, sites) codes, or (records, sites, width) values.
-        self._stored = stored.movedim(-1, 1).contiguous().flatten(0, 1)[: self.records]
+        # (sites, records) codes, or (sites, records, width) values.
+        self._stored = stored.movedim(-1, 1).movedim(2, 0).contiguous().flatten(1, 2)[:, : self.records]
 
     def weigh(self, weights: np.ndarray) -> torch.Tensor:
         return self._table.new_tensor(weights)
 
     def edge(self) -> torch.Tensor:
-        return self._tensor(np.ones((self.records, 1), complex))
+        return self._tensor(np.ones((1, self.records), complex))
 
     def advance(self, env: torch.Tensor, site: int, tensor: np.ndarray) -> torch.Tensor:
-        new = self._opened(env, site) @ self._tensor(tensor).flatten(0, 1)
-        return new * (new.abs().square().sum(1, keepdim=True) + _TINY).rsqrt()
+        new = self._tensor(tensor).flatten(0, 1).T @ self._opened(env, site)
+        return new * ((new * new.conj()).real.sum(0) + _TINY).rsqrt()
 
     def bond_gradient(
         self, left: Any, right: Any, sites: tuple[int, int], theta: np.ndarray, weights: Any, smoothing: float
     ) -> np.ndarray:
         a, b = self._opened(left, sites[0]), self._opened(right, sites[1])
-        psi = (a @ self._tensor(theta) * b).sum(2)
-        pull = psi.conj() * (weights / (psi.abs().square().sum(0) + smoothing + _TINY))
-        return (pull.unsqueeze(1) * a.T @ b).conj().numpy(force=True).astype(np.complex128)
+        psi = (self._tensor(theta) @ b * a).sum(1)
+        pull = psi.conj() * (weights / ((psi * psi.conj()).real.sum(0) + smoothing + _TINY))
+        return (pull.unsqueeze(1) * a @ b.T).conj().numpy(force=True).astype(np.complex128)
 
     def evaluate(
         self, tensors: np.ndarray, bonds: np.ndarray, weights: Any, floor: float, blur: bool, exact: bool
@@ -48,7 +48,7 @@ class TorchEngine(FusedEngine):
         step, logs, blurred = max(64, _GRAPH_SIZE // tensors[..., 0].size), [], [np.empty(0)]
         for part in (slice(start, start + step) for start in range(0, self.records, step)):
             with torch.enable_grad():
-                rows = self._rows(part, slice(None), padded.dtype).requires_grad_(blur)
+                rows = self._rows(slice(None), part, padded.dtype).transpose(0, 1).requires_grad_(blur)
                 end, exponent = contract(
                     [a[: bonds[k], :, : bonds[k + 1]] for k, a in enumerate(padded)], rows
                 )
@@ -71,13 +71,14 @@ class TorchEngine(FusedEngine):
         dtype = self._table.dtype.to_complex() if np.iscomplexobj(array) else self._table.dtype
         return self._table.new_tensor(np.ascontiguousarray(array), dtype=dtype)
 
-    def _rows(self, records: slice, sites: slice, dtype: torch.dtype) -> torch.Tensor:
-        """(records, sites, q) complex rows, or (records, sites, q²) real effects."""
-        rows = self._stored[records, sites]
+    def _rows(self, sites: slice, records: slice, dtype: torch.dtype) -> torch.Tensor:
+        """(sites, records, q) complex rows, or (sites, records, q²) real effects."""
+        rows = self._stored[sites, records]
         if rows.ndim == 2:
-            rows = self._table[torch.arange(len(self._table), device=rows.device)[sites], rows.long()]
+            rows = self._table[torch.arange(len(self._table), device=rows.device)[sites, None], rows.long()]
         return rows.view(dtype)
 
     def _opened(self, env: torch.Tensor, site: int) -> torch.Tensor:
-        """env ⊗ row, as (records, bond·q)."""
-        return (env.unsqueeze(2) * self._rows(slice(None), slice(site, site + 1), env.dtype)).flatten(1)
+        """env ⊗ row, as (bond·q, records)."""
+        (rows,) = self._rows(slice(site, site + 1), slice(None), env.dtype)
+        return (env.unsqueeze(1) * rows.T.contiguous()).flatten(0, 1)

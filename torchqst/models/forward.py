@@ -24,13 +24,12 @@ class Packed(Protocol):
 
 def contract(tensors: Sequence[torch.Tensor], rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Sites (left, q, right) contracted with rows (..., sites, q), as m·2**e: the pair (m, e), each (...)."""
-    env, exponent = rows.new_ones(*rows.shape[:-2], 1), rows.real.new_zeros(())
-    for tensor, row in zip(tensors, rows.unbind(-2), strict=True):
-        env, power = rescale(
-            (env.unsqueeze(-1) * row.unsqueeze(-2)).flatten(-2) @ tensor.flatten(0, 1), (-1,)
-        )
+    # The batch goes last, so that torch's inner loops are long even at small bonds.
+    env, exponent = rows.new_ones(1, *rows.shape[:-2]), rows.real.new_zeros(())
+    for tensor, row in zip(tensors, rows.movedim((-2, -1), (0, 1)).contiguous().unbind(), strict=True):
+        env, power = rescale(torch.tensordot(tensor, env.unsqueeze(1) * row, ([0, 1], [0, 1])), (0,))
         exponent = exponent + power
-    return env.squeeze(-1), exponent
+    return env.squeeze(0), exponent
 
 
 def rescale(env: torch.Tensor, axes: tuple[int, ...]) -> tuple[torch.Tensor, torch.Tensor]:
