@@ -3,19 +3,23 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchqst import moved
+
 __version__ = "0.1.0"
+
+moved.install()
 
 if TYPE_CHECKING:
     from torchqst.errors import InputError as InputError
-    from torchqst.interop.devices import QiskitDevice as QiskitDevice
-    from torchqst.interop.devices import measurement_circuits as measurement_circuits
-    from torchqst.interop.pennylane import PennyLaneDevice as PennyLaneDevice
-    from torchqst.interop.states import from_foreign as from_foreign
-    from torchqst.interop.states import to_qiskit as to_qiskit
-    from torchqst.interop.states import to_quimb as to_quimb
-    from torchqst.interop.states import to_tenpy as to_tenpy
+    from torchqst.interop.conversions import from_foreign as from_foreign
+    from torchqst.interop.conversions import to_qiskit as to_qiskit
+    from torchqst.interop.conversions import to_quimb as to_quimb
+    from torchqst.interop.conversions import to_tenpy as to_tenpy
+    from torchqst.interop.pennylane_device import PennyLaneDevice as PennyLaneDevice
+    from torchqst.interop.qiskit_device import QiskitDevice as QiskitDevice
+    from torchqst.interop.qiskit_device import measurement_circuits as measurement_circuits
+    from torchqst.jobs.ask_tell import Tomography as Tomography
     from torchqst.jobs.fitting import fit as fit
-    from torchqst.jobs.measuring import Tomography as Tomography
     from torchqst.jobs.questions import observe as observe
     from torchqst.jobs.questions import plan as plan
     from torchqst.jobs.running import run as run
@@ -39,18 +43,18 @@ if TYPE_CHECKING:
     from torchqst.storage.files import write_shots as write_shots
     from torchqst.storage.folder import load_result as load_result
     from torchqst.tomography.checkpoint import Result as Result
-    from torchqst.tomography.findings import Report as Report
+    from torchqst.tomography.report import Report as Report
     from torchqst.training.optimizer import TwoSiteSweep as TwoSiteSweep
 
 else:
     # Names load on first use, so that `torchqst --help` does not wait for torch.
     _MODULES = {
         "errors": "InputError",
-        "interop.devices": "QiskitDevice measurement_circuits",
-        "interop.pennylane": "PennyLaneDevice",
-        "interop.states": "from_foreign to_qiskit to_quimb to_tenpy",
+        "interop.qiskit_device": "QiskitDevice measurement_circuits",
+        "interop.pennylane_device": "PennyLaneDevice",
+        "interop.conversions": "from_foreign to_qiskit to_quimb to_tenpy",
         "jobs.fitting": "fit",
-        "jobs.measuring": "Tomography",
+        "jobs.ask_tell": "Tomography",
         "jobs.running": "run",
         "jobs.questions": "observe plan",
         "measurement.apparatus": "estimate_readout",
@@ -69,7 +73,7 @@ else:
         "storage.files": "load_model save_model write_shots",
         "storage.folder": "load_result",
         "tomography.checkpoint": "Result",
-        "tomography.findings": "Report",
+        "tomography.report": "Report",
         "training.optimizer": "TwoSiteSweep",
     }
     _HOMES = {name: f"torchqst.{module}" for module, names in _MODULES.items() for name in names.split()}

@@ -10,7 +10,7 @@ import numpy as np
 import torchqst as qst
 from studies.pool import Pool, Row, count, table
 from studies.trials import fitted, looped, state_of
-from torchqst.estimation.assessment import DATA_FAULTS
+from torchqst.verdict.causes import Cause, Fault
 
 
 def ratios(pool: Pool) -> None:
@@ -155,7 +155,7 @@ def consistent(seed: int) -> Row:
             8000,
         )
     report = qst.fit(qst.simulate(state, shots, bases, seed=rng)).report
-    accused = bool(set(report.causes) & {*DATA_FAULTS, "unexplained"})
+    accused = any(cause.fault is Fault.DATA or cause is Cause.UNEXPLAINED for cause in map(Cause, report.causes))
     return {"accused": accused, "trusted": report.verdict == "trusted", "p": report.goodness_of_fit.p_value}
 
 

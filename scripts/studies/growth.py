@@ -8,11 +8,12 @@ import numpy as np
 import torchqst as qst
 from studies.pool import Row
 from studies.trials import fidelity, parameters, state_of
-from torchqst.estimation import virtual
-from torchqst.tomography.problem import Options, Problem
-from torchqst.tomography.reconstruct import working
-from torchqst.tomography.searching import search
+from torchqst.figures.virtual_tomography import distance, run_replicas
+from torchqst.tomography.threads import working
 from torchqst.training.ansatz import Ansatz
+from torchqst.tomography.preparation import prepare
+from torchqst.training.problem import Options
+from torchqst.training.pure_search import search
 
 
 def growing(state, first: int, batch: int, seed: int) -> Iterator[tuple[qst.Shots, Problem, Ansatz]]:
@@ -20,7 +21,7 @@ def growing(state, first: int, batch: int, seed: int) -> Iterator[tuple[qst.Shot
     rng, core, searched = np.random.default_rng(seed), None, 0
     shots = qst.simulate(state, first, seed=rng)
     while True:
-        problem, fresh = Problem.of(shots, Options("pure", seed=seed)), shots.total >= 2 * searched
+        problem, fresh = prepare(shots, Options("pure", seed=seed)), shots.total >= 2 * searched
         problem = problem.after(shots.total - batch)
         with working():
             ansatz = search(problem, core, fresh)[0].ansatz
@@ -63,13 +64,11 @@ def curves(seed: int, name: str, sites: int, batch: int, end: int, replicas: int
     sizes = list(range(end // 5, end + 1, batch))
     for _, (shots, problem, ansatz) in zip(sizes, growing(state, sizes[0], batch, seed), strict=False):  # noqa: B007
         if last:
-            real.append(virtual.distance(ansatz, Ansatz(state.arrays())))
-            successive.append(virtual.distance(ansatz, last))
+            real.append(distance(ansatz, Ansatz(state.arrays())))
+            successive.append(distance(ansatz, last))
         last = ansatz
     with working():
-        copies = virtual.run_replicas(
-            ansatz, problem.schedule, shots.settings, sizes[0 if whole else -2 :], replicas
-        )
+        copies = run_replicas(ansatz, problem.schedule, shots.settings, sizes[0 if whole else -2 :], replicas)
     return {
         "sizes": sizes[1:],
         "real": real,

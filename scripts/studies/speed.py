@@ -14,7 +14,7 @@ from studies.timing import apart, fastest
 from studies.trials import fitted, looped
 from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.models import chain
-from torchqst.tomography.reconstruct import working
+from torchqst.tomography.threads import working
 from torchqst.training.sweep import Sweeper
 
 

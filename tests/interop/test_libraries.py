@@ -8,8 +8,8 @@ import torch
 from known import BASES, STATE, assert_same_state, assert_shots_of, save, tally
 
 from torchqst.errors import InputError
-from torchqst.interop.devices import PennyLaneDevice
-from torchqst.interop.states import from_foreign, to_quimb, to_tenpy
+from torchqst.interop.conversions import from_foreign, to_quimb, to_tenpy
+from torchqst.interop.qiskit_device import PennyLaneDevice
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.mixed import MixedBornMachine

@@ -9,8 +9,8 @@ from known import BASES, STATE, assert_same_state, assert_shots_of, save, tally
 from scipy.stats import unitary_group
 
 from torchqst.errors import InputError
-from torchqst.interop.devices import QiskitDevice, measurement_circuits
-from torchqst.interop.states import from_foreign, to_qiskit
+from torchqst.interop.conversions import from_foreign, to_qiskit
+from torchqst.interop.qiskit_device import QiskitDevice, measurement_circuits
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.mixed import MixedBornMachine

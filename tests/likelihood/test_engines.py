@@ -6,11 +6,11 @@ import pytest
 import torch
 
 import torchqst as qst
-from torchqst.estimation.misfit import noise_ratios
 from torchqst.likelihood.packed import Compute, PackedShots
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.models.channels import LocalChannel
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.leftover_noise import noise_ratios
 from torchqst.training.sweep import Sweeper, descent
 from torchqst.training.tangent import TangentSpace
 

@@ -18,10 +18,10 @@ from torchqst.cli.arguments import parser
 from torchqst.cli.main import main
 
 ROOT = Path(__file__).parents[2]
-# Rooms on one row do not import each other. `formats` only holds names that have moved.
+# Rooms on one row do not import each other.
 ROWS = (
-    "formats; cli; jobs; report; storage interop; tomography; estimation; readers training; likelihood; "
-    "measurement; models; kernels; extras limits; errors"
+    "cli; jobs; report; storage interop; tomography; wording; planning; figures; verdict diagnosis; "
+    "readers training; likelihood; measurement; models; kernels; extras limits moved tuning upgrades; errors"
 )
 ROOMS = ROWS.replace(";", "")
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,7 +32,7 @@ def test_imports_go_one_way(room):
     rows = [row.split() for row in ROWS.split(";")]
     below = rows[next(k for k, row in enumerate(rows) if room in row) + 1 :]
     allowed = {room, "__version__", *(name for row in below for name in row)}
-    files = [*(ROOT / "torchqst" / room).glob("*.py")] or [ROOT / f"torchqst/{room}.py"]
+    files = [*(ROOT / "torchqst" / room).rglob("*.py")] or [ROOT / f"torchqst/{room}.py"]
     for file in files:
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):

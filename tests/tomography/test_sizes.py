@@ -7,10 +7,11 @@ import pytest
 from studies import few
 
 import torchqst as qst
-from torchqst.estimation import correction
-from torchqst.estimation.design import describe
+from torchqst.figures import correction
+from torchqst.figures.correction import _stretches, correct
 from torchqst.kernels import simd
 from torchqst.likelihood.packed import PackedShots
+from torchqst.measurement.design import describe
 from torchqst.training import noise_search, wide
 from torchqst.training.ansatz import Ansatz
 
@@ -85,14 +86,12 @@ def test_a_long_chain_is_corrected_in_stretches(monkeypatch):
     start = Ansatz(ideal.arrays(), channels=noise_search.depolarising(PackedShots(shots), 0.15))
 
     def corrected():
-        return correction.correct(
-            start, PackedShots(shots), describe(shots), [ideal], np.random.default_rng(0)
-        )[1]
+        return correct(start, PackedShots(shots), describe(shots), [ideal], np.random.default_rng(0))[1]
 
     whole = corrected()
     for name, sites in (("_WHOLE", 6), ("_STRETCH", 6), ("_MARGIN", 4)):
         monkeypatch.setattr(correction, name, sites)
-    assert len(correction._stretches(18)) == 3
+    assert len(_stretches(18)) == 3
     assert abs(corrected().value - whole.value) < whole.error / 2
 
 

@@ -5,7 +5,7 @@ import re
 
 from torchqst import __version__
 from torchqst.cli import reading
-from torchqst.readers.options import ENDS
+from torchqst.readers.common.options import ENDS
 
 _STATE = (
     "ghz, bell, cluster, plain-w, w (the paper's, with phases), dicke:K, dimer, aklt, neel, random, bits "

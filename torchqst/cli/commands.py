@@ -11,7 +11,7 @@ import numpy as np
 import torchqst as qst
 from torchqst.cli import printing, reading
 from torchqst.errors import InputError
-from torchqst.jobs import inputs
+from torchqst.jobs import loading
 from torchqst.jobs.output import described
 from torchqst.jobs.scanning import fit_each
 from torchqst.measurement.shots import grouped
@@ -19,7 +19,7 @@ from torchqst.models.base import BornMachine
 from torchqst.models.process import Process, state_of
 from torchqst.models.states import NAMES, is_name, own_sites
 from torchqst.report import scan
-from torchqst.report.plain import of_report
+from torchqst.report.strict_json import of_report
 from torchqst.storage import files, folder
 
 Printed = tuple[dict[str, Any], str]
@@ -68,7 +68,7 @@ def simulate(args: Namespace) -> Printed:
     if table is None and args.shots is None:
         raise InputError("give --shots, or --settings for one shot in each")
     state = _simulated(args, table)
-    readout = inputs.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
+    readout = loading.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
     bases = (args.bases or "sphere") if table is None else table
     return _written(
         qst.simulate(
@@ -109,12 +109,12 @@ def observe(args: Namespace) -> Printed:
             "name something to observe: --pauli, --purity, --reduced, --correlation, --pair or --entropy"
         )
     values = qst.observe(_path(args.model), **wanted)
-    return values, printing.observed(values, inputs.load_state(_path(args.model)).dim if args.reduced else 2)
+    return values, printing.observed(values, loading.load_state(_path(args.model)).dim if args.reduced else 2)
 
 
 def export(args: Namespace) -> Printed:
     _check_free(args)
-    model: Any = inputs.load_state(_path(args.model))
+    model: Any = loading.load_state(_path(args.model))
     if args.to == "dominant":
         state = state_of(model)
         state = state.dominant_state() if isinstance(state, qst.MixedBornMachine) else state
@@ -144,8 +144,8 @@ def _scan(args: Namespace) -> Printed:
     return scan.summary(args.each, results), text
 
 
-def _target(like: Any, process: bool, args: Namespace) -> inputs.Target | None:
-    return inputs.load_target(
+def _target(like: Any, process: bool, args: Namespace) -> loading.Target | None:
+    return loading.load_target(
         args.target, like.sites, like.dim, process, qubit0=args.target_qubit0, **_given(args, "bond", "seed")
     )
 
@@ -162,7 +162,7 @@ def _options(args: Namespace, name: str, names: tuple[str, ...]) -> tuple[dict[s
         return options, None
     recalled = {key: value for key, value in described(stored).items() if key in names}
     target, called = folder.read_state(place, "target"), stored.report.target_name if stored.report else None
-    recalled |= {"readout": stored.options.readout, "target": target and inputs.Target(target, called)}
+    recalled |= {"readout": stored.options.readout, "target": target and loading.Target(target, called)}
     args.seed = (recalled | options)["seed"]
     return recalled | options, place
 
@@ -173,7 +173,7 @@ def _path(text: str) -> str:
 
 
 def _load(name: str, sites: int | None, dim: int | None, args: Namespace) -> BornMachine:
-    return inputs.load_state(name, sites, dim, **_given(args, "bond", "seed"))
+    return loading.load_state(name, sites, dim, **_given(args, "bond", "seed"))
 
 
 def _simulated(args: Namespace, like: Any) -> Any:
@@ -187,7 +187,7 @@ def _simulated(args: Namespace, like: Any) -> Any:
     if sites is None:
         sites = like.sites if like is not None else 8 if is_name(name) and not own_sites(name) else None
     dim = None if like is None else like.dim
-    state = inputs.load_process(name, sites, dim) if process else _load(name, sites, dim, args)
+    state = loading.load_process(name, sites, dim) if process else _load(name, sites, dim, args)
     rates = {"white" if kind == "noise" else kind: rate for kind, rate in _given(args, *_NOISE).items()}
     return qst.add_noise(state, **rates) if any(rates.values()) else state
 

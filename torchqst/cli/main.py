@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     again = " Go on with --resume." if args.command in ("fit", "run") else ""
     try:
         from torchqst.cli import commands
-        from torchqst.report.plain import dumps
+        from torchqst.report.strict_json import dumps
 
         with _ranks() as (args.group, rank), _progress(rank == 0) as args.progress:
             if rank > 0 and args.command not in ("fit", "run"):

@@ -4,7 +4,7 @@ import argparse
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from torchqst.readers.options import ENDS, FORMATS
+from torchqst.readers.common.options import ENDS, FORMATS
 
 if TYPE_CHECKING:
     from torchqst.measurement.shots import Shots

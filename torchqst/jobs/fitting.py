@@ -6,18 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.jobs import inputs, output, scanning
+from torchqst.jobs import loading, output, scanning
 from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
+from torchqst.readers.common.safe_io import PathLike
 from torchqst.readers.reader import read_shots
-from torchqst.readers.safe_io import PathLike
 from torchqst.storage.folder import Folder, read_checkpoint
 from torchqst.tomography.checkpoint import Checkpoint, Result
-from torchqst.tomography.fitting import fit_stages
-from torchqst.tomography.problem import Options
-from torchqst.tomography.reconstruct import working
+from torchqst.tomography.recorded import fit_stages
+from torchqst.tomography.threads import working
+from torchqst.training.problem import Options
 from torchqst.training.schedule import Progress, silent
 
 
@@ -82,11 +82,11 @@ def fit(
         passed = {name: value for name, value in locals().items() if name not in ("shots", "where", "each")}
         return scanning.fit_each(fit, shots, each, {"where": where}, passed)
     shots, ranks = read_shots(shots() if callable(shots) else shots, where=where), Ranks(group)
-    matrices = inputs.load_readout(readout, shots.sites, shots.settings.results)
+    matrices = loading.load_readout(readout, shots.sites, shots.settings.results)
     compute = Compute(str(torch_device), memory=memory, ranks=ranks)
-    chained = inputs.load_order(order, shots.sites), inputs.load_coupling(coupling, shots.sites)
+    chained = loading.load_order(order, shots.sites), loading.load_coupling(coupling, shots.sites)
     state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute, *chained))
-    target, name = inputs.load_target(
+    target, name = loading.load_target(
         target, shots.sites, shots.dim, shots.preparations is not None, seed=seed, qubit0=target_qubit0
     ) or (
         None,

@@ -9,9 +9,9 @@ from torchqst.errors import InputError
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
-from torchqst.readers import native
-from torchqst.readers.safe_io import PathLike
-from torchqst.report import board, page, plain
+from torchqst.readers.common import native
+from torchqst.readers.common.safe_io import PathLike
+from torchqst.report import board, page, strict_json
 from torchqst.storage import checkpoints, files
 from torchqst.storage.folder import EVENTS, Folder, latest
 from torchqst.tomography.checkpoint import Checkpoint, Result
@@ -81,7 +81,10 @@ def publish(folder: Folder, result: Result) -> None:
     """Write the model and the reports. The JSON comes last, so that where it is, all are."""
     board.write(folder.path / EVENTS, described(result._checkpoint), result.report)
     files.save_model(result.model, folder.path / "model.npz")
-    texts = {"report.html": page.render(result), "report.json": plain.dumps(plain.of_report(result.report))}
+    texts = {
+        "report.html": page.render(result),
+        "report.json": strict_json.dumps(strict_json.of_report(result.report)),
+    }
     for name, text in texts.items():
         with files.atomic(folder.path / name) as stream:
             stream.write(text.encode(errors="backslashreplace"))

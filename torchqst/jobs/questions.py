@@ -6,15 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.jobs.inputs import load_state
+from torchqst.figures.observation import answers, questions
+from torchqst.jobs.loading import load_state
 from torchqst.measurement.devices import check_repeats
 from torchqst.models.observables import Observables
 from torchqst.models.process import Process
-from torchqst.readers.safe_io import PathLike
+from torchqst.readers.common.safe_io import PathLike
 from torchqst.storage.folder import load_result, read_measured, same_state
-from torchqst.tomography import observation, planning
 from torchqst.tomography.checkpoint import Result
-from torchqst.tomography.reconstruct import working
+from torchqst.tomography.followup import Plan, make_plan, resampled, without_a_model
+from torchqst.tomography.threads import working
 
 
 def plan(
@@ -24,7 +25,7 @@ def plan(
     bases: str | None = None,
     seed: int = 0,
     shots_per_setting: int | None = None,
-) -> planning.Plan:
+) -> Plan:
     """How many more shots a fidelity needs, and in which settings.
 
     Args:
@@ -47,7 +48,7 @@ def plan(
         else check_repeats(shots_per_setting)
     )
     with working():
-        return planning.make_plan(result, fidelity, bases, seed, repeats, waiting)
+        return make_plan(result, fidelity, bases, seed, repeats, waiting)
 
 
 def observe(
@@ -90,22 +91,20 @@ def observe(
     lists: list[Any] = [
         [v] if isinstance(v, str) else v for v in (pauli, correlation, reduced, purity, pairs)
     ]
-    wanted = observation.questions(
-        model, lists[0], operators or {}, lists[1], lists[2], lists[3], entropy, lists[4]
-    )
+    wanted = questions(model, lists[0], operators or {}, lists[1], lists[2], lists[3], entropy, lists[4])
     verdict = result.report.verdict if result else None
     fitted = result._checkpoint.model() if result and result._checkpoint.order else model
     state = Observables.of(fitted)
     unfit = result and result.shots and "no_order" in result.report.causes and not entropy
     if result and result.shots and verdict == "trusted":
         with working():
-            out = observation.answers(wanted, state, planning.resampled(result))
+            out = answers(wanted, state, resampled(result))
         note = "Errors are one standard error from shot noise, within the chosen model."
-    elif result and unfit and (direct := planning.without_a_model(result)):
-        out = observation.answers(wanted, *direct)
+    elif result and unfit and (direct := without_a_model(result)):
+        out = answers(wanted, *direct)
         note = "The model is not trusted, so these come straight from the shots, with one standard error."
     else:
-        out = observation.answers(wanted, state, ())
+        out = answers(wanted, state, ())
         note = "These are the model's values. Its shots are not at hand, so they have no error bars."
         if verdict not in (None, "trusted"):
             note = f"The model is not trusted ({verdict}): the measured state's values may be far from these."

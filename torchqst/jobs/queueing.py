@@ -12,7 +12,7 @@ from torchqst.measurement.apparatus import tally_readout
 from torchqst.measurement.devices import JobDevice, JobFailedError, JobLostError, job_shapes
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
-from torchqst.readers import safe_io
+from torchqst.readers.common import safe_io
 from torchqst.storage import files
 from torchqst.storage.folder import CALIBRATION, DEVICE, Folder
 from torchqst.storage.tickets import Ticket, Tickets

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchqst.errors import InputError
-from torchqst.jobs import inputs, output, queueing
-from torchqst.jobs.measuring import DEFAULT_MAX_SHOTS, Tomography
+from torchqst.jobs import loading, output, queueing
+from torchqst.jobs.ask_tell import DEFAULT_MAX_SHOTS, Tomography
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.devices import Device, JobDevice, JobFailedError, check_repeats, measure
 from torchqst.measurement.settings import Settings
@@ -106,7 +106,7 @@ class _Called(Tomography):
 
     def _calibrated(self, shots: Shots) -> Shots:
         """With what the device knows besides the outcomes."""
-        shots.coupling = shots.coupling or inputs.load_coupling(
+        shots.coupling = shots.coupling or loading.load_coupling(
             getattr(self._device, "coupling", None), shots.sites
         )
         if self._calibration.counts is not None and all(part.calibration is None for part in self._parts):
@@ -120,7 +120,7 @@ class _Simulation(_Called):
     _simulated: BornMachine
 
     def __init__(self, state: BornMachine, sites: int, dim: int, **options: Any) -> None:
-        self._simulated = inputs.load_state(state, sites, dim)
+        self._simulated = loading.load_state(state, sites, dim)
         super().__init__(state, sites, dim, **options)
 
     def measure(self) -> None:

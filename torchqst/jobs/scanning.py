@@ -8,8 +8,8 @@ from typing import Any
 from torchqst.errors import InputError
 from torchqst.jobs import output
 from torchqst.likelihood.ranks import Ranks
+from torchqst.readers.common.selection import NoRowsError, parse_where
 from torchqst.readers.reader import read_shots, values_of
-from torchqst.readers.selection import NoRowsError, parse_where
 from torchqst.report import scan
 from torchqst.storage import files
 from torchqst.tomography.checkpoint import Result

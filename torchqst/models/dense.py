@@ -5,6 +5,7 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
+from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
 
@@ -32,3 +33,19 @@ def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | Mixe
     # The whole mixture is left over on the last site, as its Kraus axis.
     last = arrays[-1].reshape(-1, dim, int(kept.sum()), 1)
     return MixedBornMachine.from_tensors([*(tensor[:, :, None] for tensor in arrays[:-1]), last])
+
+
+_DENSE_LEVELS = 256  # Uhlmann's fidelity between two mixed states needs their matrices.
+
+
+def uhlmann(first: BornMachine, second: BornMachine) -> float | None:
+    """Tr √(√ρ σ √ρ) between two mixed models, or None if one is pure or their matrices are too large."""
+    if MPSBornMachine in (type(first), type(second)) or first.dim**first.sites > _DENSE_LEVELS:
+        return None
+    roots = [_root(state.to_dense().numpy(force=True)) for state in (first, second)]  # type: ignore[operator]
+    return min(1.0, float(np.linalg.norm(roots[0] @ roots[1], "nuc")))
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.conj().T

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from torchqst.kernels.sampling import sample
+from torchqst.kernels.exact_sampling import sample
 from torchqst.models import chain
 from torchqst.models.order import Order
 

@@ -8,12 +8,14 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
-from torchqst.readers import arrays, cells, native, notation, packed_files, safe_io, table, text
-from torchqst.readers.letters import settings_from_labels
-from torchqst.readers.notation import Labels
-from torchqst.readers.options import Options
-from torchqst.readers.preparations import take_inputs
-from torchqst.readers.safe_io import PathLike, naming
+from torchqst.readers.common import native, notation, packed_files, safe_io, text
+from torchqst.readers.common.letters import settings_from_labels
+from torchqst.readers.common.notation import Labels
+from torchqst.readers.common.options import Options
+from torchqst.readers.common.preparations import take_inputs
+from torchqst.readers.common.safe_io import PathLike, naming
+from torchqst.readers.sdks import arrays
+from torchqst.readers.tables import cells, table
 
 
 def read_plan(settings: Settings | PathLike) -> tuple[Settings, np.ndarray]:

@@ -15,15 +15,15 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots, in_runs, repeats
-from torchqst.readers import native
-from torchqst.readers.conventions import RawShots, checksum, interpret
-from torchqst.readers.letters import define_letters
-from torchqst.readers.notation import Labels, Place, find_label, parse_labels
-from torchqst.readers.options import ENDS, FORMATS, STORED_VALUES, Options, option
+from torchqst.readers.common import native
+from torchqst.readers.common.conventions import RawShots, checksum, interpret
+from torchqst.readers.common.letters import define_letters
+from torchqst.readers.common.notation import Labels, Place, find_label, parse_labels
+from torchqst.readers.common.options import ENDS, FORMATS, STORED_VALUES, Options, option
+from torchqst.readers.common.safe_io import PathLike, naming
+from torchqst.readers.common.selection import NoRowsError, kept, parse_where
 from torchqst.readers.plans import read_plan
 from torchqst.readers.recognition import recognise
-from torchqst.readers.safe_io import PathLike, naming
-from torchqst.readers.selection import NoRowsError, kept, parse_where
 
 Named = list[tuple[str, RawShots]]
 # Every pair of sources is compared for shared shots, which a long list of single results would not repay.

@@ -12,11 +12,13 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
 from torchqst.measurement.shots import Shots
-from torchqst.readers import arrays, counts, native, packed_files, pastaq, safe_io, samples, table, text
-from torchqst.readers.conventions import RawShots
-from torchqst.readers.notation import Labels, Outcomes
-from torchqst.readers.options import Options, option
-from torchqst.readers.safe_io import PathLike
+from torchqst.readers.common import native, packed_files, safe_io, text
+from torchqst.readers.common.conventions import RawShots
+from torchqst.readers.common.notation import Labels, Outcomes
+from torchqst.readers.common.options import Options, option
+from torchqst.readers.common.safe_io import PathLike
+from torchqst.readers.sdks import arrays, counts, pastaq
+from torchqst.readers.tables import samples, table
 
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "is a pickle, and nothing is ever unpickled",

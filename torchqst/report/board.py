@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchqst.storage.files import atomic
-from torchqst.tomography.findings import Report, Step
+from torchqst.tomography.report import Report, Step
 
 # The layout's tags are regular expressions.
 _LAYOUT = {

@@ -6,15 +6,15 @@ from html import escape
 
 import numpy as np
 
-from torchqst.estimation.witnesses import stabilizers
 from torchqst.models.base import along
 from torchqst.models.graphs import Edges
 from torchqst.models.observables import PAULI, Observables
 from torchqst.models.pure import MPSBornMachine
+from torchqst.models.stabilizers import stabilizers
 from torchqst.report import drawing, markup
 from torchqst.report.markup import section, table, text
 from torchqst.tomography.checkpoint import Result
-from torchqst.tomography.findings import Report
+from torchqst.tomography.report import Report
 
 _VERDICTS = {
     "trusted": "Trusted: the shots fix the state",

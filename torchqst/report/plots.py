@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
+from torchqst.figures.observation import axis_operator
 from torchqst.models.observables import Observables
 from torchqst.models.process import state_of
 from torchqst.tomography.checkpoint import Result
-from torchqst.tomography.findings import Report
-from torchqst.tomography.observation import axis_operator
+from torchqst.tomography.report import Report
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73")
 # A mixed state's entropies cost the sixth power of its bond.

@@ -8,9 +8,9 @@ from functools import partial
 from html import escape
 from typing import Any
 
-from torchqst.report import markup, plain
+from torchqst.report import markup, strict_json
 from torchqst.tomography.checkpoint import Result
-from torchqst.tomography.findings import Report
+from torchqst.tomography.report import Report
 
 _COLUMNS = (
     "fidelity_squared",
@@ -35,14 +35,14 @@ def files(column: str, results: Mapping[str, Result]) -> dict[str, str]:
     return {
         "report.html": _page(column, results),
         "scan.csv": stream.getvalue(),
-        "report.json": plain.dumps(summary(column, results)),
+        "report.json": strict_json.dumps(summary(column, results)),
     }
 
 
 def summary(column: str, results: Mapping[str, Result]) -> dict[str, Any]:
     """The contents of a scan's `report.json`."""
-    fits = [{"value": value, **plain.of_report(result.report)} for value, result in results.items()]
-    return {"format_version": plain.FORMAT_VERSION, "each": column, "fits": fits}
+    fits = [{"value": value, **strict_json.of_report(result.report)} for value, result in results.items()]
+    return {"format_version": strict_json.FORMAT_VERSION, "each": column, "fits": fits}
 
 
 def rows(column: str, results: Mapping[str, Result]) -> list[list[str]]:

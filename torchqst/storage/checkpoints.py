@@ -11,13 +11,14 @@ import numpy as np
 from torchqst.errors import InputError
 from torchqst.models.bursts import Bursts
 from torchqst.models.channels import LocalChannel
-from torchqst.readers import native
-from torchqst.readers.safe_io import check_version
+from torchqst.planning.goal import Goal
+from torchqst.readers.common import native
+from torchqst.readers.common.safe_io import check_version
 from torchqst.storage import files
-from torchqst.tomography.checkpoint import Checkpoint, Goal
-from torchqst.tomography.findings import Report
-from torchqst.tomography.problem import Options
+from torchqst.tomography.checkpoint import Checkpoint
+from torchqst.tomography.report import Report
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.problem import Options
 
 # The noise families in the order in which they act, each with the first version that knows it.
 _CHANNELS = {LocalChannel: 1, Bursts: 2}

@@ -18,15 +18,9 @@ from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
-from torchqst.readers.native import FORMAT_VERSION
-from torchqst.readers.safe_io import (
-    PathLike,
-    archive_keys,
-    check_version,
-    naming,
-    read_archive,
-)
-from torchqst.storage.tables import as_table
+from torchqst.readers.common.native import FORMAT_VERSION
+from torchqst.readers.common.safe_io import PathLike, archive_keys, check_version, naming, read_archive
+from torchqst.storage.csv_files import as_table
 
 # Bases as text are friendlier to read back, but take four bytes a letter.
 _MOST_TEXT_LETTERS = 2**26

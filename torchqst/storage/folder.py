@@ -14,8 +14,8 @@ from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.process import state_of
-from torchqst.readers import native, safe_io
-from torchqst.readers.safe_io import PathLike
+from torchqst.readers.common import native, safe_io
+from torchqst.readers.common.safe_io import PathLike
 from torchqst.storage import checkpoints, files
 from torchqst.tomography.checkpoint import Checkpoint, Result
 

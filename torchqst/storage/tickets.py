@@ -11,7 +11,7 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
-from torchqst.readers import native, safe_io
+from torchqst.readers.common import native, safe_io
 from torchqst.storage import files
 from torchqst.storage.folder import TICKETS
 

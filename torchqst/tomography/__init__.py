@@ -1,1 +1,1 @@
-"""The whole jobs: fit recorded shots, or measure until a fidelity is reached."""
+"""In which order do the steps of a fit, and of the loop, run?"""

@@ -1,14 +1,10 @@
 """All that a job knows besides its shots, and what it hands to the user."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.measurement.devices import check_repeats
-from torchqst.measurement.inputs import SETS
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
@@ -17,52 +13,10 @@ from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.order import PLAIN_BOND, Order, generic_bond
 from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
-from torchqst.tomography.findings import Report
-from torchqst.tomography.problem import Options
+from torchqst.planning.goal import Goal
+from torchqst.tomography.report import Report
 from torchqst.training.ansatz import Ansatz
-
-BASES = ("sphere", "pauli", "fixed", "fixed-rotated", "adaptive", "custom")
-AIMABLE = ("sphere", "pauli", "adaptive")  # The loop may replace some of these settings by its own.
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What a loop measures, and when it stops. Bases that the user's function draws are `custom`."""
-
-    fidelity: float
-    max_shots: int
-    bases: str
-    batch: int | None
-    shots_per_setting: int = 1
-    preparations: str | None = None
-
-    def __post_init__(self) -> None:
-        check_fidelity(self.fidelity)
-        store = partial(object.__setattr__, self)
-        store("fidelity", float(self.fidelity))
-        store("max_shots", limits.whole("the most shots", self.max_shots, 1, limits.MAX_RECORDS))
-        store("shots_per_setting", check_repeats(self.shots_per_setting))
-        if self.batch is not None:
-            store("batch", limits.whole("the batch size", self.batch, 1, limits.MAX_RECORDS))
-        if not (
-            self.preparations is None or (isinstance(self.preparations, str) and self.preparations in SETS)
-        ):
-            raise InputError(
-                f"a loop's preparations are one of {', '.join(SETS)}, got {self.preparations!r:.60}"
-            )
-        if self.bases not in BASES:
-            raise InputError(f"unknown bases {self.bases!r}; choose {', '.join(BASES[:-1])}")
-
-    @property
-    def kind(self) -> str:
-        """The distribution that the settings are drawn from."""
-        return "sphere" if self.bases == "adaptive" else self.bases
-
-
-def check_fidelity(fidelity: float) -> None:
-    """Refuse a wanted fidelity that no number of shots can mean."""
-    if not 0 < fidelity < 1:
-        raise InputError(f"the wanted fidelity must lie above 0 and below 1, got {fidelity}")
+from torchqst.training.problem import Options
 
 
 @dataclass(frozen=True)

@@ -1,88 +1,58 @@
 """From a reconstruction to the report on it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from torchqst.estimation import goodness
-from torchqst.estimation.checks import disagreement, purity_checks
-from torchqst.estimation.correction import Corrected, correct
-from torchqst.estimation.intervals import GateEstimate
-from torchqst.estimation.links import strong
-from torchqst.estimation.shadows import Check
-from torchqst.estimation.target import Evidence, purity
+from torchqst.figures.correction import Corrected, correct
+from torchqst.figures.entanglement import entanglement_threshold
+from torchqst.figures.estimate import Estimate, GateEstimate
+from torchqst.figures.own_fidelity import own_fidelity, unseen_noise
+from torchqst.figures.target import Evidence, purity
 from torchqst.models.base import BornMachine
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
 from torchqst.tomography import comparison
-from torchqst.tomography.findings import Report
-from torchqst.tomography.ordering import missed_links
-from torchqst.tomography.problem import Problem
-from torchqst.tomography.reconstruct import Reconstruction
+from torchqst.tomography.preparation import Prepared
+from torchqst.tomography.reconstruction import Reconstruction
+from torchqst.tomography.report import Report
+from torchqst.training.capabilities import Feature, Obstacle
+from torchqst.training.links import strong
+from torchqst.training.order_search import LEAST_SITES, missed_links
+from torchqst.training.problem import Problem
 from torchqst.training.schedule import FEW_SITES
 from torchqst.training.wide import affordable, fits_in_memory
+from torchqst.verdict import decision
+from torchqst.verdict.causes import Cause
+from torchqst.verdict.shadow_checks import Check, disagreement, purity_checks
+from torchqst.verdict.tests_of_fit import UNTESTED, Trial, examine
+from torchqst.wording import findings, obstacles, remarks
+from torchqst.wording.subject import Subject
 
 _VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gives as much.
-_INPUT_ERRORS = (
-    "Errors in the preparation of the inputs count as the process's, and so does readout error that is "
-    "not given."
-)
 _CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
 
 
-def summarise(problem: Problem, found: Reconstruction, target: BornMachine | None = None) -> Report:
+def summarise(problem: Prepared, found: Reconstruction, target: BornMachine | None = None) -> Report:
     """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`.
 
     The target has its sites numbered along the problem's chain.
     """
     # A generator of its own, so that a target cannot change what is measured next.
-    shots, rng, ansatz = problem.schedule.shots, np.random.default_rng(0), found.fit.ansatz
+    rng = np.random.default_rng(0)
     evidence, checks = _tested(problem, found)
-    assessment, model = evidence.assessment, ansatz.model()
-    corrected: list[Corrected | None] = [None, None]
-    causes = tuple(finding.cause for finding in assessment.findings)
-    qubits = shots.dim == 2 and shots.sites > 1 and not shots.listed and not ansatz.dense
-    if qubits and not ansatz.pure and problem.design.blind_pair is None and "too_few_shots" not in causes:
-        problem.schedule.progress("correcting for errors that the model lacks")
-        targets = [target] if isinstance(target, MPSBornMachine) and not target.order else []
-        some, design = shots, problem.design
-        if found.wide:
-            some, design = affordable(shots, ansatz, rng, _CORRECTING), replace(design, groups=None)
-        if fits_in_memory(found.smoothest):
-            steps = correct(found.smoothest, some, design, targets, rng)
-            corrected[: len(steps)] = (
-                [step.off_the_chain() for step in steps] if _leaves_the_chain(problem) else steps
-            )
-    state_purity, purity_interval = purity(evidence, corrected[0])
-    reasons, on_target = _reasons(evidence, found.why, shots.apparatus.sharp), None
-    if (
-        shots.sites > FEW_SITES
-        and not problem.process
-        and -math.log2(state_purity + 1e-300) > _VERY_MIXED * max(shots.sites, 10)
-    ):
-        reasons.append(
-            "The model is very mixed. A pure state looks the same if its correlations each span four sites "
-            "or more that are far apart along the chain. If the sites do not form a chain, give --coupling."
-        )
-    if evidence.scatter:
-        exact = min(1.0, state_purity * evidence.without_scatter(None))
-        reasons.append(
-            f"With exact rotations the purity would be about {exact:.3f} in place of {state_purity:.3f}."
-        )
-    if target is not None:
-        on_target, shadow, sentences = comparison.compare(target, problem, evidence, corrected[1], rng)
-        checks, reasons = [*checks, shadow] if shadow else checks, reasons + sentences
-    if problem.process:
-        reasons = [
-            reason.replace("the state", "the process").replace("pure state", "unitary process")
-            for reason in reasons
-        ]
-        reasons.append(_INPUT_ERRORS)
-        if on_target and isinstance(target, MPSBornMachine):
-            on_target = GateEstimate.of(on_target, len(problem.sites), shots.dim)
-    return Report(
+    corrected_purity, corrected_square = _corrected(problem, found, evidence, target, rng)
+    state_purity, purity_interval = purity(evidence, corrected_purity)
+
+    shots = problem.schedule.shots
+    ansatz = found.fit.ansatz
+    model = ansatz.model()
+    # A Choi state's probabilities include those of the inputs, which are given.
+    input_nats = len(problem.sites) * math.log(shots.dim) if problem.process else 0.0
+    report = Report(
         sites=len(problem.sites),
         dim=shots.dim,
         shots=round(shots.total),
@@ -90,22 +60,26 @@ def summarise(problem: Problem, found: Reconstruction, target: BornMachine | Non
         model="pure" if ansatz.pure else "mixed",
         bond_dimensions=tuple(model.bond_dimensions),
         parameters=math.ceil(ansatz.parameters),
-        nll=found.fit.nll - problem.process * len(problem.sites) * math.log(shots.dim),
+        nll=found.fit.nll - input_nats,
         purity=state_purity,
-        verdict=assessment.verdict,
-        reasons=tuple(reasons),
-        causes=causes,
-        estimate=assessment.estimate,
-        target=on_target,
+        verdict=evidence.assessment.verdict,
+        reasons=tuple(_reasons(problem, found, evidence, state_purity)),
+        causes=tuple(finding.cause.value for finding in evidence.assessment.findings),
+        estimate=own_fidelity(evidence.assessment),
         purity_interval=purity_interval,
         noise_model=ansatz.noise_model,
         white_noise=ansatz.white_noise,
         kraus_dimensions=tuple(model.kraus_dimensions) if isinstance(model, MixedBornMachine) else None,
         checks=tuple(checks),
-        goodness_of_fit=evidence.inconsistency.test,
+        goodness_of_fit=evidence.tested.test,
         order=problem.sites,
         trace_error=Process(model).trace_error() if problem.process else None,
+        unavailable=obstacles.stored(_absent(problem)),
     )
+    if target is None:
+        return report
+    compared = comparison.compare(target, problem, evidence, corrected_square, rng)
+    return _with_comparison(report, problem, target, compared)
 
 
 def with_faults(report: Report, problem: Problem, target: BornMachine | None) -> Report:
@@ -113,13 +87,80 @@ def with_faults(report: Report, problem: Problem, target: BornMachine | None) ->
     if target is None:
         return report
     budget = comparison.find_faults(problem, target, report.target)
-    losses = tuple(fault.loss for fault in budget.sites) if budget else None
-    return replace(
+    if isinstance(budget, Obstacle):
+        report = lacking(report, {Feature.BUDGET: budget})
+    else:
+        report = replace(report, budget=budget, site_errors=tuple(fault.loss for fault in budget.sites))
+    obstacle = comparison.with_target(problem, target).why_not(Feature.ENTANGLEMENT_THRESHOLD)
+    threshold = None if obstacle else entanglement_threshold(target.arrays())
+    if threshold is None:
+        return lacking(report, {Feature.ENTANGLEMENT_THRESHOLD: obstacle or Obstacle.UNKNOWN_THRESHOLD})
+    return replace(report, entanglement_threshold=threshold)
+
+
+def lacking(report: Report, absent: Mapping[Feature, Obstacle | None]) -> Report:
+    """The report with the reasons why it lacks these features, for those that have one."""
+    return replace(report, unavailable=report.unavailable | obstacles.stored(absent))
+
+
+def _absent(problem: Prepared) -> dict[Feature, Obstacle | None]:
+    """The obstacles to those features that concern this job, whatever its target."""
+    options = problem.options
+    why_not = problem.capabilities.why_not
+    absent = {Feature.CORRECTION: why_not(Feature.CORRECTION)}
+    if options.order == "auto" and len(problem.sites) >= LEAST_SITES:
+        absent[Feature.ORDER_SEARCH] = why_not(Feature.ORDER_SEARCH)
+    if options.compute.ranks.size > 1:
+        absent[Feature.SHARED_WORK] = why_not(Feature.SHARED_WORK)
+    if not problem.purities:
+        absent[Feature.PURITY_CHECKS] = why_not(Feature.PURITY_CHECKS) or Obstacle.LARGE_ERROR
+    if not problem.agreement:
+        absent[Feature.SETTINGS_AGREEMENT] = why_not(Feature.SETTINGS_AGREEMENT) or Obstacle.UNREPEATED_SETTINGS
+    return absent
+
+
+def _with_comparison(
+    report: Report, problem: Problem, target: BornMachine, compared: comparison.Comparison
+) -> Report:
+    estimate = Estimate.of_square(compared.figure) if compared.figure else None
+    if estimate and problem.process and isinstance(target, MPSBornMachine):
+        estimate = GateEstimate.of(estimate, report.sites, report.dim)
+    report = replace(
         report,
-        site_errors=losses,
-        budget=budget,
-        entanglement_threshold=None if problem.process else comparison.threshold(target),
+        target=estimate,
+        reasons=(*report.reasons, *compared.sentences),
+        other_convention=compared.other_convention,
     )
+    if compared.shadow:
+        return replace(report, checks=(*report.checks, compared.shadow))
+    obstacle = comparison.with_target(problem, target).why_not(Feature.TARGET_MODEL_FREE)
+    return lacking(report, {Feature.TARGET_MODEL_FREE: obstacle or Obstacle.LARGE_ERROR})
+
+
+def _corrected(
+    problem: Problem,
+    found: Reconstruction,
+    evidence: Evidence,
+    target: BornMachine | None,
+    rng: np.random.Generator,
+) -> tuple[Corrected | None, Corrected | None]:
+    """The purity and the target's F² after the linear step, for a model that needs it and can have it."""
+    ansatz = found.fit.ansatz
+    if ansatz.pure or ansatz.dense or evidence.assessment.has(Cause.TOO_FEW_SHOTS):
+        return None, None
+    if not (problem.capabilities.has(Feature.CORRECTION) and fits_in_memory(found.smoothest)):
+        return None, None
+    problem.schedule.progress("correcting for errors that the model lacks")
+    shots = problem.schedule.shots
+    design = problem.design
+    if found.wide:
+        shots = affordable(shots, ansatz, rng, _CORRECTING)
+        design = replace(design, groups=None)
+    targets = [target] if isinstance(target, MPSBornMachine) and not target.order else []
+    steps = correct(found.smoothest, shots, design, targets, rng)
+    if _leaves_the_chain(problem):
+        steps = [step.off_the_chain() for step in steps]
+    return steps[0], steps[1] if targets else None
 
 
 def _leaves_the_chain(problem: Problem) -> bool:
@@ -129,55 +170,48 @@ def _leaves_the_chain(problem: Problem) -> bool:
     return any(np.ptp(place[list(group)]) >= len(group) for group in problem.coupling or linked)
 
 
-def _tested(problem: Problem, found: Reconstruction) -> tuple[Evidence, list[Check]]:
+def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Check]]:
     """The evidence after the tests of fit, and the checks of the purities."""
     problem.schedule.progress("testing the fit")
-    assessment, findings = found.assessment, found.assessment.findings
+    ansatz = found.fit.ansatz
     if problem.beyond:
-        return Evidence(assessment, found.fit.ansatz, (), problem.compared or goodness.UNTESTED, 0.0), []
-    if lacking := missed_links(problem, found.fit.ansatz):
-        findings = (lacking, *findings) if all(one.cause != "entanglement" for one in findings) else findings
-    tested, scatter = goodness.examine(
-        assessment.space, problem.design, problem.compared, problem.shots, found.likeliest
-    )
-    checks = purity_checks(assessment.space, found.fit.ansatz, problem.purities, scatter, problem.order)
-    known = (
-        lacking or not assessment.explains or any(finding.cause == "too_few_shots" for finding in findings)
-    )
-    if known and tested.finding and tested.finding.cause == "unexplained":
-        # The model's own fault is known already, and is the likelier cause.
-        tested = tested._replace(finding=None)
-    if tested.finding:
-        # Counts that disagree make any model look noisy or entangled, so their cause comes first.
-        findings = (tested.finding, *findings)
-    elif not findings and (finding := disagreement(checks)):
-        findings = (finding,)
-    assessment = replace(assessment, findings=findings)
-    if calibration := problem.schedule.shots.apparatus.scatter:
-        assessment = assessment.widened(calibration**2, calibration**2)
-    return Evidence(assessment, found.fit.ansatz, found.alternatives, tested, scatter, calibration), checks
+        return Evidence(found.assessment, ansatz, (), problem.agreement or UNTESTED), []
+    assessment = decision.with_missed_links(found.assessment, missed_links(problem, ansatz))
+    counts = problem.shots if problem.capabilities.has(Feature.DEVIANCE) else None
+    tested = examine(Trial(assessment, problem.agreement, counts, found.likeliest))
+    checks = purity_checks(assessment.space, ansatz, problem.purities, tested.jitter, problem.order)
+    assessment = decision.after_tests(assessment, tested.finding, disagreement(checks))
+    calibration = problem.schedule.shots.apparatus.scatter
+    if calibration:
+        assessment = assessment.widened("readout calibration", calibration**2, calibration**2)
+    return Evidence(assessment, ansatz, found.alternatives, tested, calibration), checks
 
 
-def _reasons(evidence: Evidence, why: str, sharp: bool) -> list[str]:
-    assessment, pure = evidence.assessment, evidence.model.pure
-    reasons = [finding.reason for finding in assessment.findings]
-    if trusted := not reasons:
-        reasons = [
-            "The shots fix the state, and the model also predicts shots that were left out of its fit."
-        ]
-    if why and (trusted or not pure):
-        reasons.append(why)
+def _reasons(problem: Problem, found: Reconstruction, evidence: Evidence, state_purity: float) -> list[str]:
+    """The sentences on the verdict and on the model."""
+    assessment = evidence.assessment
+    shots = problem.schedule.shots
+    subject = Subject.of(problem.process)
+    trusted = not assessment.findings
+    pure = evidence.model.pure
+
+    reasons = [findings.reason(finding, subject) for finding in assessment.findings]
+    if trusted:
+        reasons.append(remarks.trusted(subject))
+    if found.choice and (trusted or not pure):
+        reasons.append(found.choice.value)
     if trusted and pure:
-        reasons.append(
-            f"The estimate assumes a pure state. Noise that lowers F² by up to {assessment.unseen_noise:.2g} "
-            "would not show in these shots."
-        )
+        reasons.append(remarks.unseen_noise(subject, unseen_noise(assessment)))
     if evidence.calibration:
-        reasons.append(
-            "The readout is corrected by the calibration among the shots. Its own shot noise is "
-            f"{evidence.calibration:.2%} of a fidelity F², and is included in the intervals."
-        )
-    if not pure and not assessment.space.shots.apparatus.process:
-        given = "" if sharp else ", beyond the readout error that was given,"
-        reasons.append(f"Errors in the measurement's bases or readout{given} count as noise of the state.")
+        reasons.append(remarks.calibration(evidence.calibration))
+    if problem.process:
+        reasons.append(remarks.INPUT_ERRORS)
+    elif not pure:
+        reasons.append(remarks.apparatus_counts(readout_given=not shots.apparatus.sharp))
+        bits = -math.log2(state_purity + 1e-300)
+        if shots.sites > FEW_SITES and bits > _VERY_MIXED * max(shots.sites, 10):
+            reasons.append(remarks.VERY_MIXED)
+    if evidence.tested.jitter:
+        exact = min(1.0, state_purity * evidence.without_jitter(None))
+        reasons.append(remarks.purity_without_jitter(exact, state_purity))
     return reasons

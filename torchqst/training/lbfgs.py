@@ -117,3 +117,7 @@ def _solve(gradient: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
     weights = dtrtrs(products, steps @ gradient)[0]
     out = (gradient - weights @ changes) / 2
     return out + dtrtrs(products, products.diagonal() * weights - changes @ out, trans=1)[0] @ steps
+
+
+# R_succ is the difference of two fits, so both must converge to within this share of what a batch can gain.
+BATCH_PRECISION = 5e-3

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from torchqst import tuning
 from torchqst.models import chain
 from torchqst.models.order import Swapping, TooEntangledError
-from torchqst.training.truncation import PARAMETER_PRICE
 
 _REACH, _ROUNDS = 4, 4  # Places that a site may move at once, and passes along the chain.
 _NEGLIGIBLE = 0.2  # Schmidt vectors that are worth fewer shots are dropped on the way.
@@ -22,7 +22,9 @@ def sift(core: chain.Chain, shots: float) -> tuple[list[int], chain.Chain, float
     """
 
     def cost(values: np.ndarray) -> float:
-        return float(np.minimum(shots * values**2, PARAMETER_PRICE * (2 * np.arange(len(values)) + 1)).sum())
+        return float(
+            np.minimum(shots * values**2, tuning.PARAMETER_PRICE * (2 * np.arange(len(values)) + 1)).sum()
+        )
 
     state = Swapping(core, (_NEGLIGIBLE / shots) ** 0.5, 4 * max(chain.bonds(core)) + 8)
     before = sum(map(cost, state.values))

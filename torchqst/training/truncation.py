@@ -11,16 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from torchqst import tuning
 from torchqst.kernels.chains import best_stretches
 from torchqst.models import chain
 from torchqst.training.ansatz import Ansatz
-
-# Nats per complex parameter. Noise gains 1 in fixed directions, and about 2.4 where it can choose its own.
-PARAMETER_PRICE = 3.0
-# Nats per stretch. With the above, noise adds a vector at well under 1% of bonds.
-STRETCH_PRICE = 3.5
-# A lenient price of noise is this share of the usual one, and at most so many nats below it.
-_LENIENT_SHARE, _LENIENT_DISCOUNT = 0.4, 5.5
 
 
 def price(new: Ansatz, old: Ansatz, lenient: bool = False) -> float:
@@ -28,18 +22,20 @@ def price(new: Ansatz, old: Ansatz, lenient: bool = False) -> float:
     extra = new.parameters - old.parameters
     if new.kraus > 1 or old.kraus > 1:
         larger = new if extra > 0 else old
-        return _noise_price(extra, lenient) if larger.kraus > 1 else PARAMETER_PRICE * extra
+        return _noise_price(extra, lenient) if larger.kraus > 1 else tuning.PARAMETER_PRICE * extra
     change = chain.sizes(new.core) - chain.sizes(old.core)
     opened, closed = (np.diff(part.clip(min=0)).clip(min=0).sum() for part in (change, -change))
     in_bonds = chain.parameter_count(new.core) - chain.parameter_count(old.core)
-    for_bonds = PARAMETER_PRICE * in_bonds + STRETCH_PRICE * float(opened - closed)
+    for_bonds = tuning.PARAMETER_PRICE * in_bonds + tuning.STRETCH_PRICE * float(opened - closed)
     return for_bonds + _noise_price(extra - in_bonds, lenient)
 
 
 def _noise_price(extra: float, lenient: bool) -> float:
     """Two standard deviations above what chance gains. It is low: too simple a noise model overclaims."""
     nats = max(1.5 * abs(extra), abs(extra) + 2 * math.sqrt(abs(extra)))
-    return math.copysign(max(_LENIENT_SHARE * nats, nats - _LENIENT_DISCOUNT) if lenient else nats, extra)
+    return math.copysign(
+        max(tuning.LENIENT_SHARE * nats, nats - tuning.LENIENT_DISCOUNT) if lenient else nats, extra
+    )
 
 
 def with_spares(core: Sequence[np.ndarray]) -> np.ndarray:
@@ -56,7 +52,7 @@ def prune(core: Sequence[np.ndarray], shots: float, least: Any = 1) -> chain.Cha
         for k, s in enumerate(values):
             weights[k, : len(s)] = s * s
         gains, ends = best_stretches(
-            padded, weights, bonds, least, float(shots), PARAMETER_PRICE, STRETCH_PRICE
+            padded, weights, bonds, least, float(shots), tuning.PARAMETER_PRICE, tuning.STRETCH_PRICE
         )
         if gains.max() <= 0:
             break

@@ -1,0 +1,1 @@
+"""Which errors turn the target into what was measured?"""

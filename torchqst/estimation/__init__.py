@@ -1,1 +1,0 @@
-"""Intervals, misfit checks, virtual tomography and the choice of next settings."""

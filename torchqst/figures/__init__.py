@@ -1,0 +1,1 @@
+"""What is this number, and how sure is it?"""

@@ -1,0 +1,1 @@
+"""What all readers share: bytes, notation, options and conventions."""

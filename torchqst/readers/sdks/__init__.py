@@ -1,0 +1,1 @@
+"""Readers of the results of SDKs and of other libraries."""

@@ -1,3 +1,0 @@
-"""Where stored results look for `Ranks`."""
-
-from torchqst.likelihood.ranks import Ranks as Ranks

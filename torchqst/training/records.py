@@ -1,3 +1,0 @@
-"""Where stored results look for `Compute`."""
-
-from torchqst.likelihood.packed import Compute as Compute

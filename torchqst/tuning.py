@@ -1,0 +1,109 @@
+"""Every calibrated number: those that decide which model is chosen, its verdict and its intervals.
+
+Each group names the study of `scripts/calibrate.py` that sets it. Run that study on fresh seeds after a
+change. Numbers that only bound time or memory stand beside the code that they bound.
+"""
+
+# The price of bonds. Study: `ratios`.
+
+# Nats for each complex parameter. Noise gains 1 in fixed directions, and about 2.4 where it chooses its own.
+PARAMETER_PRICE = 3.0
+# Nats for each stretch of a Schmidt vector. With the above, noise adds one at well under 1% of bonds.
+STRETCH_PRICE = 3.5
+# The shots that fits of clean states take at most, against the statistical limit.
+SHOT_RATIO = 1.2
+
+# The choice between a pure and a mixed model. Study: `noise`.
+
+# Nats at which noise counts as found. A clean state gets there in about one test in a thousand.
+NOISE_EVIDENCE = 5.0
+# Nats of evidence at which a pure model has no chance.
+PLAIN_NOISE_EVIDENCE = 60
+# Nats of evidence, from aimed settings, that are worth the time of a mixed fit.
+HINTED_NOISE_EVIDENCE = 2.0
+# The nats by which a mixed model must beat the pure one, after its price.
+MIXED_MARGIN = 2.5
+# The same where the user asked for a pure model, and is told that it misfits.
+OVERRULING_MARGIN = 6.0
+# The same where the settings could hide noise.
+LENIENT_MARGIN = 1.0
+# There the price of noise is this share of the usual one...
+LENIENT_SHARE = 0.4
+# ...and at most so many nats below it.
+LENIENT_DISCOUNT = 5.5
+# A richer model that loses fewer nats than this, after its price, could still be the truth.
+NOT_REJECTED = 15.0
+
+# General purifications. Studies: `gates` and `few`.
+
+# One of low rank chooses its own directions, and so gains by chance so many nats more for each parameter.
+FREE_CHOICE = 0.7
+# Below this purity no pure state dominates...
+VERY_MIXED_PURITY = 0.25
+# ...and then the likeliest of all states overrules local noise if it gains so many standard errors.
+OVERRULING_ERRORS = 3.0
+
+# Weight beyond the bonds, and rival states. Study: `verdicts`.
+
+# Standard errors at which missing weight counts as found. Its noise has long tails.
+MISSING_WEIGHT_ERRORS = 5.0
+# The most missing weight that noise feigns, for each unit of its share of the shots.
+NOISE_PULL = 0.03
+# A state within so many nats of the fit explains the shots as well: the odds are under 400 to 1.
+AS_WELL = 6.0
+# Past this −ln F² the likelihood is far from quadratic, and no interval was found to be calibrated.
+TOO_UNCERTAIN = 0.35
+
+# Tests of fit. Study: `accusations`.
+
+# The p-value below which a test fails. Four tests then accuse one data set in 500.
+FALSE_ALARMS = 5e-4
+# Rotations jitter from so many standard errors...
+JITTER_ERRORS = 4.0
+# ...and from this loss of F². A slightly wrong model feigns less.
+JITTER_LOSS = 0.02
+# A model and a classical shadow disagree from so many standard errors, as a dozen checks have long tails...
+SHADOW_ERRORS = 4
+# ...and from a gap that matters.
+SHADOW_GAP = 0.02
+
+# Links between sites. Study: `shuffled`.
+
+# The noise of a link's strength has longer tails than χ², by about this factor.
+LINK_TAILS = 1.15
+
+# The interval of the model's own fidelity. Study: `coverage`.
+
+# The jackknife overstates the variance by this share...
+JACKKNIFE_EXCESS = 0.03
+# ...plus this multiple of the distance, since few shots for each parameter make it worse...
+JACKKNIFE_EXCESS_SLOPE = 1.2
+# ...and by this share at most.
+JACKKNIFE_MOST_EXCESS = 0.2
+
+# Intervals under gate noise. Studies: `gates` and `chips`.
+
+# Refits do not see what a family of local noise leaves out, nor weak Schmidt vectors that run along several
+# bonds. This factor on the distance raises the coverage of the upper end from 69% to 97%.
+FAMILY_ERROR = 1.25
+# Noise that is taken for white can tilt each site by its own rate r, which costs this times r² of F².
+TILT_COST = 0.25
+# Errors on three sites or more leave about this share of the correction undone at depth 6.
+CORRECTION_REMAINDER = 0.2
+# A fault that spoils scattered sites counts as several, which on a heavy-hex patch overstates −ln F² by 3%.
+# Scores for the coupled pairs do not mend that, since such a fault spreads over three sites or more.
+SCATTERED_FAULTS = 0.04
+
+# The stop rule. Studies: `stopping` and `purity`.
+
+# A loop looks several times before it stops, so each look takes 97.5% in place of 95%: so much more margin.
+REPEATED_LOOKS = 1.2
+# The shots of a run on a noisy device, over the statistical limit for its parameters.
+NOISY_SHOT_RATIO = 2.5
+
+# The blame for lost fidelity. Study: `faults`.
+
+# A site is named from so many standard errors...
+BLAME_ERRORS = 3.5
+# ...and from this loss of F².
+BLAME_LOSS = 0.003

@@ -1,0 +1,1 @@
+"""Does the model explain the shots, and do they fix it?"""
