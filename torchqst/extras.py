@@ -11,15 +11,17 @@ def require(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.partition(".")[0]
         raise InputError(
-            f"this needs {module.partition('.')[0]}, which cannot be imported ({error}); "
+            f"this needs {package}, which cannot be imported ({error}); "
             f'install it with `pip install ".[{extra}]"` in a clone of torchqst'
         ) from error
 
 
 def comes_from(value: object, package: str, name: str | None = None) -> bool:
     """Whether a value is of one of a package's classes, found out without importing the package."""
-    return any(
-        kind.__module__.partition(".")[0] == package and name in (None, kind.__name__)
-        for kind in type(value).__mro__
-    )
+    for kind in type(value).__mro__:
+        its_package = kind.__module__.partition(".")[0]
+        if its_package == package and (name is None or name == kind.__name__):
+            return True
+    return False

@@ -18,6 +18,14 @@ MAX_DENSE_ENTRIES = 2**26
 MAX_JSON_DEPTH = 64
 MAX_UNPACKED_BYTES = 32 * 2**30
 
+_COMPLEX_BYTES = 16
+# A dense array is built with two more arrays of its size in hand, and a real one of half that.
+_DENSE_COPIES = 3.5
+# Past this exponent an array is too large for any dimension, and its size is not worked out.
+_LARGEST_EXPONENT = 64
+# Asking the system for its free memory costs more than arrays of fewer bytes do.
+_SMALL_BYTES = 2**24
+
 
 def check_range(what: str, value: float, low: float, high: float) -> None:
     """Refuse a value outside [low, high], NaN included."""
@@ -29,26 +37,27 @@ def whole(what: str, value: Any, low: int, high: int) -> int:
     """A whole number of any type, such as `1e4`, as an int within [low, high]."""
     if not isinstance(value, numbers.Real) or value % 1:
         raise InputError(f"{what} must be a whole number, got {value!r:.40}")
-    check_range(what, number := int(cast(float, value)), low, high)
+    number = int(cast(float, value))
+    check_range(what, number, low, high)
     return number
 
 
 def check_dense(what: str, dim: int, exponent: int) -> None:
     """Refuse a dense array of dim**exponent complex entries that is past the limit."""
-    if exponent > 64 or dim**exponent > MAX_DENSE_ENTRIES:
-        size = f" ({format_bytes(16 * dim**exponent)})" if exponent <= 64 else ""
+    if exponent > _LARGEST_EXPONENT or dim**exponent > MAX_DENSE_ENTRIES:
+        size = ""
+        if exponent <= _LARGEST_EXPONENT:
+            size = f" ({format_bytes(_COMPLEX_BYTES * dim**exponent)})"
         raise InputError(
             f"{what} would have {dim}^{exponent} entries{size}; dense arrays are limited to "
-            f"{MAX_DENSE_ENTRIES:,} entries ({format_bytes(16 * MAX_DENSE_ENTRIES)})"
+            f"{MAX_DENSE_ENTRIES:,} entries ({format_bytes(_COMPLEX_BYTES * MAX_DENSE_ENTRIES)})"
         )
-    # It is built with two more arrays of its size in hand, and a real one of half that.
-    check_memory(what, 3.5 * 16 * dim**exponent)
+    check_memory(what, _DENSE_COPIES * _COMPLEX_BYTES * dim**exponent)
 
 
 def check_memory(what: str, needed: float, budget: float | None = None) -> None:
     """Refuse work that needs more bytes than the budget, by default all that is free."""
-    # Asking the system costs more than small arrays do.
-    if budget is None and needed < 2**24:
+    if budget is None and needed < _SMALL_BYTES:
         return
     for available, name in ((budget, "the budget"), (free_memory(), "free")):
         if available is not None and needed > available:
@@ -64,11 +73,15 @@ def free_memory() -> int:
     caps = [psutil.virtual_memory().available]
     if hasattr(psutil, "RLIMIT_AS"):
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
-            if (soft := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                caps.append(soft - taken)
+            soft_limit, _ = process.rlimit(kind)
+            if soft_limit != psutil.RLIM_INFINITY:
+                caps.append(soft_limit - taken)
     container = Path("/sys/fs/cgroup/memory.max")
-    if container.is_file() and (text := container.read_text().strip()).isdigit():
-        caps.append(int(text) - used.rss)
+    if container.is_file():
+        cap = container.read_text().strip()
+        # A container without a cap has the word "max" here.
+        if cap.isdigit():
+            caps.append(int(cap) - used.rss)
     return max(0, min(caps))
 
 

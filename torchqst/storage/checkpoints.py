@@ -1,14 +1,14 @@
 """A job's checkpoint as the arrays of `checkpoint.npz`."""
 
-import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from torchqst.errors import InputError
+from torchqst.measurement.settings import Settings
 from torchqst.models.bursts import Bursts
 from torchqst.models.channels import LocalChannel
 from torchqst.planning.goal import Goal
@@ -23,64 +23,112 @@ from torchqst.training.problem import Options
 # The noise families in the order in which they act, each with the first version that knows it.
 _CHANNELS = {LocalChannel: 1, Bursts: 2}
 # Options that version 1 lacks, with the values that it means.
-_LATER = {"shots_per_setting": 1, "preparations": None, "order": "auto", "coupling": ()}
+_LATER_OPTIONS = {"shots_per_setting": 1, "preparations": None, "order": "auto", "coupling": ()}
 # The options that change a result, besides the readout matrices.
 STORED_OPTIONS = ("model", "max_bond", "seed", "replicas", "order", "coupling")
 
 
+def options_by_name(state: Checkpoint) -> dict[str, Any]:
+    """A job's stored options, with those of its goal."""
+    options = {name: getattr(state.options, name) for name in STORED_OPTIONS}
+    if state.goal:
+        options |= asdict(state.goal)
+    return options
+
+
 def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     """Tensors as arrays, and the rest as the bytes of one JSON object."""
-    ansatz, channels = state.ansatz, state.ansatz.channels if state.ansatz else ()
-    # An earlier release would drop a family that it does not know, so it must refuse just those files.
-    goal, readout = state.goal and asdict(state.goal), state.options.readout
-    options = {name: getattr(state.options, name) for name in STORED_OPTIONS}
-    newer = bool(state.order or (state.report and state.report.process))
-    newer |= readout is not None and readout.ndim == 2
-    for values, (name, usual) in itertools.product((options, goal or {}), _LATER.items()):
-        if values.get(name, usual) == usual:
-            values.pop(name, None)
-        newer |= name in values
-    version = max([1 + bool(newer), *(_CHANNELS[type(channel)] for channel in channels)])
-    arrays: dict[str, Any] = {"format_version": version}
+    ansatz = state.ansatz
     plain = {
-        "options": options,
-        "goal": goal,
-        "report": state.report and state.report.to_dict(),
-        "noise": ansatz and {"kraus": ansatz.kraus, "white": ansatz.white},
+        "options": _without_defaults({name: getattr(state.options, name) for name in STORED_OPTIONS}),
+        "goal": _without_defaults(asdict(state.goal)) if state.goal else None,
+        "report": state.report.to_dict() if state.report else None,
+        "noise": {"kraus": ansatz.kraus, "white": ansatz.white} if ansatz else None,
         "searched": state.searched,
         "aiming": state.aiming,
         "order": state.order,
     }
-    arrays["json"] = np.frombuffer(json.dumps(plain, default=np.generic.item).encode(), np.uint8)
-    for name, tensors in (("pure", state.pure), ("core", ansatz and ansatz.core)):
-        arrays |= {f"{name}_{k}": tensor for k, tensor in enumerate(tensors or ())}
-    arrays |= {channel.key: channel.values for channel in channels}
+    text = json.dumps(plain, default=np.generic.item)
+
+    arrays = {} if state.pending is None else files.shot_arrays(state.pending)
+    arrays["format_version"] = _version(state)
+    arrays["json"] = np.frombuffer(text.encode(), np.uint8)
+    if state.pure:
+        arrays |= _numbered("pure", state.pure)
+    if ansatz:
+        arrays |= _numbered("core", ansatz.core)
+        arrays |= {channel.key: channel.values for channel in ansatz.channels}
     if state.options.readout is not None:
         arrays["readout"] = state.options.readout
-    return arrays if state.pending is None else files.shot_arrays(state.pending) | arrays
+    return arrays
 
 
 def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     """The inverse of `checkpoint_arrays`."""
     check_version(arrays, native.FORMAT_VERSION)
-
-    def tensors(name: str) -> list[np.ndarray]:
-        return [arrays[f"{name}_{k}"] for k in range(sum(key.startswith(f"{name}_") for key in arrays))]
-
     channels = tuple(kind(arrays[kind.key]) for kind in _CHANNELS if kind.key in arrays)
     try:
         plain = json.loads(arrays["json"].tobytes())
-        table = {key: arrays[key] for key in (*native.TABLES, *native.INPUTS, "dim") if key in arrays}
+        options = Options(readout=arrays.get("readout"), **plain["options"])
+        ansatz = None
+        if plain["noise"]:
+            ansatz = Ansatz(_tensors("core", arrays), channels=channels, **plain["noise"])
         return Checkpoint(
-            Options(readout=arrays.get("readout"), **plain["options"]),
-            plain["goal"] and Goal(**plain["goal"]),
-            tensors("pure") or None,
-            plain["noise"] and Ansatz(tensors("core"), channels=channels, **plain["noise"]),
-            plain["report"] and Report.from_dict(plain["report"]),
-            native.settings_from_arrays(table) if table else None,
-            plain["searched"],
-            plain["aiming"],
-            tuple(plain.get("order") or ()) or None,
+            options=options,
+            goal=Goal(**plain["goal"]) if plain["goal"] else None,
+            pure=_tensors("pure", arrays) or None,
+            ansatz=ansatz,
+            report=Report.from_dict(plain["report"]) if plain["report"] else None,
+            pending=_pending(arrays),
+            searched=plain["searched"],
+            aiming=plain["aiming"],
+            order=tuple(plain["order"]) if plain.get("order") else None,
         )
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"is damaged, or is not a checkpoint ({error!r})") from error
+
+
+def _without_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """The options, less those that version 1 lacks wherever they have the value that it means."""
+    kept = dict(options)
+    for name, default in _LATER_OPTIONS.items():
+        if name in kept and kept[name] == default:
+            del kept[name]
+    return kept
+
+
+def _version(state: Checkpoint) -> int:
+    """The first version that knows all that is in this checkpoint.
+
+    An earlier release would drop what it does not know, so it must refuse just those files.
+    """
+    options = _without_defaults(options_by_name(state))
+    readout = state.options.readout
+    later_option = any(name in options for name in _LATER_OPTIONS)
+    joint_readout = readout is not None and readout.ndim == 2
+    process = state.report is not None and state.report.process
+
+    version = 1
+    if later_option or joint_readout or process or state.order:
+        version = 2
+    if state.ansatz:
+        for channel in state.ansatz.channels:
+            version = max(version, _CHANNELS[type(channel)])
+    return version
+
+
+def _numbered(name: str, tensors: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    """A chain's tensors under the keys `<name>_0`, `<name>_1`, ..."""
+    return {f"{name}_{k}": tensor for k, tensor in enumerate(tensors)}
+
+
+def _tensors(name: str, arrays: Mapping[str, Any]) -> list[np.ndarray]:
+    """The inverse of `_numbered`."""
+    keys = [key for key in arrays if key.startswith(f"{name}_")]
+    return [arrays[f"{name}_{k}"] for k in range(len(keys))]
+
+
+def _pending(arrays: Mapping[str, Any]) -> Settings | None:
+    """The settings of the batch that was being measured, if there was one."""
+    table = {key: arrays[key] for key in (*native.TABLES, *native.INPUTS, "dim") if key in arrays}
+    return native.settings_from_arrays(table) if table else None

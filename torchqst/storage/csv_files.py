@@ -12,41 +12,72 @@ from torchqst.readers.common.preparations import spell
 
 def as_table(shots: Shots | Settings) -> str:
     """Each different setting with its repetitions, or each different record with its count."""
-    settings = shots if isinstance(shots, Settings) else shots.settings
-    extras = set(shots.extras()) - {"measured"} if isinstance(shots, Shots) else set()
-    if extras or settings.results != 2:
-        lacking = " or ".join(sorted(extras)) or "sites with more than two outcomes"
-        raise InputError(f"a table cannot hold {lacking}; choose a name that ends in .npz")
-    names = ["basis"]
-    if settings.kind != "bases":
-        names = [f"{angle}_{site} (rad)" for site in range(settings.sites) for angle in ("theta", "phi")]
-    names = ["prep"] * (settings.preparations is not None) + names
     if isinstance(shots, Settings):
-        distinct, index = grouped(settings) if len(settings) else (settings, np.zeros(0, int))
-        rows = [
-            f"{label},{count}" for label, count in zip(_labels(distinct), np.bincount(index), strict=True)
-        ]
-        return "\n".join([",".join([*names, "repetitions"]), *rows, ""])
-    shots = merged(shots)
-    marks = np.where(True if shots.measured is None else shots.measured, shots.outcomes + ord("0"), ord("?"))
-    outcomes, labels = (
-        np.ascontiguousarray(marks, np.uint8).view(f"S{shots.sites}")[:, 0],
-        _labels(shots.settings),
-    )
-    rows = [
-        f"{labels[k]},{o.decode()},{n}" for k, o, n in zip(shots.setting, outcomes, shots.counts, strict=True)
-    ]
-    return "\n".join([",".join([*names, "outcome", "count"]), *rows, ""])
+        _check_fits_a_table(shots, extras=set())
+        header = [*_setting_columns(shots), "repetitions"]
+        rows = _setting_rows(shots)
+    else:
+        _check_fits_a_table(shots.settings, extras=set(shots.extras()) - {"measured"})
+        header = [*_setting_columns(shots.settings), "outcome", "count"]
+        rows = _shot_rows(merged(shots))
+    lines = [",".join(header), *rows]
+    return "\n".join(lines) + "\n"
+
+
+def _check_fits_a_table(settings: Settings, extras: set[str]) -> None:
+    if extras:
+        lacking = " or ".join(sorted(extras))
+    elif settings.results != 2:
+        lacking = "sites with more than two outcomes"
+    else:
+        return
+    raise InputError(f"a table cannot hold {lacking}; choose a name that ends in .npz")
+
+
+def _setting_columns(settings: Settings) -> list[str]:
+    columns = []
+    if settings.preparations is not None:
+        columns.append("prep")
+    if settings.kind == "bases":
+        columns.append("basis")
+    else:
+        for site in range(settings.sites):
+            columns += [f"theta_{site} (rad)", f"phi_{site} (rad)"]
+    return columns
+
+
+def _setting_rows(settings: Settings) -> list[str]:
+    if not len(settings):
+        return []
+    distinct, index = grouped(settings)
+    repetitions = np.bincount(index)
+    return [f"{label},{count}" for label, count in zip(_labels(distinct), repetitions, strict=True)]
+
+
+def _shot_rows(shots: Shots) -> list[str]:
+    characters = shots.outcomes + ord("0")
+    if shots.measured is not None:
+        characters = np.where(shots.measured, characters, ord("?"))
+    # Each row of characters is read as one string.
+    outcomes = np.ascontiguousarray(characters, np.uint8).view(f"S{shots.sites}")[:, 0]
+    labels = _labels(shots.settings)
+    rows = []
+    for setting, outcome, count in zip(shots.setting, outcomes, shots.counts, strict=True):
+        rows.append(f"{labels[setting]},{outcome.decode()},{count}")
+    return rows
 
 
 def _labels(settings: Settings) -> list[str]:
+    """Each setting's cells, joined by commas."""
     if not len(settings):
         return []
     if settings.preparations is not None:
-        words = np.array([spell(ket) for ket in settings.preparations])[settings.prepared]
-        rest = _labels(replace(settings, preparations=None, prepared=None))
+        names = np.array([spell(ket) for ket in settings.preparations])
+        inputs = [" ".join(row) for row in names[settings.prepared]]
+        measured = _labels(replace(settings, preparations=None, prepared=None))
         # In brackets, since a spreadsheet takes a cell that starts with + or - for a formula.
-        return [f"({' '.join(row)}),{label}" for row, label in zip(words, rest, strict=True)]
+        return [f"({words}),{label}" for words, label in zip(inputs, measured, strict=True)]
     if settings.kind == "bases":
         return settings.bases().tolist()
-    return [",".join(map(repr, row)) for row in settings.angles().reshape(len(settings), -1).tolist()]
+    angles = settings.angles().reshape(len(settings), -1).tolist()
+    return [",".join(map(repr, row)) for row in angles]

@@ -55,6 +55,12 @@ def write_archive(path: PathLike, arrays: dict[str, Any]) -> None:
         np.savez(stream, **arrays)
 
 
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 atomically, whatever bytes a file's name in the text has."""
+    with atomic(path) as stream:
+        stream.write(text.encode(errors="backslashreplace"))
+
+
 def write_shots(shots: Shots | Settings, path: PathLike) -> None:
     """Write shots, or a table of settings to measure, as a `.npz` file; or as a table to a `.csv` name.
 
@@ -66,8 +72,7 @@ def write_shots(shots: Shots | Settings, path: PathLike) -> None:
     if os.fspath(path).lower().endswith(".csv"):
         with naming(path):
             text = as_table(shots)
-        with atomic(path) as stream:
-            stream.write(text.encode())
+        write_text(path, text)
     else:
         write_archive(path, shot_arrays(shots))
 
@@ -76,23 +81,30 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
     """The arrays of a shot or settings file."""
     settings = shots if isinstance(shots, Settings) else shots.settings
     arrays: dict[str, Any] = {"format_version": 1, "dim": settings.dim}
-    arrays[settings.kind] = settings.table
     if settings.kind == "bases":
-        letters = np.ascontiguousarray(settings.table + ord("X")).view(f"S{settings.sites}")[:, 0]
-        arrays["bases"] = letters if letters.nbytes > _MOST_TEXT_LETTERS else letters.astype(str)
+        arrays["bases"] = _bases_as_text(settings)
+    else:
+        arrays[settings.kind] = settings.table
     if settings.preparations is not None:
-        arrays |= {
-            "preparations": settings.preparations,
-            "prepared": shots.prepared,
-            "format_version": FORMAT_VERSION,
-        }
+        arrays["preparations"] = settings.preparations
+        arrays["prepared"] = shots.prepared
+        arrays["format_version"] = FORMAT_VERSION
     if isinstance(shots, Shots):
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
-        if extras := shots.extras():
-            arrays |= extras | {"format_version": FORMAT_VERSION}
+        extras = shots.extras()
+        if extras:
+            arrays |= extras
+            arrays["format_version"] = FORMAT_VERSION
         if shots.coupling:
             arrays["coupling"] = np.array(shots.coupling)
     return arrays
+
+
+def _bases_as_text(settings: Settings) -> np.ndarray:
+    """(settings,) words such as `XZY`: as text, or as bytes if they are many."""
+    letters = np.ascontiguousarray(settings.table + ord("X"))
+    words = letters.view(f"S{settings.sites}")[:, 0]
+    return words if words.nbytes > _MOST_TEXT_LETTERS else words.astype(str)
 
 
 def save_model(model: BornMachine | Process, path: PathLike) -> None:
@@ -102,17 +114,19 @@ def save_model(model: BornMachine | Process, path: PathLike) -> None:
     >>> np.load("ghz.npz")["site_1"].shape
     (2, 2, 2)
     """
-    marks, model = (
-        ({"process": True, "format_version": FORMAT_VERSION}, model.choi)
-        if isinstance(model, Process)
-        else ({}, model)
-    )
-    arrays: dict[str, Any] = {f"site_{k}": a for k, a in enumerate(chain.canonical(model.arrays(), 0))}
-    if isinstance(model, MixedBornMachine):
-        arrays["white_noise"] = model.white_noise
-    if model.order:
-        arrays |= {"order": np.array(model.order), "format_version": FORMAT_VERSION}
-    write_archive(path, {"format_version": 1, **arrays, **marks})
+    state = model.choi if isinstance(model, Process) else model
+    arrays: dict[str, Any] = {"format_version": 1}
+    for k, tensor in enumerate(chain.canonical(state.arrays(), 0)):
+        arrays[f"site_{k}"] = tensor
+    if isinstance(state, MixedBornMachine):
+        arrays["white_noise"] = state.white_noise
+    if state.order:
+        arrays["order"] = np.array(state.order)
+        arrays["format_version"] = FORMAT_VERSION
+    if isinstance(model, Process):
+        arrays["process"] = True
+        arrays["format_version"] = FORMAT_VERSION
+    write_archive(path, arrays)
 
 
 def load_model(path: PathLike) -> Any:
@@ -130,15 +144,21 @@ def load_model(path: PathLike) -> Any:
             if f"site_{k}" not in names:
                 raise InputError(f"has no `site_{k}`; a model file holds site_0, site_1, ...")
         tensors = [arrays[f"site_{k}"] for k in range(len(names))]
+
         # Version 1 ignores unknown keys, and a user's own file may have some of these names.
-        known = arrays if np.all(arrays.get("format_version", 1) > 1) else {}
-        order, finish = (
-            known.get("order"),
-            Process if np.any(known.get("process", False)) else lambda state: state,
-        )
-        if tensors[0].ndim != 4 and "white_noise" not in arrays:
-            return finish(MPSBornMachine.from_tensors(tensors, order=order))
-        noise = arrays.get("white_noise", np.zeros(()))
-        if noise.size != 1 or noise.dtype.kind not in "iuf":
-            raise InputError(f"white_noise must be one number, got {noise.dtype} with shape {noise.shape}")
-        return finish(MixedBornMachine.from_tensors(tensors, float(noise.item()), order=order))
+        if not np.all(arrays.get("format_version", 1) > 1):
+            arrays.pop("order", None)
+            arrays.pop("process", None)
+        state = _state(tensors, arrays.get("white_noise"), arrays.get("order"))
+        return Process(state) if np.any(arrays.get("process", False)) else state
+
+
+def _state(tensors: chain.Chain, noise: np.ndarray | None, order: Any) -> MPSBornMachine | MixedBornMachine:
+    """A mixed state if there is white noise or the tensors are (left, q, Kraus, right), else a pure one."""
+    if noise is None:
+        if tensors[0].ndim != 4:
+            return MPSBornMachine.from_tensors(tensors, order=order)
+        noise = np.zeros(())
+    if noise.size != 1 or noise.dtype.kind not in "iuf":
+        raise InputError(f"white_noise must be one number, got {noise.dtype} with shape {noise.shape}")
+    return MixedBornMachine.from_tensors(tensors, float(noise.item()), order=order)

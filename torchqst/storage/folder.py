@@ -1,6 +1,7 @@
 """The folder of a job: who may write to it, and how shots get there before anything else happens."""
 
 import itertools
+import sys
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,12 +22,18 @@ from torchqst.tomography.checkpoint import Checkpoint, Result
 
 RUNS = Path("runs")
 EVENTS = "events.out.tfevents.0.torchqst"
-TICKETS, DEVICE, CALIBRATION = "job-*.npz", "device.npz", "calibration.npz"
+TICKETS = "job-*.npz"
+DEVICE = "device.npz"
+CALIBRATION = "calibration.npz"
 # In the order of removal: what is left at any moment still belongs together.
 _RESULTS = ("report.html", "report.json", "model.npz", EVENTS, "checkpoint.npz", DEVICE, CALIBRATION)
-_PARTS = f"measured-{'[0-9]' * 13}.npz"
+# A part is named after the number of shots before it, with enough digits for the most that are allowed.
+_PART_DIGITS = 13
+_PARTS = f"measured-{'[0-9]' * _PART_DIGITS}.npz"
 # The infidelity that rounding may leave between a state and its saved copy.
 _SAME_STATE = 1e-7
+# The most files that a message names.
+_NAMED_FILES = 6
 
 
 class Folder:
@@ -65,38 +72,37 @@ class Folder:
 
         Earlier results go only if asked. Earlier shots are then renamed, and never deleted.
         """
-        own, parts = self.path / "shots.npz", sorted(self.path.glob(_PARTS))
-        same = shots is not None and not parts and self.holds(shots)
-        # Simulated shots that stay must stay marked as such.
-        states = dict(states) if same else {"simulated": None, **states}
+        shot_file = self.path / "shots.npz"
+        parts = sorted(self.path.glob(_PARTS))
+        same_shots = shots is not None and not parts and self.holds(shots)
+        # The simulated state marks the shots as simulated, so it goes only when they do.
+        if not same_shots:
+            states = {"simulated": None, **states}
         paths = {name: self.path / f"{name}.npz" for name in states}
         stale = [name for name, state in states.items() if not self.has_state(name, state)]
-        results = [self.path / name for name in _RESULTS if (self.path / name).exists()]
-        if jobs := sorted(self.path.glob(TICKETS)):
-            raise InputError(
-                f"{jobs[0]}: is the record of a job whose shots were not yet collected. Go on with --resume, "
-                "or delete it to give them up"
-            )
-        found = results + [paths[name] for name in stale if paths[name].exists()]
-        earlier = [own] * (own.exists() and not same) + parts
-        if (found or earlier) and not overwrite:
-            names = ", ".join(path.name for path in (found + earlier)[:6])
-            raise InputError(
-                f"{self.path}: holds earlier results ({names}). "
-                "Choose another folder, go on from them with --resume, or replace them with --overwrite"
-            )
-        if parts and (measured := read_measured(self.path)):
-            self.save_shots(measured)
-        for path in results:
+
+        earlier_results = [self.path / name for name in _RESULTS if (self.path / name).exists()]
+        earlier_states = [paths[name] for name in stale if paths[name].exists()]
+        earlier_shots = parts
+        if shot_file.exists() and not same_shots:
+            earlier_shots = [shot_file, *parts]
+        self._refuse_open_jobs()
+        if not overwrite:
+            self._refuse_to_replace(earlier_results + earlier_states + earlier_shots)
+
+        if parts:
+            self._join_parts()
+        for path in earlier_results:
             path.unlink()
-        if earlier:
-            own.rename(self._next("replaced"))
+        if earlier_shots:
+            shot_file.rename(self._next("replaced"))
+
         for name, state in states.items():
             if state is None:
                 paths[name].unlink(missing_ok=True)
             elif name in stale:
                 files.save_model(state, paths[name])
-        if shots is not None and not same:
+        if shots is not None and not same_shots:
             self.save_shots(shots)
 
     def has_state(self, name: str, state: Any) -> bool:
@@ -115,15 +121,11 @@ class Folder:
             theirs = native.load_shots(self.path / "shots.npz")
         except InputError:
             return False
-        ours, stored = ((s.outcomes, s.counts, *_rows(s)) for s in (shots, theirs))
-        same = shots.extras().keys() == theirs.extras().keys()
-        return same and all(
-            map(np.array_equal, (*ours, *shots.extras().values()), (*stored, *theirs.extras().values()))
-        )
+        return _same_shots(shots, theirs)
 
     def append(self, part: Shots, before: int) -> None:
         """Keep shots that follow the first `before`, without rewriting those."""
-        files.write_shots(part, self.path / f"measured-{before:013d}.npz")
+        files.write_shots(part, self.path / f"measured-{before:0{_PART_DIGITS}d}.npz")
 
     def save_shots(self, shots: Shots) -> None:
         """Write all shots, and drop the parts that they include."""
@@ -141,11 +143,34 @@ class Folder:
         except (ValueError, TypeError, RuntimeError):
             raw = np.array(None)
         if raw.dtype.hasobject:
-            with np.printoptions(threshold=2**62):
+            with np.printoptions(threshold=sys.maxsize):
                 raw = np.array(repr(outcomes))
+        arrays = files.shot_arrays(settings) if settings else {}
+        arrays["returned"] = raw
         path = self._next("rejected")
-        files.write_archive(path, (files.shot_arrays(settings) if settings else {}) | {"returned": raw})
+        files.write_archive(path, arrays)
         return path
+
+    def _refuse_open_jobs(self) -> None:
+        tickets = sorted(self.path.glob(TICKETS))
+        if tickets:
+            raise InputError(
+                f"{tickets[0]}: is the record of a job whose shots were not yet collected. Go on with "
+                "--resume, or delete it to give them up"
+            )
+
+    def _refuse_to_replace(self, earlier: list[Path]) -> None:
+        if earlier:
+            names = ", ".join(path.name for path in earlier[:_NAMED_FILES])
+            raise InputError(
+                f"{self.path}: holds earlier results ({names}). "
+                "Choose another folder, go on from them with --resume, or replace them with --overwrite"
+            )
+
+    def _join_parts(self) -> None:
+        measured = read_measured(self.path)
+        if measured:
+            self.save_shots(measured)
 
     def _next(self, name: str) -> Path:
         return self.path / f"{name}-{_last_number(self.path, name) + 1}.npz"
@@ -154,10 +179,8 @@ class Folder:
 def same_state(first: Any, second: Any) -> bool:
     """Whether two models are one state or one process, up to rounding."""
     first, second = state_of(first), state_of(second)
-    (ours, white), (theirs, other) = first.purification(), second.purification()
     # Equal purifications spare the overlap of two mixed states, which costs the fourth power of their bonds.
-    alike = first.order == second.order and [a.shape[1:3] for a in ours] == [a.shape[1:3] for a in theirs]
-    if alike and abs(white - other) < _SAME_STATE and chain.log_fidelity_squared(ours, theirs) > -_SAME_STATE:
+    if _same_purification(first, second):
         return True
     return bool(first.fidelity(second) > 1 - _SAME_STATE)
 
@@ -189,9 +212,12 @@ def read_checkpoint(folder: Path) -> Checkpoint | None:
 
 def read_measured(folder: Path) -> Shots | None:
     """All shots in a folder, those of an unfinished batch included."""
-    parts = [native.load_shots(folder / "shots.npz")] if (folder / "shots.npz").exists() else []
+    parts = []
+    if (folder / "shots.npz").exists():
+        parts.append(native.load_shots(folder / "shots.npz"))
     for path in sorted(folder.glob(_PARTS)):
-        before, have = int(path.stem.partition("-")[2]), sum(part.total for part in parts)
+        before = int(path.stem.removeprefix("measured-"))
+        have = sum(part.total for part in parts)
         if before > have:
             raise InputError(f"{path}: follows shot {before:,}, but the folder has only the first {have:,}")
         if before == have:
@@ -201,7 +227,8 @@ def read_measured(folder: Path) -> Shots | None:
 
 def read_state(folder: Path, name: str) -> Any:
     """The folder's `simulated` or `target` state, if it has one."""
-    return files.load_model(folder / f"{name}.npz") if (folder / f"{name}.npz").exists() else None
+    path = folder / f"{name}.npz"
+    return files.load_model(path) if path.exists() else None
 
 
 def load_result(folder: PathLike) -> Result:
@@ -215,9 +242,8 @@ def load_result(folder: PathLike) -> Result:
     path = Path(folder)
     state = read_checkpoint(path)
     if state is None or state.report is None:
-        raise InputError(
-            f"{path}: " + ("holds no result of fit or run" if path.is_dir() else "no such folder")
-        )
+        fault = "holds no result of fit or run" if path.is_dir() else "no such folder"
+        raise InputError(f"{path}: {fault}")
     shots = read_measured(path)
     if shots is not None and shots.total > state.trained:
         shots = shots.select(np.cumsum(shots.counts) <= state.trained)
@@ -226,13 +252,44 @@ def load_result(folder: PathLike) -> Result:
     return Result._of(state, shots, read_state(path, "target"), path)
 
 
-def _rows(shots: Shots) -> tuple[Any, ...]:
-    """What was measured. A process's table is built anew when it is read, so its rows are spelt out."""
+def _same_purification(first: Any, second: Any) -> bool:
+    first_tensors, first_white = first.purification()
+    second_tensors, second_white = second.purification()
+    # Their bonds may differ, but not their physical and Kraus axes.
+    first_axes = [tensor.shape[1:3] for tensor in first_tensors]
+    second_axes = [tensor.shape[1:3] for tensor in second_tensors]
+    if first.order != second.order or first_axes != second_axes:
+        return False
+    same_noise = abs(first_white - second_white) < _SAME_STATE
+    return same_noise and chain.log_fidelity_squared(first_tensors, second_tensors) > -_SAME_STATE
+
+
+def _same_shots(first: Shots, second: Shots) -> bool:
+    ours, theirs = _contents(first), _contents(second)
+    if ours.keys() != theirs.keys():
+        return False
+    return all(np.array_equal(ours[name], theirs[name]) for name in ours)
+
+
+def _contents(shots: Shots) -> dict[str, Any]:
+    """The arrays that say what was measured, and what was found."""
+    arrays: dict[str, Any] = {"outcomes": shots.outcomes, "counts": shots.counts, **shots.extras()}
     if shots.preparations is None:
-        return shots.setting, shots.settings.table, 0
-    return shots.prepared, shots.settings.table[shots.setting], shots.preparations
+        arrays["setting"] = shots.setting
+        arrays["table"] = shots.settings.table
+    else:
+        # A process's table is built anew when it is read, so its rows are spelt out.
+        arrays["table"] = shots.settings.table[shots.setting]
+        arrays["prepared"] = shots.prepared
+        arrays["preparations"] = shots.preparations
+    return arrays
 
 
 def _last_number(folder: Path, name: str) -> int:
-    ends = (path.stem.rpartition("-") for path in folder.glob("*-*"))
-    return max((int(number) for stem, _, number in ends if stem == name and number.isdecimal()), default=0)
+    """The highest n of any `<name>-<n>` in the folder, or 0."""
+    last = 0
+    for path in folder.glob("*-*"):
+        stem, _, number = path.stem.rpartition("-")
+        if stem == name and number.isdecimal():
+            last = max(last, int(number))
+    return last

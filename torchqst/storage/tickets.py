@@ -44,38 +44,46 @@ class Tickets:
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder
-        self.open = sorted(
-            map(_read, folder.glob(TICKETS) if folder else ()), key=lambda ticket: ticket.number
-        )
+        paths = folder.glob(TICKETS) if folder else ()
+        tickets = [_read(path) for path in paths]
+        self.open = sorted(tickets, key=lambda ticket: ticket.number)
 
     def save(self, ticket: Ticket) -> None:
+        """Record a new job, or what has changed in an open one."""
         if not any(ticket is other for other in self.open):
             self.open.append(ticket)
         if self._folder:
-            settings, plain = ticket.settings, {k: v for k, v in vars(ticket).items() if k != "settings"}
-            arrays = (
-                files.shot_arrays(settings) if isinstance(settings, Settings) else {"calibrating": settings}
-            )
-            files.write_archive(
-                self._folder / f"job-{ticket.tag}.npz", arrays | {"json": np.array(json.dumps(plain))}
-            )
+            _write(self._folder / f"job-{ticket.tag}.npz", ticket)
 
     def close(self, ticket: Ticket, keep_as: str | None = None) -> None:
         """Forget a job, or keep its record under another name."""
         self.open = [other for other in self.open if other is not ticket]
-        if self._folder and keep_as:
-            (self._folder / f"job-{ticket.tag}.npz").rename(self._folder / f"{keep_as}-{ticket.tag}.npz")
-        elif self._folder:
-            (self._folder / f"job-{ticket.tag}.npz").unlink()
+        if not self._folder:
+            return
+        path = self._folder / f"job-{ticket.tag}.npz"
+        if keep_as:
+            path.rename(self._folder / f"{keep_as}-{ticket.tag}.npz")
+        else:
+            path.unlink()
+
+
+def _write(path: Path, ticket: Ticket) -> None:
+    if isinstance(ticket.settings, Settings):
+        arrays = files.shot_arrays(ticket.settings)
+    else:
+        arrays = {"calibrating": ticket.settings}
+    plain = {name: value for name, value in vars(ticket).items() if name != "settings"}
+    arrays["json"] = np.array(json.dumps(plain))
+    files.write_archive(path, arrays)
 
 
 def _read(path: Path) -> Ticket:
     with safe_io.naming(path):
         arrays: Mapping[str, Any] = safe_io.read_archive(path)
         try:
-            settings = (
-                arrays["calibrating"] if "calibrating" in arrays else native.settings_from_arrays(arrays)
-            )
-            return Ticket(settings, **json.loads(arrays["json"].item()))
+            plain = json.loads(arrays["json"].item())
+            if "calibrating" in arrays:
+                return Ticket(arrays["calibrating"], **plain)
+            return Ticket(native.settings_from_arrays(arrays), **plain)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"is damaged, or is not the record of a job ({error!r})") from error
