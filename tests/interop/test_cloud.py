@@ -31,7 +31,8 @@ def device(service, **options):
 
 def test_a_fake_backend_takes_few_jobs_and_its_calibration_enters_the_fit():
     row = cloud.on_fake_backend(seed=0, sites=3, fidelity=0.98)
-    assert row["reached"] and row["jobs"] <= 6
+    assert row["reached"]
+    assert row["jobs"] <= 6
     # The whole 90% interval is 3.3 standard errors. Readout error alone would cost a tenth of F².
     assert abs(row["error"]) < row["width"] < 0.1
 
@@ -39,13 +40,16 @@ def test_a_fake_backend_takes_few_jobs_and_its_calibration_enters_the_fit():
 @pytest.mark.parametrize("moment", ["before the id", "waiting", "after the first job"])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ConnectionError])
 def test_an_interrupted_run_collects_its_jobs_and_pays_for_none_twice(moment, error):
+    def interrupt():
+        raise error
+
     class Interrupted(cloud.Service):
         def run(self, pubs, *, shots=None):
             job = super().run(pubs, shots=shots)
             if moment == "before the id":
                 raise error
             if moment == "waiting" or self.jobs() == 2:
-                job.result = lambda: (_ for _ in ()).throw(error)
+                job.result = interrupt
             return job
 
     with pytest.raises(error):
@@ -53,9 +57,8 @@ def test_an_interrupted_run_collects_its_jobs_and_pays_for_none_twice(moment, er
     assert (read_measured(Path("run")) is not None) == (moment == "after the first job")
     with pytest.raises(qst.InputError, match="not yet collected"):
         qst.run(device(cloud.Service("service")), out="run", overwrite=True, **QUICK)
-    result = qst.run(
-        device(service := cloud.Service("service"), batch_size=30), out="run", resume=True, **QUICK
-    )
+    service = cloud.Service("service")
+    result = qst.run(device(service, batch_size=30), out="run", resume=True, **QUICK)
     assert result.report.shots == service.shots()
     assert result.shots.outcomes.sum() == service.ones()
     assert not list(Path("run").glob("job-*"))
@@ -68,11 +71,12 @@ def test_a_failed_job_is_tried_three_times(failures):
 
         def run(self, pubs, *, shots=None):
             self.left -= 1
+            if self.left < 0:
+                return super().run(pubs, shots=shots)
             broken = qiskit.QuantumCircuit(1)
             broken.append(qiskit.circuit.Gate("unknown", 1, []), [0])
             broken.measure_all()
-            simulator = qiskit.primitives.StatevectorSampler()
-            return simulator.run([broken]) if self.left >= 0 else super().run(pubs, shots=shots)
+            return qiskit.primitives.StatevectorSampler().run([broken])
 
     service = Failing("service")
     if failures == 2:
@@ -105,15 +109,19 @@ def test_the_cap_holds_and_the_cost_is_said_first(caplog):
 
 
 def test_twirled_shots_are_all_used():
-    sampler = runtime.SamplerV2(backend := fakes.FakeManilaV2())
-    sampler.options.twirling.enable_measure, sampler.options.simulator.seed_simulator = True, 1
+    backend = fakes.FakeManilaV2()
+    sampler = runtime.SamplerV2(backend)
+    sampler.options.twirling.enable_measure = True
+    sampler.options.simulator.seed_simulator = 1
     twirled = qst.QiskitDevice(pair(), sampler, pass_manager=qiskit.generate_preset_pass_manager(1, backend))
     shots = qst.run(twirled, max_shots=300, model="pure", replicas=0, out=False).shots
-    assert shots.total == 256 and set(np.bincount(shots.setting)) == {64}
+    assert shots.total == 256
+    assert set(np.bincount(shots.setting)) == {64}
 
 
 def test_a_resumed_run_stays_on_its_qubits():
-    seen, backend = set(), fakes.FakeManilaV2()
+    seen = set()
+    backend = fakes.FakeManilaV2()
 
     class Watched(runtime.SamplerV2):
         def run(self, pubs, **options):
@@ -135,7 +143,8 @@ def test_a_resumed_run_stays_on_its_qubits():
 
 
 def test_circuits_are_compiled_once_and_saved_results_read_back(tmp_path):
-    backend, settings = fakes.FakeManilaV2(), qst.Settings.random("sphere", 4, 2, seed=0)
+    backend = fakes.FakeManilaV2()
+    settings = qst.Settings.random("sphere", 4, 2, seed=0)
 
     def results(layout):
         manager = qiskit.generate_preset_pass_manager(1, backend, initial_layout=layout)
@@ -162,7 +171,8 @@ def test_sorted_keys_do_not_swap_registers(tmp_path):
 
 
 def test_the_calibration_of_a_mitigated_tomography_enters_the_fit():
-    library, aer = pytest.importorskip("qiskit_experiments.library"), pytest.importorskip("qiskit_aer")
+    library = pytest.importorskip("qiskit_experiments.library")
+    aer = pytest.importorskip("qiskit_aer")
     noise = aer.noise.NoiseModel()
     noise.add_readout_error([[0.98, 0.02], [0.2, 0.8]], [0])
     experiment = library.MitigatedStateTomography(pair())
@@ -178,19 +188,19 @@ def test_the_calibration_of_a_mitigated_tomography_enters_the_fit():
 
 @pytest.mark.parametrize("kind", ["BatchExperiment", "ParallelExperiment"])
 def test_each_child_of_a_composite_experiment_is_read(tmp_path, kind):
-    framework, library = (
-        pytest.importorskip(f"qiskit_experiments.{name}") for name in ("framework", "library")
-    )
-    first, second = qiskit.QuantumCircuit(1), qiskit.QuantumCircuit(2)
+    framework = pytest.importorskip("qiskit_experiments.framework")
+    library = pytest.importorskip("qiskit_experiments.library")
+    aer = pytest.importorskip("qiskit_aer")
+    first = qiskit.QuantumCircuit(1)
+    second = qiskit.QuantumCircuit(2)
     first.x(0)
     second.x(1)
     children = [
         library.StateTomography(first, physical_qubits=[0]),
         library.StateTomography(second, physical_qubits=[1, 2]),
     ]
-    data = getattr(framework, kind)(children).run(
-        pytest.importorskip("qiskit_aer").AerSimulator(), analysis=None, shots=4
-    )
+    experiment = getattr(framework, kind)(children)
+    data = experiment.run(aer.AerSimulator(), analysis=None, shots=4)
     path = save(tmp_path, data.block_for_results().data())
     with pytest.raises(qst.InputError, match="--where child=0"):
         qst.read_shots(path)

@@ -9,7 +9,7 @@ from known import BASES, STATE, assert_same_state, assert_shots_of, save, tally
 
 from torchqst.errors import InputError
 from torchqst.interop.conversions import from_foreign, to_quimb, to_tenpy
-from torchqst.interop.qiskit_device import PennyLaneDevice
+from torchqst.interop.pennylane_device import PennyLaneDevice
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.mixed import MixedBornMachine
@@ -56,12 +56,16 @@ def test_pennylane_device(name):
 
 def test_cirq_results(tmp_path):
     cirq = pytest.importorskip("cirq")
-    qubits, simulator = cirq.LineQubit.range(3), cirq.Simulator(seed=1)
+    qubits = cirq.LineQubit.range(3)
+    simulator = cirq.Simulator(seed=1)
 
     def run(basis, *measurements):
         circuit = cirq.Circuit(cirq.StatePreparationChannel(STATE).on(*qubits))
         for qubit, letter in zip(qubits, basis, strict=True):
-            circuit.append({"X": [cirq.H(qubit)], "Y": [cirq.S(qubit) ** -1, cirq.H(qubit)], "Z": []}[letter])
+            if letter == "Y":
+                circuit.append(cirq.S(qubit) ** -1)
+            if letter != "Z":
+                circuit.append(cirq.H(qubit))
         return simulator.run(circuit + cirq.Circuit(measurements), repetitions=51)
 
     results = [run(basis, cirq.measure(*qubits, key=basis)) for basis in BASES]
@@ -94,7 +98,8 @@ def test_states_that_quimb_made():
 def test_tenpy_round_trip(size):
     pytest.importorskip("tenpy")
     model, vector = random_model(*size)
-    state, first = to_tenpy(model), vector.reshape(model.dim, -1)
+    state = to_tenpy(model)
+    first = vector.reshape(model.dim, -1)
     for name, operator in zip(("Sx", "Sy", "Sz"), spin_operators(model.dim), strict=True):
         assert state.expectation_value(name)[0] == pytest.approx(np.vdot(first, operator @ first))
     assert_same_state(from_foreign(state).to_dense().detach(), vector)
@@ -117,7 +122,12 @@ def test_what_cannot_be_converted():
 def test_the_transforms_of_a_qnode_are_kept():
     qml = pytest.importorskip("pennylane")
     backend = qml.device("default.mixed", wires=1, seed=1)
-    plain = qml.QNode(lambda: (qml.RX(torch.tensor(np.pi), 0), qml.expval(qml.Z(0)))[1], backend)
+
+    @qml.qnode(backend)
+    def plain():
+        qml.RX(torch.tensor(np.pi), 0)
+        return qml.expval(qml.Z(0))
+
     settings = Settings.from_bases(["Z"] * 2000)
     assert PennyLaneDevice(plain, backend)(settings).all()
     noisy = qml.noise.insert(plain, qml.BitFlip, 0.2, position="end")
@@ -137,8 +147,11 @@ def test_the_devices_of_plugins_give_fresh_shots(plugin, name, options):
     qml = pytest.importorskip("pennylane")
     pytest.importorskip(plugin)
     device = PennyLaneDevice(lambda: qml.X(1), qml.device(name, wires=2, **options))
-    first, second = (device(Settings.from_bases(["XZ"] * 60 + ["ZZ"])) for _ in range(2))
-    assert first[:, 1].all() and not first[-1, 0]
+    settings = Settings.from_bases(["XZ"] * 60 + ["ZZ"])
+    first = device(settings)
+    second = device(settings)
+    assert first[:, 1].all()
+    assert not first[-1, 0]
     assert not np.array_equal(first, second)
 
 
@@ -151,16 +164,19 @@ def test_cirq_qubits_take_their_own_order():
 
 
 def test_braket_results(tmp_path):
-    circuits, sets = pytest.importorskip("braket.circuits"), pytest.importorskip("braket.program_sets")
+    circuits = pytest.importorskip("braket.circuits")
+    sets = pytest.importorskip("braket.program_sets")
     simulator = pytest.importorskip("braket.devices").LocalSimulator()
     service = pytest.importorskip("braket.default_simulator").StateVectorSimulator()
-    circuit, expected = circuits.Circuit().x(0).i(1).i(2).measure([2, 1, 0]), {"ZZZ": {"100": 4}}
+    circuit = circuits.Circuit().x(0).i(1).i(2).measure([2, 1, 0])
+    expected = {"ZZZ": {"100": 4}}
     saved = json.loads(service.run(circuit.to_ir("OPENQASM"), shots=4).json())
     strings = saved | {"measurements": [list(map(str, shot)) for shot in saved["measurements"]]}
     shares = saved | {"measurements": None, "measurementProbabilities": {"001": 1.0}}
     together = sets.ProgramSet([circuit])
     live = [simulator.run(task, shots=4).result() for task in (circuit, together)]
-    for result in (*live, saved, strings, shares, json.loads(service.run(together.to_ir(), shots=4).json())):
+    saved_together = json.loads(service.run(together.to_ir(), shots=4).json())
+    for result in (*live, saved, strings, shares, saved_together):
         assert tally(read_shots({"ZZZ": result})) == expected
     x, z = circuits.observables.X, circuits.observables.Z
     bound = sets.CircuitBinding(circuits.Circuit().x(0).h(1), observables=[x(1) @ z(0)])

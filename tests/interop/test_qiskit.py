@@ -115,7 +115,8 @@ def test_seeded_samplers_give_independent_shots_and_repeatable_runs(aer, kind):
 
     # Every one of these settings gives six fair coins.
     angles = np.stack([np.full((20, 6), np.pi / 2), np.random.default_rng(0).random((20, 6))], -1)
-    settings, blank = Settings.from_angles(angles), qiskit.QuantumCircuit(6)
+    settings = Settings.from_angles(angles)
+    blank = qiskit.QuantumCircuit(6)
     device = QiskitDevice(blank, make())
     first, second = device(settings), device(settings)
     assert len(np.unique(first, axis=0)) > 10
@@ -124,7 +125,8 @@ def test_seeded_samplers_give_independent_shots_and_repeatable_runs(aer, kind):
 
 
 def test_device_refusals(circuit):
-    sampler, free = primitives.StatevectorSampler(), qiskit.QuantumCircuit(1)
+    sampler = primitives.StatevectorSampler()
+    free = qiskit.QuantumCircuit(1)
     free.rx(qiskit.circuit.Parameter("t"), 0)
     with pytest.raises(InputError, match=r"free parameters \(t\)"):
         QiskitDevice(free, sampler)
@@ -135,8 +137,9 @@ def test_device_refusals(circuit):
 
 
 def test_circuits_submitted_by_hand_read_back(circuit, aer, tmp_path):
-    plan, measured = tmp_path / "plan.npz", circuit.copy()
+    plan = tmp_path / "plan.npz"
     write_shots(Settings.from_bases(BASES), plan)
+    measured = circuit.copy()
     measured.measure_all()
     circuits = measurement_circuits(measured, plan)
     jobs = [

@@ -26,8 +26,12 @@ def test_through_pennylane():
         qml.RX(0.7, 1)
         qml.S(0)
 
+    def state():
+        prepare()
+        return qml.state()
+
     device = qml.device("default.qubit", wires=2, seed=1)
-    truth = qml.QNode(lambda: (prepare(), qml.state())[1], device)()
+    truth = qml.QNode(state, device)()
     result = qst.run(
         qst.PennyLaneDevice(prepare, device), fidelity=0.98, bases="pauli", model="pure", out=False
     )

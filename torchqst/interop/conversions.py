@@ -10,9 +10,9 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
 from torchqst.interop import processes
-from torchqst.interop.circuits import plain_gates
+from torchqst.interop.circuits import order_of_gates, plain_gates
 from torchqst.measurement.settings import as_array
-from torchqst.models import chain, graphs
+from torchqst.models import chain
 from torchqst.models.base import BornMachine, along, plain_if_narrow
 from torchqst.models.dense import from_dense
 from torchqst.models.gates import apply_gates
@@ -31,12 +31,16 @@ def to_quimb(model: BornMachine) -> Any:
     >>> round(float(qst.to_quimb(qst.named_state("ghz", 6)).entropy(3)), 6)
     1.0
     """
-    quimb, order = require("quimb.tensor", "quimb"), getattr(model, "order", None)
-    if order and (model := plain_if_narrow(model)).order:
+    quimb = require("quimb.tensor", "quimb")
+    order = getattr(model, "order", None)
+    if order:
+        model = plain_if_narrow(model)
+    if order and model.order:
         state = to_quimb(along(model, order))
         state.reindex_({f"k{place}": f"k{site}" for place, site in enumerate(order)})
         state.retag_({f"I{place}": f"I{site}" for place, site in enumerate(order)})
         return state.view_as_(quimb.TensorNetworkGenVector, sites=range(model.sites))
+
     arrays = _pure_arrays(model, "quimb")
     # With a third axis on its ends, quimb would take the chain for a ring.
     arrays[0] = arrays[0][0]
@@ -50,15 +54,18 @@ def to_tenpy(model: BornMachine) -> Any:
     >>> qst.to_tenpy(qst.named_state("neel", 4)).expectation_value("Sigmaz").round().tolist()
     [1.0, -1.0, 1.0, -1.0]
     """
-    arrays, networks = _pure_arrays(model, "TeNPy"), require("tenpy.networks", "tenpy")
+    arrays = _pure_arrays(model, "TeNPy")
+    networks = require("tenpy.networks", "tenpy")
     if model.dim == 2:
         site = networks.site.SpinHalfSite(conserve=None)
     else:
-        site = networks.site.SpinSite((model.dim - 1) / 2, conserve=None)
-    order = np.argsort(_tenpy_order(site))
+        spin = (model.dim - 1) / 2
+        site = networks.site.SpinSite(spin, conserve=None)
+    our_levels = np.argsort(_tenpy_levels(site))
+    physical_first = [array[:, our_levels].transpose(1, 0, 2) for array in arrays]
     state = networks.mps.MPS.from_Bflat(
         [site] * model.sites,
-        [array[:, order].transpose(1, 0, 2) for array in arrays],
+        physical_first,
         permute=False,
         form=None if model.sites > 1 else "B",
         unit_cell_width=model.sites,
@@ -78,14 +85,14 @@ def to_qiskit(model: BornMachine | Process) -> Any:
         return processes.to_choi(model)
     info = require("qiskit.quantum_info", "qiskit")
     if isinstance(model, MixedBornMachine):
-        kind, dense = (
-            info.DensityMatrix,
-            MixedBornMachine.from_tensors(model.arrays(), model.white_noise, order=model.order),
-        )
-        return kind(dense.to_dense().numpy(force=True), (model.dim,) * model.sites).reverse_qargs()
+        mixed = MixedBornMachine.from_tensors(model.arrays(), model.white_noise, order=model.order)
+        density = mixed.to_dense().numpy(force=True)
+        return info.DensityMatrix(density, (model.dim,) * model.sites).reverse_qargs()
+
     order = getattr(model, "order", None)
     arrays = _pure_arrays(along(model, order) if order else model, "Qiskit")
-    vector = MPSBornMachine.from_tensors(arrays, order=order).to_dense().numpy(force=True)
+    pure = MPSBornMachine.from_tensors(arrays, order=order)
+    vector = pure.to_dense().numpy(force=True)
     return info.Statevector(vector, (model.dim,) * model.sites).reverse_qargs()
 
 
@@ -102,89 +109,117 @@ def from_foreign(state: Any, *, process: bool = False) -> Any:
     1.0
     """
     if process:
-        dense = isinstance(state, np.ndarray | list)
-        return (
-            processes.from_kraus(as_array(state, "the process"), 2) if dense else processes.from_qiskit(state)
-        )
+        if isinstance(state, np.ndarray | list):
+            return processes.from_kraus(as_array(state, "the process"), dim=2)
+        return processes.from_qiskit(state)
+
     if comes_from(state, "quimb", "MatrixProductState"):
-        arrays = _quimb_arrays(state)
-    elif comes_from(state, "tenpy", "MPS"):
-        arrays = _tenpy_arrays(state)
-    elif comes_from(state, "qiskit", "QuantumCircuit"):
+        return _model_of(_quimb_arrays(state))
+    if comes_from(state, "tenpy", "MPS"):
+        return _model_of(_tenpy_arrays(state))
+    if comes_from(state, "qiskit", "QuantumCircuit"):
         return from_circuit(state, limits.MAX_BOND)
-    elif comes_from(state, "qiskit", "Statevector") or comes_from(state, "qiskit", "DensityMatrix"):
+    if comes_from(state, "qiskit", "Statevector") or comes_from(state, "qiskit", "DensityMatrix"):
         dims = state.dims()
         if len(set(dims)) != 1:
             raise InputError(f"all sites must have one dimension, got {dims}")
         return from_dense(state.reverse_qargs().data, dims[0], len(dims))
-    else:
-        raise InputError(
-            "expected a quimb MatrixProductState, a TeNPy MPS, or a Qiskit QuantumCircuit, Statevector or "
-            f"DensityMatrix, got {type(state).__name__}"
-        )
-    return (MixedBornMachine if arrays[0].ndim == 4 else MPSBornMachine).from_tensors(arrays)
+    raise InputError(
+        "expected a quimb MatrixProductState, a TeNPy MPS, or a Qiskit QuantumCircuit, Statevector or "
+        f"DensityMatrix, got {type(state).__name__}"
+    )
 
 
 def from_circuit(circuit: Any, most: int) -> MPSBornMachine:
     """The exact state of a Qiskit circuit, with qubit k on tensor k unless a bond would then pass `most`."""
-    (gates, phase), sites = plain_gates(circuit), circuit.num_qubits
-    order = graphs.order_for(graphs.check_edges([g.sites for g in gates if g.matrix is None], sites), sites)
-    arrays = apply_gates([np.eye(2, 1, dtype=complex)[None]] * sites, gates, places(order, sites).tolist())
+    gates, phase = plain_gates(circuit)
+    sites = circuit.num_qubits
+    order = order_of_gates(gates, sites)
+    zero = np.array([1, 0], dtype=complex).reshape(1, 2, 1)
+    arrays = apply_gates([zero] * sites, gates, places(order, sites).tolist())
     arrays[0] = arrays[0] * np.exp(1j * phase)
     return plain_if_narrow(MPSBornMachine.from_tensors(arrays, order=order), most)
 
 
+def _model_of(arrays: chain.Chain) -> BornMachine:
+    """A pure model of tensors (left, q, right), or a mixed one of tensors (left, q, Kraus, right)."""
+    if arrays[0].ndim == 4:
+        return MixedBornMachine.from_tensors(arrays)
+    return MPSBornMachine.from_tensors(arrays)
+
+
 def _pure_arrays(model: BornMachine, library: str) -> chain.Chain:
+    """Normalised tensors (left, q, right), in the order of the sites' numbers."""
     if isinstance(model, MixedBornMachine):
         raise InputError(f"a mixed model has no MPS for {library}; export its dominant_state() instead")
     if not isinstance(model, MPSBornMachine):
         raise InputError(f"expected a model, such as the .model of a result, got {type(model).__name__}")
-    return chain.canonical((model.reordered() if model.order else model).arrays(), 0)
+    plain = model.reordered() if model.order else model
+    return chain.canonical(plain.arrays(), 0)
 
 
 def _quimb_arrays(state: Any) -> chain.Chain:
+    """The tensors (left, q, right) of a quimb MPS."""
     tensors = [state[state.site_tag(site)] for site in range(state.L)]
     if state.num_tensors != state.L:
         raise InputError("the quimb state must have one tensor on each site; contract its gates first")
+
     # Shared indices decide, since quimb's own axis order changes as it works.
-    bonds = [[index for index in a.inds if index in b.inds] for a, b in itertools.pairwise(tensors)]
+    shared = [[index for index in a.inds if index in b.inds] for a, b in itertools.pairwise(tensors)]
+    bonds = [[], *shared, []]
     arrays = []
-    for site, (tensor, left, right) in enumerate(zip(tensors, [[], *bonds], [*bonds, []], strict=True)):
+    for site, tensor in enumerate(tensors):
+        left, right = bonds[site], bonds[site + 1]
         axes = [*left, state.site_ind(site), *right]
         extra = [index for index in tensor.inds if index not in axes]
         if any(tensor.ind_size(index) > 1 for index in extra):
             raise InputError(f"the quimb state must be an open chain, but site {site} has a further index")
         data = tensor.transpose(*axes, *extra).data
         array = data.numpy(force=True) if hasattr(data, "numpy") else np.asarray(data)
-        arrays.append(array.reshape(math.prod(array.shape[: len(left)]), array.shape[len(left)], -1))
+        left_bond = math.prod(array.shape[: len(left)])
+        dim = array.shape[len(left)]
+        arrays.append(array.reshape(left_bond, dim, -1))
     return arrays
 
 
-def _tenpy_order(site: Any) -> np.ndarray:
-    """TeNPy's index for each of ours: spins from the highest projection down, others as first defined."""
+def _tenpy_levels(site: Any) -> np.ndarray:
+    """TeNPy's index (q,) for each of ours: spins from the top projection down, others as first defined."""
     if comes_from(site, "tenpy", "GroupedSite"):
-        names = [[_label(part, index) for index in _tenpy_order(part)] for part in site.sites]
-        words = (zip(choice, site.labels, strict=True) for choice in itertools.product(*names))
-        return np.array([site.state_labels[" ".join(f"{name}_{k}" for name, k in word)] for word in words])
-    if "Sz" in site.opnames and len(set(levels := site.Sz.to_ndarray().diagonal().real)) == site.dim:
-        return np.argsort(-levels)
+        return _grouped_levels(site)
+    if "Sz" in site.opnames:
+        projections = site.Sz.to_ndarray().diagonal().real
+        if len(set(projections)) == site.dim:
+            return np.argsort(-projections)
     return np.argsort(site.perm)
 
 
-def _label(site: Any, index: int) -> str:
-    return str(next(name for name, place in site.state_labels.items() if place == index))
+def _grouped_levels(group: Any) -> np.ndarray:
+    """The same for a group of sites, whose levels have names such as `up_0 down_1`."""
+    names_by_site = []
+    for site, suffix in zip(group.sites, group.labels, strict=True):
+        names_by_site.append([f"{_level_name(site, level)}_{suffix}" for level in _tenpy_levels(site)])
+    return np.array([group.state_labels[" ".join(names)] for names in itertools.product(*names_by_site)])
+
+
+def _level_name(site: Any, level: int) -> str:
+    return str(next(name for name, index in site.state_labels.items() if index == level))
 
 
 def _tenpy_arrays(state: Any) -> chain.Chain:
+    """The tensors (left, q, right) of a TeNPy MPS, or (left, q, Kraus, right) of a purification."""
     if state.bc != "finite":
         raise InputError(f"the TeNPy state must have bc='finite', got {state.bc!r}")
-    if state.grouped > 1 and len({site.dim for site in state.sites}) > 1:
-        (state := state.copy()).group_split()
+    dims = {site.dim for site in state.sites}
+    if state.grouped > 1 and len(dims) > 1:
+        state = state.copy()
+        state.group_split()
+
     # Without a canonical form the stored tensors are the state, and the singular values mean nothing.
     canonical = all(form is not None for form in state.form)
     arrays = []
     for k, site in enumerate(state.sites):
         tensor = state.get_B(k, "B" if canonical else None)
         axes = ["vL", "p", "q", "vR"] if tensor.has_label("q") else ["vL", "p", "vR"]
-        arrays.append(tensor.transpose(axes).to_ndarray()[:, _tenpy_order(site)])
+        array = tensor.transpose(axes).to_ndarray()
+        arrays.append(array[:, _tenpy_levels(site)])
     return arrays

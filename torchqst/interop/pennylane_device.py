@@ -10,6 +10,7 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
+from torchqst.interop.samplers import SEED_RANGE
 from torchqst.measurement.devices import qubit_angles
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import grouped
@@ -52,41 +53,35 @@ class PennyLaneDevice:
         self.sites = len(self._wires)
         if not self.sites or len(set(self._wires)) < self.sites:
             raise InputError(f"wires must be one or more different wires, got {self._wires!r:.100}")
-        self._gates, self._device, self.batch_size, self._calls = _gates(prepare), device, batch_size, 0
+        self._gates = _gates(prepare)
+        self._device = device
+        self.batch_size = batch_size
+        self._calls = 0
 
     def __call__(self, settings: Settings) -> np.ndarray:
         """One shot in each setting, as (settings, sites) bytes."""
-        qml, outcomes = (
-            require("pennylane", "pennylane"),
-            np.empty((len(qubit_angles(settings, self.sites)), self.sites), np.uint8),
-        )
+        # This refuses settings that do not suit the device.
+        qubit_angles(settings, self.sites)
         distinct, label = grouped(settings)
-        directions, groups = (
-            distinct.angles(),
-            np.split(np.argsort(label, kind="stable"), np.bincount(label).cumsum()[:-1]),
-        )
-        for start in range(0, len(groups), self.batch_size):
+        directions = distinct.angles()
+        ends = np.bincount(label).cumsum()
+        rows_by_setting = np.split(np.argsort(label, kind="stable"), ends[:-1])
+
+        outcomes = np.empty((len(settings), self.sites), np.uint8)
+        for start in range(0, len(rows_by_setting), self.batch_size):
             batch = slice(start, start + self.batch_size)
-            circuits = [
-                [
-                    *self._gates,
-                    *(
-                        qml.Rot(-phi, -theta, 0.0, wires=wire)
-                        for wire, (theta, phi) in zip(self._wires, angles, strict=True)
-                    ),
-                ]
-                for angles in directions[batch]
-            ]
-            results = self._sample(circuits, list(map(len, groups[batch])), directions[batch])
-            outcomes[np.concatenate(groups[batch])] = np.concatenate(results)
+            circuits = [self._gates + self._turns_onto_z(angles) for angles in directions[batch]]
+            shots = [len(rows) for rows in rows_by_setting[batch]]
+            results = self._sample(circuits, shots, directions[batch])
+            outcomes[np.concatenate(rows_by_setting[batch])] = np.concatenate(results)
         return outcomes
 
     def calibrate(self, prepared: np.ndarray, shots: int) -> np.ndarray:
         """Outcomes (states, shots, sites) after preparing bits (states, sites) in place of the state."""
         qml = require("pennylane", "pennylane")
-        circuits = [
-            [qml.X(wire) for wire, bit in zip(self._wires, bits, strict=True) if bit] for bits in prepared
-        ]
+        circuits = []
+        for bits in prepared:
+            circuits.append([qml.X(wire) for wire, bit in zip(self._wires, bits, strict=True) if bit])
         return np.array(self._sample(circuits, [shots] * len(circuits), prepared))
 
     def pin(self, stored: Mapping[str, np.ndarray] | None) -> dict[str, np.ndarray]:
@@ -98,35 +93,56 @@ class PennyLaneDevice:
             )
         return {"backend": ours}
 
-    def _sample(self, circuits: Sequence[Any], shots: Sequence[int], numbers: np.ndarray) -> list[np.ndarray]:
-        """(shots, sites) for each list of gates."""
+    @property
+    def _backend(self) -> Any:
+        """The device itself, without the wrapper that PennyLane puts around one of the older kind."""
+        return getattr(self._device, "target_device", self._device)
+
+    def _turns_onto_z(self, angles: np.ndarray) -> list[Any]:
+        """The gates that turn each site's direction (sites, 2), given as (θ, φ), onto z."""
+        qml = require("pennylane", "pennylane")
+        turns = []
+        for wire, (theta, phi) in zip(self._wires, angles, strict=True):
+            turns.append(qml.Rot(-phi, -theta, 0.0, wires=wire))
+        return turns
+
+    def _sample(self, circuits: Sequence[Any], shots: Sequence[int], salt: np.ndarray) -> list[np.ndarray]:
+        """Outcomes (shots, sites) for each list of gates. `salt`, of any shape, enters the seed."""
         qml = require("pennylane", "pennylane")
         # Braket's devices sample only observables, and give their eigenvalues.
-        signs = comes_from(getattr(self._device, "target_device", self._device), "braket")
-        samples = (
-            [qml.sample(qml.Z(wire)) for wire in self._wires] if signs else [qml.sample(wires=self._wires)]
-        )
-        tapes = [
-            qml.tape.QuantumScript(gates, samples, shots=n) for gates, n in zip(circuits, shots, strict=True)
-        ]
-        with self._fresh_seed(numbers):
-            results, out = qml.execute(tapes, self._device, diff_method=None, cache=False), []
+        gives_signs = comes_from(self._backend, "braket")
+        if gives_signs:
+            measurements = [qml.sample(qml.Z(wire)) for wire in self._wires]
+        else:
+            measurements = [qml.sample(wires=self._wires)]
+        tapes = []
+        for gates, count in zip(circuits, shots, strict=True):
+            tapes.append(qml.tape.QuantumScript(gates, measurements, shots=count))
+        with self._fresh_seed(salt):
+            results = qml.execute(tapes, self._device, diff_method=None, cache=False)
+
+        outcomes = []
         for result, count in zip(results, shots, strict=True):
-            if (array := np.asarray(result)).size != count * self.sites:
+            values = np.asarray(result)
+            if values.size != count * self.sites:
                 raise InputError("the device returned another number of shots; do not postselect")
-            out.append(array.reshape(self.sites, count).T < 0 if signs else array.reshape(count, self.sites))
-        return out
+            if gives_signs:
+                outcomes.append(values.reshape(self.sites, count).T < 0)
+            else:
+                outcomes.append(values.reshape(count, self.sites))
+        return outcomes
 
     @contextlib.contextmanager
-    def _fresh_seed(self, numbers: np.ndarray) -> Iterator[None]:
+    def _fresh_seed(self, salt: np.ndarray) -> Iterator[None]:
         """Qiskit's devices would replay the same random numbers in every execution."""
-        arguments = getattr(getattr(self._device, "target_device", self._device), "run_args", {})
-        if (seed := arguments.get("seed_simulator")) is None:
+        arguments = getattr(self._backend, "run_args", {})
+        seed = arguments.get("seed_simulator")
+        if seed is None:
             yield
             return
         self._calls += 1
-        rng = np.random.default_rng([abs(seed), self._calls, zlib.crc32(numbers.tobytes())])
-        arguments["seed_simulator"] = int(rng.integers(2**31))
+        rng = np.random.default_rng([abs(seed), self._calls, zlib.crc32(salt.tobytes())])
+        arguments["seed_simulator"] = int(rng.integers(SEED_RANGE))
         try:
             yield
         finally:
@@ -136,15 +152,27 @@ class PennyLaneDevice:
 def _gates(prepare: Any) -> list[Any]:
     """The operations, after a QNode's transforms and with plain numbers for parameters."""
     qml = require("pennylane", "pennylane")
+    bare = qml.tape.QuantumScript(_tape(prepare).operations)
+    tapes, _ = qml.transforms.convert_to_numpy_parameters(bare)
+    return list(tapes[0].operations)
+
+
+def _tape(prepare: Any) -> Any:
+    """The one circuit of a quantum function or a QNode."""
+    qml = require("pennylane", "pennylane")
+    if not isinstance(prepare, qml.QNode):
+        return qml.tape.make_qscript(prepare)()
+
+    # PennyLane has renamed this attribute.
     pipeline = "compile_pipeline" if hasattr(qml.QNode, "compile_pipeline") else "transform_program"
-    if isinstance(prepare, qml.QNode) and len(getattr(prepare, pipeline)):
-        tapes = qml.workflow.construct_batch(prepare, level="user")()[0]
-        if len(tapes) != 1:
-            raise InputError(
-                f"the QNode's transforms turn it into {len(tapes)} circuits, which prepare no one state; "
-                "give it without them"
-            )
-    else:
-        tapes = [qml.tape.make_qscript(prepare.func if isinstance(prepare, qml.QNode) else prepare)()]
-    bare = qml.tape.QuantumScript(tapes[0].operations)
-    return list(qml.transforms.convert_to_numpy_parameters(bare)[0][0].operations)
+    transforms = getattr(prepare, pipeline)
+    if len(transforms) == 0:
+        return qml.tape.make_qscript(prepare.func)()
+
+    tapes, _ = qml.workflow.construct_batch(prepare, level="user")()
+    if len(tapes) != 1:
+        raise InputError(
+            f"the QNode's transforms turn it into {len(tapes)} circuits, which prepare no one state; "
+            "give it without them"
+        )
+    return tapes[0]
