@@ -84,7 +84,9 @@ def test_the_page_is_self_contained_and_labels_stay_text(cli):
     name = "<img src=x onerror=alert(1)>.npz"
     np.savez(name, **GOOD)
     cli("fit --out fit", name)
-    tags, texts, parser = [], [], HTMLParser()
+    tags = []
+    texts = []
+    parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed(Path("fit/report.html").read_text())
@@ -184,13 +186,16 @@ def test_help_does_not_import_torch():
         text=True,
     )
     assert "--target" in done.stdout
-    assert not {"torch", "numpy"} & {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported
+    assert not {"torch", "numpy"} & imported
 
 
 def test_a_fit_resumes_without_its_files_and_keeps_the_name_of_its_target(cli):
     cli("simulate --state bell --shots 500 --out a.npz")
     first = cli("fit a.npz --target bell --model pure --out fit")
-    assert cli("fit --resume --out fit") == first and first["target_name"] == "the Bell state"
+    assert cli("fit --resume --out fit") == first
+    assert first["target_name"] == "the Bell state"
     assert "give the files" in cli("fit", status=2)
 
 

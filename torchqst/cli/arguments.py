@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from typing import Any
 
 from torchqst import __version__
 from torchqst.cli import reading
@@ -11,10 +12,13 @@ _STATE = (
     "ghz, bell, cluster, plain-w, w (the paper's, with phases), dicke:K, dimer, aklt, neel, random, bits "
     "such as 0110, graph:0-1,1-2, or a file: a model, a dense .npy, OpenQASM or a graph's edges"
 )
-_BASES = ("sphere", "pauli", "fixed", "fixed-rotated")
+_RANDOM_BASES = ("sphere", "pauli")
+_BASES = (*_RANDOM_BASES, "fixed", "fixed-rotated")
 _READOUT = (
     "P(read i | prepared j): a .npy with [site, i, j] or one joint [i, j], or a .npz with keys such as 0,1"
 )
+_OR_TABLE = "a name that ends in .csv gets a table"
+_UNIT_BYTES = {"K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -24,29 +28,19 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"torchqst {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_fit(commands)
+    _add_run(commands)
+    _add_simulate(commands)
+    _add_plan(commands)
+    _add_observe(commands)
+    _add_export(commands)
+    _add_convert(commands)
+    return top
 
-    def command(name: str, text: str, writes: str | None = None) -> argparse.ArgumentParser:
-        # An abbreviation that works today would break when a flag is added.
-        sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}.", allow_abbrev=False)
-        sub.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-        if writes == "DIR":
-            sub.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one in runs/)")
-            sub.add_argument(
-                "--resume", action="store_true", help="go on from that folder, or from the newest"
-            )
-        elif writes:
-            sub.add_argument(
-                "--out",
-                metavar="FILE",
-                required=True,
-                help=f"the {writes} to write"
-                + "; a name that ends in .csv gets a table" * (writes != "file"),
-            )
-        if writes:
-            sub.add_argument("--overwrite", action="store_true", help="replace what is there")
-        return sub
 
-    fit = command("fit", "reconstruct a state or a process from recorded shots", "DIR")
+def _add_fit(commands: Any) -> None:
+    fit = _command(commands, "fit", "reconstruct a state or a process from recorded shots")
+    _out_folder(fit)
     reading.add_arguments(fit, resumable=True)
     _fitting(fit, replicas=0)
     fit.add_argument(
@@ -54,7 +48,10 @@ def parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
 
-    run = command("run", "measure a simulated state until a fidelity is reached", "DIR")
+
+def _add_run(commands: Any) -> None:
+    run = _command(commands, "run", "measure a simulated state until a fidelity is reached")
+    _out_folder(run)
     run.add_argument(
         "--fidelity",
         type=float,
@@ -66,8 +63,12 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("--batch", type=int, metavar="V", help="constant batches (default: they grow)")
     _state(run, default="w on 8 sites")
     _fitting(run, replicas=24)
+    _shots_per_setting(run)
 
-    simulate = command("simulate", "write shots of a simulated state", "shot file")
+
+def _add_simulate(commands: Any) -> None:
+    simulate = _command(commands, "simulate", "write shots of a simulated state")
+    _out_file(simulate, f"the shot file to write; {_OR_TABLE}")
     simulate.add_argument("--shots", type=int, metavar="V", help="how many (default: one for each setting)")
     choice = simulate.add_mutually_exclusive_group()
     choice.add_argument("--bases", choices=_BASES, help="what to measure (default: sphere)")
@@ -75,8 +76,12 @@ def parser() -> argparse.ArgumentParser:
     simulate.add_argument("--readout", metavar="FILE", help=_READOUT)
     _seed(simulate)
     _state(simulate, default=None)
+    _shots_per_setting(simulate)
 
-    plan = command("plan", "say how many more shots are needed, and choose their settings", "settings file")
+
+def _add_plan(commands: Any) -> None:
+    plan = _command(commands, "plan", "say how many more shots are needed, and choose their settings")
+    _out_file(plan, f"the settings file to write; {_OR_TABLE}")
     plan.add_argument("folder", metavar="DIR", help="what fit or run wrote")
     plan.add_argument(
         "--fidelity",
@@ -87,20 +92,17 @@ def parser() -> argparse.ArgumentParser:
     )
     plan.add_argument(
         "--bases",
-        choices=_BASES[:2],
+        choices=_RANDOM_BASES,
         help="what to measure (default: pauli if the shots so far are in Pauli bases)",
     )
     _seed(plan)
+    _shots_per_setting(plan)
 
-    for sub in (run, simulate, plan):
-        sub.add_argument(
-            "--shots-per-setting",
-            type=int,
-            metavar="K",
-            help="how often each setting is measured (default: 1)",
-        )
 
-    observe = command("observe", "give observables of a model, with error bars if its shots are beside it")
+def _add_observe(commands: Any) -> None:
+    observe = _command(
+        commands, "observe", "give observables of a model, with error bars if its shots are beside it"
+    )
     observe.add_argument("model", metavar="MODEL", help="a model file, or the folder of a fit or run")
     for flag, metavar, text in (
         ("--pauli", "TEXT", "a string or sum, such as 'X0 Z3' or 'Z0 Z1 - 0.5*X2'"),
@@ -119,14 +121,48 @@ def parser() -> argparse.ArgumentParser:
     )
     observe.add_argument("--entropy", action="store_true", help="entropies and Schmidt values at each bond")
 
-    export = command("export", "write a model as a dense array, or as its dominant pure state", "file")
+
+def _add_export(commands: Any) -> None:
+    export = _command(commands, "export", "write a model as a dense array, or as its dominant pure state")
+    _out_file(export, "the file to write")
     export.add_argument("model", metavar="MODEL", help="a model file, or the folder of a fit or run")
     export.add_argument(
         "--to", choices=("dense", "dominant"), required=True, help="a .npy array, or a pure model file"
     )
 
-    reading.add_arguments(command("convert", "join and convert shots to the project's format", "shot file"))
-    return top
+
+def _add_convert(commands: Any) -> None:
+    convert = _command(commands, "convert", "join and convert shots to the project's format")
+    _out_file(convert, f"the shot file to write; {_OR_TABLE}")
+    reading.add_arguments(convert)
+
+
+def _command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
+    # An abbreviation that works today would break when a flag is added.
+    command = commands.add_parser(name, help=text, description=f"{text.capitalize()}.", allow_abbrev=False)
+    command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    return command
+
+
+def _out_folder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one in runs/)")
+    parser.add_argument("--resume", action="store_true", help="go on from that folder, or from the newest")
+    _overwrite(parser)
+
+
+def _out_file(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--out", metavar="FILE", required=True, help=text)
+    _overwrite(parser)
+
+
+def _overwrite(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace what is there")
+
+
+def _shots_per_setting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--shots-per-setting", type=int, metavar="K", help="how often each setting is measured (default: 1)"
+    )
 
 
 def _seed(parser: argparse.ArgumentParser) -> None:
@@ -176,7 +212,10 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
 
 def _state(parser: argparse.ArgumentParser, default: str | None) -> None:
     add = parser.add_argument_group("the simulated state").add_argument
-    add("--state", required=not default, help=_STATE + (f" (default: {default})" if default else ""))
+    if default:
+        add("--state", help=f"{_STATE} (default: {default})")
+    else:
+        add("--state", required=True, help=_STATE)
     add(
         "--preparations",
         choices=("pauli", "four", "sic"),
@@ -200,4 +239,5 @@ def _size(text: str) -> float:
     match = re.fullmatch(r"([0-9]+\.?[0-9]*) ?([KMGT])B?", text.upper())
     if not match:
         raise argparse.ArgumentTypeError(f"expected a size such as 500MB or 4GB, got {text!r}")
-    return float(match[1]) * 1000 ** (1 + "KMGT".index(match[2]))
+    amount, unit = match.groups()
+    return float(amount) * _UNIT_BYTES[unit]

@@ -12,53 +12,56 @@ import torchqst as qst
 from torchqst.cli import printing, reading
 from torchqst.errors import InputError
 from torchqst.jobs import loading
-from torchqst.jobs.output import described
 from torchqst.jobs.scanning import fit_each
 from torchqst.measurement.shots import grouped
-from torchqst.models.base import BornMachine
 from torchqst.models.process import Process, state_of
 from torchqst.models.states import NAMES, is_name, own_sites
 from torchqst.report import scan
 from torchqst.report.strict_json import of_report
-from torchqst.storage import files, folder
+from torchqst.storage import checkpoints, files, folder
 
 Printed = tuple[dict[str, Any], str]
 _FIT = ("model", "max_bond", "readout", "replicas", "seed", "torch_device", "memory", "order", "coupling")
+_RUN = (*_FIT, "fidelity", "max_shots", "bases", "batch", "shots_per_setting", "preparations")
 _JOB = ("resume", "overwrite", "progress", "group")
 _NOISE = ("noise", "depolarising", "dephasing", "damping")
+_DEFAULT_STATE = "w"
+_DEFAULT_SITES = 8
+# The width of the labels in a printed report.
+_LABEL_WIDTH = 26
 
 
 def fit(args: Namespace) -> Printed:
     if args.each:
         return _scan(args)
-    options, place = _options(args, "fit", _FIT)
+    options, resumed = _options(args, "fit", _FIT)
     if not args.shots:
-        if place is None:
-            raise InputError("give the files of shots" + "; there is no fit to resume" * args.resume)
-        args.shots = [str(place / "shots.npz")]
-    own = os.path.realpath(Path(args.out, "shots.npz")) if args.out else None
-    if len(args.shots) > 1 and own in map(os.path.realpath, args.shots):
-        raise InputError(
-            f"{args.out}: its shots.npz is an input, and would be replaced; choose another --out"
-        )
+        if resumed is not None:
+            args.shots = [str(resumed / "shots.npz")]
+        elif args.resume:
+            raise InputError("give the files of shots; there is no fit to resume")
+        else:
+            raise InputError("give the files of shots")
+    _check_inputs_survive(args)
+
     # A list that gives its shots away, so that a rank can drop all but its share.
     held = [reading.read(args)]
     if args.target or args.target_qubit0:
-        options["target"] = _target(held[0], held[0].preparations is not None, args)
+        options["target"] = _target(args, like=held[0])
     return _result(qst.fit(held.pop, **options))
 
 
 def run(args: Namespace) -> Printed:
-    options, place = _options(
-        args, "run", (*_FIT, "fidelity", "max_shots", "bases", "batch", "shots_per_setting", "preparations")
-    )
+    options, resumed = _options(args, "run", _RUN)
     if options.get("bases") == "custom":
-        raise InputError(f"{place}: has its own distribution of settings; resume it from Python")
-    state = folder.read_state(place, "simulated") if place else None
-    if state is None or _given(args, "state", "bond", *_NOISE) or args.sites not in (None, state.sites):
-        state = _simulated(args, state)
+        raise InputError(f"{resumed}: has its own distribution of settings; resume it from Python")
+
+    state = folder.read_state(resumed, "simulated") if resumed else None
+    described_anew = bool(_given(args, "state", "bond", *_NOISE))
+    if state is None or described_anew or args.sites not in (None, state.sites):
+        state = _simulated(args, like=state)
     if args.target or args.target_qubit0:
-        options["target"] = _target(state, isinstance(state, Process), args)
+        options["target"] = _target(args, like=state)
     return _result(qst.run(state, **options))
 
 
@@ -67,19 +70,17 @@ def simulate(args: Namespace) -> Printed:
     table = qst.read_settings(args.settings) if args.settings else None
     if table is None and args.shots is None:
         raise InputError("give --shots, or --settings for one shot in each")
-    state = _simulated(args, table)
-    readout = loading.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
-    bases = (args.bases or "sphere") if table is None else table
-    return _written(
-        qst.simulate(
-            state,
-            args.shots,
-            bases,
-            readout=readout,
-            **_given(args, "seed", "shots_per_setting", "preparations"),
-        ),
-        args,
-    )
+    state = _simulated(args, like=table)
+    if table is None:
+        bases = args.bases or "sphere"
+        results = state.dim
+    else:
+        bases = table
+        results = table.results
+    readout = loading.load_readout(args.readout, state.sites, results)
+    options = _given(args, "seed", "shots_per_setting", "preparations")
+    shots = qst.simulate(state, args.shots, bases, readout=readout, **options)
+    return _written(shots, args)
 
 
 def convert(args: Namespace) -> Printed:
@@ -91,15 +92,20 @@ def plan(args: Namespace) -> Printed:
     _check_free(args)
     found = qst.plan(args.folder, args.fidelity, **_given(args, "bases", "seed", "shots_per_setting"))
     qst.write_shots(found.settings, args.out)
-    different = len(grouped(found.settings)[0]) if len(found.settings) else 0
-    values = {"shots_needed": found.shots_needed, "verdict": found.verdict, "reasons": found.reasons}
-    text = "\n".join(
-        [
-            *found.reasons,
-            f"Wrote {different:,} different settings for {len(found.settings):,} shots to {args.out}",
-        ]
-    )
-    return values | {"fidelity": args.fidelity, "out": args.out}, text
+
+    different = 0
+    if len(found.settings):
+        distinct, _ = grouped(found.settings)
+        different = len(distinct)
+    values = {
+        "shots_needed": found.shots_needed,
+        "verdict": found.verdict,
+        "reasons": found.reasons,
+        "fidelity": args.fidelity,
+        "out": args.out,
+    }
+    line = f"Wrote {different:,} different settings for {len(found.settings):,} shots to {args.out}"
+    return values, "\n".join([*found.reasons, line])
 
 
 def observe(args: Namespace) -> Printed:
@@ -108,8 +114,11 @@ def observe(args: Namespace) -> Printed:
         raise InputError(
             "name something to observe: --pauli, --purity, --reduced, --correlation, --pair or --entropy"
         )
-    values = qst.observe(_path(args.model), **wanted)
-    return values, printing.observed(values, loading.load_state(_path(args.model)).dim if args.reduced else 2)
+    path = _path(args.model)
+    values = qst.observe(path, **wanted)
+    # Only the labels of a density matrix need the dimension, so the model is read again just for those.
+    dim = loading.load_state(path).dim if args.reduced else 2
+    return values, printing.observed(values, dim)
 
 
 def export(args: Namespace) -> Printed:
@@ -117,7 +126,8 @@ def export(args: Namespace) -> Printed:
     model: Any = loading.load_state(_path(args.model))
     if args.to == "dominant":
         state = state_of(model)
-        state = state.dominant_state() if isinstance(state, qst.MixedBornMachine) else state
+        if isinstance(state, qst.MixedBornMachine):
+            state = state.dominant_state()
         qst.save_model(Process(state) if isinstance(model, Process) else state, args.out)
         return {"out": args.out}, f"Wrote the dominant pure state to {args.out}"
     dense = model.to_dense().numpy(force=True)
@@ -132,39 +142,56 @@ def _scan(args: Namespace) -> Printed:
         raise InputError("give the files of shots")
     options = {"out": args.out or True, **_given(args, *_FIT, *_JOB)}
 
-    def one(shots: "qst.Shots", **options: Any) -> Any:
-        return qst.fit(shots, target=_target(shots, shots.preparations is not None, args), **options)
+    def fit_one(shots: "qst.Shots", **keywords: Any) -> Any:
+        return qst.fit(shots, target=_target(args, like=shots), **keywords)
 
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        results = fit_each(one, args.shots, args.each, reading.options(args), options)
-    place = next(iter(results.values())).folder
-    text = (
-        f"{printing.table(scan.rows(args.each, results))}\n\nReport: {place and place.parent / 'report.html'}"
-    )
-    return scan.summary(args.each, results), text
+        results = fit_each(fit_one, args.shots, args.each, reading.options(args), options)
+
+    first = next(iter(results.values()))
+    page = first.folder.parent / "report.html" if first.folder else None
+    table = printing.table(scan.rows(args.each, results))
+    return scan.summary(args.each, results), f"{table}\n\nReport: {page}"
 
 
-def _target(like: Any, process: bool, args: Namespace) -> loading.Target | None:
+def _is_of_a_process(value: Any) -> bool:
+    """Whether this is a process, or shots or settings that have inputs."""
+    return isinstance(value, Process) or getattr(value, "preparations", None) is not None
+
+
+def _target(args: Namespace, like: Any) -> loading.Target | None:
+    """The target that the flags describe, with the size and the kind of `like`."""
+    process = _is_of_a_process(like)
     return loading.load_target(
         args.target, like.sites, like.dim, process, qubit0=args.target_qubit0, **_given(args, "bond", "seed")
     )
 
 
 def _given(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of these flags that the user gave."""
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def _options(args: Namespace, name: str, names: tuple[str, ...]) -> tuple[dict[str, Any], Path | None]:
+def _options(args: Namespace, command: str, flags: tuple[str, ...]) -> tuple[dict[str, Any], Path | None]:
     """A job's keywords, with those that a resumed one recalls, and the folder that it recalls them from."""
-    options: dict[str, Any] = {"out": args.out or True, **_given(args, *names, *_JOB)}
-    place = (Path(args.out) if args.out else folder.latest(name)) if args.resume else None
-    if place is None or (stored := folder.read_checkpoint(place)) is None:
-        return options, None
-    recalled = {key: value for key, value in described(stored).items() if key in names}
-    target, called = folder.read_state(place, "target"), stored.report.target_name if stored.report else None
-    recalled |= {"readout": stored.options.readout, "target": target and loading.Target(target, called)}
-    args.seed = (recalled | options)["seed"]
-    return recalled | options, place
+    given: dict[str, Any] = {"out": args.out or True, **_given(args, *flags, *_JOB)}
+    if not args.resume:
+        return given, None
+    place = Path(args.out) if args.out else folder.latest(command)
+    stored = folder.read_checkpoint(place) if place else None
+    if place is None or stored is None:
+        return given, None
+
+    recalled = {name: value for name, value in checkpoints.options_by_name(stored).items() if name in flags}
+    recalled["readout"] = stored.options.readout
+    target = folder.read_state(place, "target")
+    target_name = stored.report.target_name if stored.report else None
+    recalled["target"] = None if target is None else loading.Target(target, target_name)
+
+    options = recalled | given
+    # A random state or target must be drawn from the job's own seed.
+    args.seed = options["seed"]
+    return options, place
 
 
 def _path(text: str) -> str:
@@ -172,24 +199,44 @@ def _path(text: str) -> str:
     return os.path.join(".", text) if text.lower() in NAMES else text
 
 
-def _load(name: str, sites: int | None, dim: int | None, args: Namespace) -> BornMachine:
-    return loading.load_state(name, sites, dim, **_given(args, "bond", "seed"))
-
-
 def _simulated(args: Namespace, like: Any) -> Any:
     """The state that the flags describe, by default with the size of `like`."""
-    name, sites = "w" if args.state is None else args.state, args.sites
-    process = (
-        args.preparations or isinstance(like, Process) or getattr(like, "preparations", None) is not None
-    )
+    process = bool(args.preparations) or _is_of_a_process(like)
     if process and args.state is None:
         raise InputError("give the process as --state")
-    if sites is None:
-        sites = like.sites if like is not None else 8 if is_name(name) and not own_sites(name) else None
+
+    name = _DEFAULT_STATE if args.state is None else args.state
+    sites = _default_sites(name, like) if args.sites is None else args.sites
     dim = None if like is None else like.dim
-    state = loading.load_process(name, sites, dim) if process else _load(name, sites, dim, args)
-    rates = {"white" if kind == "noise" else kind: rate for kind, rate in _given(args, *_NOISE).items()}
+    if process:
+        state = loading.load_process(name, sites, dim)
+    else:
+        state = loading.load_state(name, sites, dim, **_given(args, "bond", "seed"))
+
+    rates = _given(args, *_NOISE)
+    if "noise" in rates:
+        rates["white"] = rates.pop("noise")
     return qst.add_noise(state, **rates) if any(rates.values()) else state
+
+
+def _default_sites(name: str, like: Any) -> int | None:
+    """The number of sites without `--sites`. None leaves it to the state's file or name."""
+    if like is not None:
+        return like.sites
+    if is_name(name) and not own_sites(name):
+        return _DEFAULT_SITES
+    return None
+
+
+def _check_inputs_survive(args: Namespace) -> None:
+    """Several files are joined into the folder's `shots.npz`, which therefore must not be one of them."""
+    if not args.out or len(args.shots) < 2:
+        return
+    inputs = [os.path.realpath(path) for path in args.shots]
+    if os.path.realpath(Path(args.out, "shots.npz")) in inputs:
+        raise InputError(
+            f"{args.out}: its shots.npz is an input, and would be replaced; choose another --out"
+        )
 
 
 def _check_free(args: Namespace) -> None:
@@ -200,8 +247,12 @@ def _check_free(args: Namespace) -> None:
 
 
 def _result(result: "qst.Result") -> Printed:
-    lines = [*result.report.notes, *[""] * bool(result.report.notes), str(result.report)]
-    lines.append(f"{'Report':<26}{result.folder and result.folder / 'report.html'}")
+    lines = list(result.report.notes)
+    if lines:
+        lines.append("")
+    lines.append(str(result.report))
+    page = result.folder / "report.html" if result.folder else None
+    lines.append(f"{'Report':<{_LABEL_WIDTH}}{page}")
     return of_report(result.report), "\n".join(lines)
 
 

@@ -1,5 +1,6 @@
 """The entry point: exit statuses, printing and the progress bar."""
 
+import argparse
 import contextlib
 import gc
 import os
@@ -13,6 +14,14 @@ from torchqst.errors import InputError
 
 _QUIET = 15  # Seconds between lines of progress, where they go to a file.
 _YOUNG_OBJECTS = 200_000  # Imports make a million objects that all stay, so garbage is collected less often.
+# The commands that can be resumed, and that all ranks share.
+_JOBS = ("fit", "run")
+
+# Exit statuses.
+_RAN = 0
+_FAILED = 1
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 def program() -> int:
@@ -27,40 +36,56 @@ def program() -> int:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. 0: it ran; 2: bad input; 1: the machine failed it; 130: interrupted."""
     args = parser().parse_args(arguments)
-    again = " Go on with --resume." if args.command in ("fit", "run") else ""
+    advice = " Go on with --resume." if args.command in _JOBS else ""
     try:
-        from torchqst.cli import commands
-        from torchqst.report.strict_json import dumps
-
-        with _ranks() as (args.group, rank), _progress(rank == 0) as args.progress:
-            if rank > 0 and args.command not in ("fit", "run"):
-                return 0
-            values, text = getattr(commands, args.command)(args)
-        if rank == 0:
-            _say(dumps(values).rstrip() if args.json else text, sys.stdout)
-        return 0
+        _execute(args)
+        return _RAN
     except InputError as error:
-        return _fail(f"error: {error}", 2)
+        return _fail(f"error: {error}", _BAD_INPUT)
     except MemoryError as error:
-        return _fail(f"error: this job needs more memory than it can have. {error}", 2)
+        return _fail(f"error: this job needs more memory than it can have. {error}", _BAD_INPUT)
     except (KeyboardInterrupt, SystemError) as error:
         # Ctrl-C inside a compiled call arrives as the cause of a SystemError.
-        cause: BaseException = error
-        while cause.__cause__:
-            cause = cause.__cause__
-        if not isinstance(cause, KeyboardInterrupt):
+        if not isinstance(_first_cause(error), KeyboardInterrupt):
             raise
-        return _fail(f"interrupted.{again}", 130)
+        return _fail(f"interrupted.{advice}", _INTERRUPTED)
     except BrokenPipeError:
-        return 1
+        return _FAILED
     except OSError as error:
-        wrong_path = isinstance(
-            error, NotADirectoryError | IsADirectoryError | FileExistsError | PermissionError
-        )
-        notes = "".join(f" {note}" for note in getattr(error, "__notes__", ()))
-        place = error.filename2 or getattr(args, "out", None) or error.filename or "the output"
-        message = f"error: {place}: {error.strerror or error}.{notes}"
-        return _fail(message, 2) if wrong_path else _fail(message + again, 1)
+        message = _describe(error, args)
+        if isinstance(error, NotADirectoryError | IsADirectoryError | FileExistsError | PermissionError):
+            return _fail(message, _BAD_INPUT)
+        return _fail(message + advice, _FAILED)
+
+
+def _execute(args: argparse.Namespace) -> None:
+    """Run the command, and print what it found on rank 0."""
+    # Imported only now, so that `--help` does not wait for torch.
+    from torchqst.cli import commands
+    from torchqst.report.strict_json import dumps
+
+    with _ranks() as (group, rank), _progress(wanted=rank == 0) as progress:
+        if rank > 0 and args.command not in _JOBS:
+            return
+        args.group = group
+        args.progress = progress
+        command = getattr(commands, args.command)
+        values, text = command(args)
+    if rank == 0:
+        _say(dumps(values).rstrip() if args.json else text, sys.stdout)
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    while error.__cause__:
+        error = error.__cause__
+    return error
+
+
+def _describe(error: OSError, args: argparse.Namespace) -> str:
+    """The error, with the path that the user knows in place of that of a temporary file."""
+    place = error.filename2 or getattr(args, "out", None) or error.filename or "the output"
+    notes = getattr(error, "__notes__", ())
+    return " ".join([f"error: {place}: {error.strerror or error}.", *notes])
 
 
 def _fail(message: str, status: int) -> int:
@@ -76,8 +101,12 @@ def _say(text: str, stream: TextIO) -> None:
 
 @contextlib.contextmanager
 def _progress(wanted: bool) -> Iterator[Callable[[str], None] | None]:
-    if not (wanted and sys.stderr.isatty()):
-        yield _now_and_then() if wanted else None
+    """What a job calls at each step: a bar on a terminal, and elsewhere a line now and then."""
+    if not wanted:
+        yield None
+        return
+    if not sys.stderr.isatty():
+        yield _now_and_then()
         return
     from tqdm import tqdm
 
@@ -91,11 +120,13 @@ def _progress(wanted: bool) -> Iterator[Callable[[str], None] | None]:
 
 
 def _now_and_then() -> Callable[[str], None]:
-    started = last = time.monotonic()
+    started = time.monotonic()
+    last = started
 
     def step(message: str) -> None:
         nonlocal last
-        if (now := time.monotonic()) > last + _QUIET:
+        now = time.monotonic()
+        if now > last + _QUIET:
             last = now
             _say(f"torchqst: {now - started:.0f} s: {message}", sys.stderr)
 
@@ -105,7 +136,9 @@ def _now_and_then() -> Callable[[str], None]:
 @contextlib.contextmanager
 def _ranks() -> Iterator[tuple[Any, int]]:
     """The process group and this rank, when `torchrun` started several."""
-    if os.environ.get("WORLD_SIZE", "1") == "1" or not {"RANK", "MASTER_ADDR"} <= os.environ.keys():
+    several = os.environ.get("WORLD_SIZE", "1") != "1"
+    launched = "RANK" in os.environ and "MASTER_ADDR" in os.environ
+    if not (several and launched):
         yield None, 0
         return
     from torch import distributed
