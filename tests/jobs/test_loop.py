@@ -27,10 +27,13 @@ QUICK = {"fidelity": 0.99, "replicas": 0, "model": "pure"}
 class Laboratory:
     """A device that knows nothing of the package, and keeps its own record."""
 
-    sites, batch_size = 3, 60
+    sites = 3
+    batch_size = 60
 
     def __init__(self, fail_at=None, error=RuntimeError):
-        self.given, self.fail_at, self.error = [], fail_at, error
+        self.given = []
+        self.fail_at = fail_at
+        self.error = error
 
     def __call__(self, settings):
         if len(self.given) == self.fail_at:
@@ -90,21 +93,18 @@ def test_why_it_stops(state, options, stopped, verdict):
     assert (report.stopped, report.verdict) == (stopped, verdict)
     assert (report.estimate is None) == (verdict != "trusted")
     assert ("holds with 95%" in report.reasons[-1]) == (stopped == "reached")
-    assert report.shots == options.get("max_shots", report.shots)
+    if stopped == "max_shots":
+        assert report.shots == options["max_shots"]
 
 
 def test_tensorboard_reads_the_tags_back():
     result = qst.run(qst.named_state("w", 5), fidelity=0.99, replicas=4, batch=400)
     events = EventAccumulator(str(result.folder)).Reload()
     assert result.folder == Path("runs/run-1")
-    for tag, field in {
-        "R_real": "r_real",
-        "R_succ": "r_succ",
-        "C": "c",
-        "R_est": "r_est",
-        "nll": "nll",
-    }.items():
-        expected = {step.shots: value for step in result.report.history if (value := getattr(step, field))}
+    fields = {"R_real": "r_real", "R_succ": "r_succ", "C": "c", "R_est": "r_est", "nll": "nll"}
+    for tag, field in fields.items():
+        values = {step.shots: getattr(step, field) for step in result.report.history}
+        expected = {shots: value for shots, value in values.items() if value}
         assert expected
         assert {event.step: event.value for event in events.Scalars(tag)} == pytest.approx(expected)
     assert events.PluginTagToContent("hparams")
@@ -116,7 +116,8 @@ def test_tensorboard_reads_the_tags_back():
 def test_a_failing_device_loses_nothing(fail_at, error):
     unbroken = qst.run(Laboratory(), out=False, **QUICK)
     assert unbroken.report.real_fidelity is None
-    broken, mended = Laboratory(fail_at, error), Laboratory()
+    broken = Laboratory(fail_at, error)
+    mended = Laboratory()
     with pytest.raises(error, match="laser"):
         qst.run(broken, out="run", **QUICK)
     resumed = qst.run(mended, out="run", resume=True, **QUICK)
@@ -144,7 +145,8 @@ def test_ask_and_tell_from_different_programs():
 
 def test_shots_are_on_disk_before_training(monkeypatch):
     with qst.Tomography(3, out="run", **QUICK) as job:
-        job.tell(first := Laboratory()(job.ask(30)))
+        first = Laboratory()(job.ask(30))
+        job.tell(first)
         assert np.array_equal(folder.read_measured(Path("run")).outcomes, first)
         job.tell(Laboratory()(job.ask(30)))
         assert folder.read_measured(Path("run")).total == 60
@@ -166,13 +168,16 @@ def test_invalid_outcomes_are_kept_and_can_be_told_again():
 
 def test_outcomes_are_never_paired_with_other_settings_or_counted_twice():
     with qst.Tomography(3, out="run", **QUICK) as job:
-        asked, own = job.ask(), qst.Settings.random("sphere", 400, 3, seed=9)
+        asked = job.ask()
+        own = qst.Settings.random("sphere", 400, 3, seed=9)
         buffer = Laboratory()(own).astype(np.uint8)
         job.tell(qst.Shots(buffer, own))
         with pytest.raises(qst.InputError, match="told before"):
             job.tell(qst.Shots(buffer, own))
-        first, buffer[:] = buffer.copy(), 0
-        job.tell(second := Laboratory()(asked))
+        first = buffer.copy()
+        buffer[:] = 0
+        second = Laboratory()(asked)
+        job.tell(second)
         with pytest.raises(qst.InputError, match="no `ask` is open"):
             job.tell(second)
     shots = qst.read_shots("run/shots.npz")
@@ -187,7 +192,8 @@ def test_a_changed_goal_is_judged_before_anything_is_measured():
     before = qst.load_result("run").report
     after = qst.run(Laboratory(0), **options | {"fidelity": np.float32(0.9)}).report
     assert (before.stopped, after.stopped, after.shots) == (None, "reached", before.shots)
-    assert after.paper_estimate == before.paper_estimate is not None
+    assert before.paper_estimate is not None
+    assert after.paper_estimate == before.paper_estimate
 
 
 def test_a_run_goes_on_from_a_fit():
@@ -199,7 +205,8 @@ def test_a_run_goes_on_from_a_fit():
 
 
 def test_a_full_disk_loses_nothing(monkeypatch, tmp_path):
-    device, write = Laboratory(), files.write_shots
+    device = Laboratory()
+    write = files.write_shots
 
     def full(shots, path):
         if Path(path).parent.name == "run" and len(device.given) >= 4:
@@ -241,7 +248,10 @@ def start(arguments, **environment):
 
 
 def wait_for_a_batch(path, process):
-    while not (stored := folder.read_checkpoint(Path(path))) or not stored.trained:
+    while True:
+        stored = folder.read_checkpoint(Path(path))
+        if stored and stored.trained:
+            return
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.01)
 
@@ -259,7 +269,8 @@ def test_a_killed_run_ends_as_the_unbroken_one(cli, sign):
 
 
 def test_small_pieces_wait_for_a_result():
-    steps, state = [], qst.named_state("ghz", 3)
+    steps = []
+    state = qst.named_state("ghz", 3)
     with qst.Tomography(3, batch=5000, replicas=0, out="job", progress=steps.append) as job:
         for seed in range(20):
             job.tell(qst.simulate(state, 100, seed=seed))
@@ -281,8 +292,9 @@ def test_settings_repeat_in_the_loop_and_in_its_plan(cli):
     assert np.load("job/checkpoint.npz")["format_version"] == 2
     planned = cli("plan job --fidelity 0.9999 --out plan.csv")
     assert planned["reasons"][1].startswith("100 shots were measured")
-    header, *rows = (line.split(",") for line in Path("plan.csv").read_text().split())
-    assert header == ["basis", "repetitions"] and len(rows) == 9
+    header, *rows = [line.split(",") for line in Path("plan.csv").read_text().split()]
+    assert header == ["basis", "repetitions"]
+    assert len(rows) == 9
     assert sum(int(row[1]) for row in rows) == planned["shots_needed"] == len(qst.read_settings("plan.csv"))
     assert all(int(row[1]) % 25 == 0 for row in rows)
 
@@ -291,12 +303,12 @@ def test_settings_repeat_in_the_loop_and_in_its_plan(cli):
 def test_tables_that_are_written_read_back(cli, bases):
     for name in ("a.csv", "a.npz"):
         cli(f"simulate --state w --sites 3 --shots 400 --shots-per-setting 8 --bases {bases} --out {name}")
-    table, native = (merged(qst.read_shots(name)) for name in ("a.csv", "a.npz"))
+    table = merged(qst.read_shots("a.csv"))
+    native = merged(qst.read_shots("a.npz"))
     assert len(native.settings) <= 50
-    for ours, theirs in zip(
-        *((s.outcomes, s.counts, s.settings.table[s.setting]) for s in (table, native)), strict=True
-    ):
-        assert np.array_equal(ours, theirs)
+    assert np.array_equal(table.outcomes, native.outcomes)
+    assert np.array_equal(table.counts, native.counts)
+    assert np.array_equal(table.settings.table[table.setting], native.settings.table[native.setting])
 
 
 def test_a_running_tensorboard_goes_on_after_a_resume():

@@ -1,7 +1,6 @@
 """`Tomography`: measure until a fidelity is reached, and lose no shot on the way."""
 
 import copy
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,19 +10,17 @@ import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.jobs import loading, output
+from torchqst.jobs import loading, output, resuming
+from torchqst.jobs.truth import with_real_fidelity
 from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, in_runs, repeats
-from torchqst.models.base import BornMachine, along
-from torchqst.models.dense import uhlmann
-from torchqst.models.process import state_of
-from torchqst.models.pure import MPSBornMachine
+from torchqst.models.base import BornMachine
 from torchqst.planning.goal import Goal
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.report import board
-from torchqst.storage import files
+from torchqst.storage import checkpoints, files
 from torchqst.storage.folder import EVENTS, Folder, read_checkpoint, read_measured, read_state, rescue
 from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Checkpoint, Result
@@ -99,18 +96,13 @@ class Tomography:
         coupling: Any = None,
         preparations: str | None = None,
     ) -> None:
-        self._ranks, self._progress = Ranks(group), progress or silent
+        self._ranks = Ranks(group)
+        self._progress = progress or silent
         self._custom = bases if callable(bases) else None
-        self._goal = Goal(
-            fidelity,
-            max_shots,
-            bases if isinstance(bases, str) else "custom",
-            batch,
-            shots_per_setting,
-            preparations,
-        )
+        bases_name = bases if isinstance(bases, str) else "custom"
+        self._goal = Goal(fidelity, max_shots, bases_name, batch, shots_per_setting, preparations)
         compute = Compute(str(torch_device), memory=memory, ranks=self._ranks)
-        options = Options(model, max_bond, None, seed, replicas, compute)
+        options = Options(model, max_bond, seed=seed, replicas=replicas, compute=compute)
         fresh = loop.begin(sites, dim, options, self._goal, self._custom, self._eager)
         options = replace(
             options,
@@ -122,11 +114,16 @@ class Tomography:
         loaded = loading.load_target(target, sites, dim, bool(preparations), seed=seed, qubit0=target_qubit0)
         self._target: BornMachine | None = loaded.state if loaded else None
         self._target_name = loaded.name if loaded else None
+
         self._parts: list[Shots] = []
         self._asked: Settings | None = None
-        self._unsaved = self._closed = self._told = False
+        self._unsaved = False
+        self._closed = False
+        # Whether `Shots` were told since the last fit, which `result` and `close` must then take in.
+        self._told = False
         # A part can be appended alone only while the folder is known to have all before it.
         self._journal_ready = False
+        # How many shots were last rescued from a folder that would not take them, and the note on where to.
         self._rescued = 0, ""
         self._folder = output.open_folder(out, "run", resume, overwrite) if self._ranks.rank == 0 else None
         try:
@@ -153,7 +150,9 @@ class Tomography:
             most = limits.whole("most", most, 1, limits.MAX_RECORDS)
         if self.done:
             raise InputError("the run has stopped, and asks for nothing more")
-        self._asked = _pending(self._state)[self._total - self._state.trained :][:most]
+        measured = self._total - self._state.trained
+        remaining = _pending(self._state)[measured:]
+        self._asked = remaining[:most]
         # A copy, since the caller may well convert the angles in place.
         return copy.deepcopy(self._asked)
 
@@ -165,12 +164,17 @@ class Tomography:
         """
         if self._closed:
             raise InputError("this Tomography is closed; open its folder again with resume=True")
-        own = isinstance(outcomes, Shots)
-        part = output.spread_shots(self._ranks, self._accept(outcomes) if self._ranks.rank == 0 else None)
+        has_settings = isinstance(outcomes, Shots)
+        accepted = self._accept(outcomes) if self._ranks.rank == 0 else None
+        part = output.spread_shots(self._ranks, accepted)
         if part is not None:
-            self._unsaved, self._asked = True, self._asked if own else None
+            self._unsaved = True
             self._parts.append(part)
-        self._told |= bool(self._ranks.total(np.array([int(own)]))[0])
+            if not has_settings:
+                self._asked = None
+        ranks_told_shots = self._ranks.total(np.array([int(has_settings)]))[0]
+        if ranks_told_shots:
+            self._told = True
         # A run that has stopped has no batch to complete.
         due = self._complete and self._state.pending is not None
         self._save(whole=due)
@@ -195,11 +199,11 @@ class Tomography:
             self._release()
 
     def _release(self) -> None:
-        closed, self._closed = self._closed, True
-        if self._folder and not closed:
+        was_closed = self._closed
+        self._closed = True
+        if self._folder and not was_closed:
             try:
-                if self._unsaved or len(self._parts) > 1:
-                    self._save(whole=True)
+                self._save_as_one_file()
                 if self._state.report and self._state.pending is not None:
                     output.publish(self._folder, self.result())
             finally:
@@ -210,7 +214,8 @@ class Tomography:
 
     def __exit__(self, *error: object) -> None:
         # An error or Ctrl-C must not wait for a fit.
-        self._told &= not any(error)
+        if any(error):
+            self._told = False
         self.close()
 
     @property
@@ -226,50 +231,55 @@ class Tomography:
         return self._total >= min(state.trained + len(state.pending), self._goal.max_shots)
 
     def _shots(self) -> Shots:
+        """All shots so far, which from now on are one part."""
         self._parts = [Shots.concatenate(self._parts)]
         return self._parts[0]
 
     def _start(self, resume: bool, overwrite: bool) -> None:
-        folder, fresh, stored, shots = self._folder, self._state, None, None
-        if folder and resume:
-            stored, shots = read_checkpoint(folder.path), read_measured(folder.path)
-        if folder and (stored or shots):
+        """Take over what the folder holds, on every rank, and bring the folder up to date."""
+        stored, shots = None, None
+        if self._folder:
+            stored, shots = self._take_folder(self._folder, resume, overwrite)
+        stored = output.spread_checkpoint(self._ranks, stored)
+        shots = output.spread_shots(self._ranks, shots)
+        self._parts = [shots] if shots else []
+        if stored or shots:
+            options = self._state.options
+            self._state = loop.resumed(stored or Checkpoint(options), options, self._goal)
+
+        if self._folder:
+            self._folder.save_checkpoint(self._state)
+            described = checkpoints.options_by_name(replace(self._state, goal=self._goal))
+            board.write(self._folder.path / EVENTS, described, self._state.report)
+            if self._state.pending is None and not self._complete:
+                output.publish(self._folder, self.result())
+
+    def _take_folder(
+        self, folder: Folder, resume: bool, overwrite: bool
+    ) -> tuple[Checkpoint | None, Shots | None]:
+        """The checkpoint and the shots to go on from. If there are neither, make room for a new run."""
+        stored = read_checkpoint(folder.path) if resume else None
+        shots = read_measured(folder.path) if resume else None
+        if stored or shots:
             self._check_same_run(folder, stored, shots)
             if not stored and self._target is not None:
                 files.save_model(self._target, folder.path / "target.npz")
-        elif folder:
+        else:
             folder.claim(overwrite, {"simulated": self._simulated, "target": self._target})
-        if folder and self._simulated is not None:
+        if self._simulated is not None:
             # A resumed run must sample from the very same numbers.
             self._simulated = read_state(folder.path, "simulated")
-        stored, shots = output.spread_checkpoint(self._ranks, stored), output.spread_shots(self._ranks, shots)
-        self._parts = [shots] if shots else []
-        state = fresh
-        if stored or shots:
-            state = loop.resumed(stored or Checkpoint(fresh.options), fresh.options, self._goal)
-        self._state = state
-        if folder:
-            folder.save_checkpoint(state)
-            board.write(folder.path / EVENTS, output.described(replace(state, goal=self._goal)), state.report)
-            if state.pending is None and not self._complete:
-                output.publish(folder, self.result())
+        return stored, shots
 
     def _check_same_run(self, folder: Folder, stored: Checkpoint | None, shots: Shots | None) -> None:
         if stored:
-            output.check_same_job(folder, stored, self._state, self._target)
-            if (shots.total if shots else 0) < max(stored.trained, stored.pending is None):
-                raise InputError(f"{folder.path}: shots.npz is missing, or lacks shots that were fitted")
-        new = _pending(self._state)
-        for old in (shots.settings if shots else None, stored.pending if stored else None):
-            if old is not None and (old.preparations is None) != (new.preparations is None):
-                raise InputError(f"{folder.path}: the shots of a state and of a process must not be mixed")
-            if old is not None and (old.sites, old.dim, old.results) != (new.sites, new.dim, new.results):
-                size = f"{old.sites} sites of dimension {old.dim} with {old.results} outcomes each"
-                raise InputError(f"{folder.path}: has {size}, unlike this run")
-        if (folder.path / "simulated.npz").exists() != (self._simulated is not None):
-            raise InputError(f"{folder.path}: measured and simulated shots must not be mixed")
-        if not folder.has_state("simulated", self._simulated):
-            raise InputError(f"{folder.path}: was begun with another simulated state, or other noise")
+            resuming.check_same_job(folder, stored, self._state, self._target)
+            resuming.check_shots_remain(folder, stored, shots)
+        if shots:
+            resuming.check_same_system(folder, shots.settings, _pending(self._state))
+        if stored and stored.pending is not None:
+            resuming.check_same_system(folder, stored.pending, _pending(self._state))
+        resuming.check_same_source(folder, self._simulated)
 
     def _accept(self, outcomes: Any) -> Shots:
         """A checked copy, since the caller may fill the same buffers again."""
@@ -281,9 +291,10 @@ class Tomography:
                 raise InputError(
                     "no `ask` is open, so their settings are not known; tell Shots(outcomes, settings)"
                 )
-            values, (table, lengths) = Shots(outcomes, settings).outcomes.copy(), in_runs(settings)
+            values = Shots(outcomes, settings).outcomes.copy()
             if self._goal.shots_per_setting == 1:
                 return Shots(values, settings)
+            table, lengths = in_runs(settings)
             return Shots(values, table, setting=np.arange(len(table)).repeat(lengths))
         except InputError as error:
             kept = ""
@@ -293,48 +304,63 @@ class Tomography:
 
     def _checked(self, shots: Shots) -> Shots:
         known = self._parts[0].settings if self._parts else _pending(self._state)
+        # This refuses settings that cannot be joined to those of the run.
         Settings.concatenate([known[:1], shots.settings[:1]])
         if any(repeats(shots, part) for part in self._parts):
             raise InputError("these very shots were told before")
         return shots
 
     def _save(self, whole: bool) -> None:
-        appendable, self._journal_ready = self._journal_ready, False
+        """Write all shots; or just the last part, if that will do and `whole` is not asked for."""
+        can_append = self._journal_ready and not whole
+        self._journal_ready = False
         if self._folder:
             try:
-                if whole or not appendable:
-                    self._folder.save_shots(self._shots())
+                if can_append:
+                    last = self._parts[-1]
+                    self._folder.append(last, before=self._total - last.total)
                 else:
-                    self._folder.append(self._parts[-1], self._total - self._parts[-1].total)
+                    self._folder.save_shots(self._shots())
             except OSError as error:
-                if self._rescued[0] != self._total:
-                    self._rescued = self._total, rescue(self._shots())
-                error.add_note(self._rescued[1])
+                error.add_note(self._rescue())
                 raise
-        self._unsaved, self._journal_ready = False, True
+        self._unsaved = False
+        self._journal_ready = True
 
-    def _catch_up(self, force: bool = False) -> None:
-        if self._closed or not (force or self._complete):
-            return
+    def _save_as_one_file(self) -> None:
         if self._unsaved or len(self._parts) > 1:
             self._save(whole=True)
-        shots, last = self._shots(), self._state.report
-        known = (
-            f", {last.estimate.symbol} ≥ {last.estimate.low:.4f} at {last.shots:,}"
-            if last and last.estimate
-            else ""
-        )
+
+    def _rescue(self) -> str:
+        """Write the shots elsewhere, unless these were already, and say where."""
+        total, note = self._rescued
+        if total != self._total:
+            note = rescue(self._shots())
+            self._rescued = self._total, note
+        return note
+
+    def _catch_up(self, force: bool = False) -> None:
+        """Train on the shots in hand if they call for it, and write the outcome."""
+        if self._closed or not (force or self._complete):
+            return
+        self._save_as_one_file()
+        shots = self._shots()
+        heading = f"{shots.total:,} shots"
+        last = self._state.report
+        if last and last.estimate:
+            heading += f", {last.estimate.symbol} ≥ {last.estimate.low:.4f} at {last.shots:,}"
+
+        def progress(message: str) -> None:
+            self._progress(f"{heading}: {message}")
+
         with working():
             state = loop.update(
-                self._state,
-                self._goal,
-                shots,
-                self._custom,
-                self._target,
-                lambda message: self._progress(f"{shots.total:,} shots{known}: {message}"),
-                self._eager,
+                self._state, self._goal, shots, self._custom, self._target, progress, self._eager
             )
-        state, self._told = output.named(self._with_truth(state), self._target_name), False
+        state = with_real_fidelity(state, self._simulated)
+        state = output.named(state, self._target_name)
+        self._told = False
+
         if self._folder and state.report:
             if self._state.trained < state.trained:
                 board.append(self._folder.path / EVENTS, state.report)
@@ -342,25 +368,6 @@ class Tomography:
         self._state = state
         if self._folder and state.pending is None:
             output.publish(self._folder, self.result())
-
-    def _with_truth(self, state: Checkpoint) -> Checkpoint:
-        if self._simulated is None or state.ansatz is None or state.report is None:
-            return state
-        model, truth = state.ansatz.model(), along(state_of(self._simulated), state.order)
-        if truth.order:
-            # The fit has yet to find an order in which the two can be compared.
-            return state
-        real, exact = min(1.0, model.fidelity(truth).item()), uhlmann(model, truth)
-        if exact is None and isinstance(truth, MPSBornMachine) and not state.ansatz.pure:
-            exact = real
-        *earlier, step = state.report.history
-        step = replace(step, r_real=math.sqrt((1 - real**2) / 2))
-        return replace(
-            state,
-            report=replace(
-                state.report, real_fidelity=real, real_uhlmann_fidelity=exact, history=(*earlier, step)
-            ),
-        )
 
 
 def _pending(state: Checkpoint) -> Settings:

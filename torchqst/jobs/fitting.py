@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.jobs import loading, output, scanning
+from torchqst.jobs import loading, output, resuming, scanning
 from torchqst.likelihood.packed import Compute
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
@@ -79,33 +79,48 @@ def fit(
     ('trusted', True)
     """
     if each is not None:
-        passed = {name: value for name, value in locals().items() if name not in ("shots", "where", "each")}
+        arguments = dict(locals())
+        passed = {name: value for name, value in arguments.items() if name not in ("shots", "where", "each")}
         return scanning.fit_each(fit, shots, each, {"where": where}, passed)
-    shots, ranks = read_shots(shots() if callable(shots) else shots, where=where), Ranks(group)
-    matrices = loading.load_readout(readout, shots.sites, shots.settings.results)
-    compute = Compute(str(torch_device), memory=memory, ranks=ranks)
-    chained = loading.load_order(order, shots.sites), loading.load_coupling(coupling, shots.sites)
-    state = Checkpoint(Options(model, max_bond, matrices, seed, replicas, compute, *chained))
-    target, name = loading.load_target(
-        target, shots.sites, shots.dim, shots.preparations is not None, seed=seed, qubit0=target_qubit0
-    ) or (
-        None,
-        None,
+
+    if callable(shots):
+        shots = shots()
+    shots = read_shots(shots, where=where)
+    ranks = Ranks(group)
+    options = Options(
+        model=model,
+        max_bond=max_bond,
+        readout=loading.load_readout(readout, shots.sites, shots.settings.results),
+        seed=seed,
+        replicas=replicas,
+        compute=Compute(str(torch_device), memory=memory, ranks=ranks),
+        order=loading.load_order(order, shots.sites),
+        coupling=loading.load_coupling(coupling, shots.sites),
     )
+    state = Checkpoint(options)
+    process = shots.preparations is not None
+    loaded = loading.load_target(target, shots.sites, shots.dim, process, seed=seed, qubit0=target_qubit0)
+    target = loaded.state if loaded else None
+    target_name = loaded.name if loaded else None
+
     with contextlib.ExitStack() as stack:
         folder = output.open_folder(out, "fit", resume, overwrite) if ranks.rank == 0 else None
         stored = None
         if folder:
             stack.callback(folder.close)
             stored = _prepare(folder, state, shots, target, resume, overwrite)
-        state = replace(output.spread_checkpoint(ranks, stored) or state, options=state.options)
+        stored = output.spread_checkpoint(ranks, stored)
+        if stored:
+            state = replace(stored, options=options)
+
         kept = shots if ranks.size == 1 else None
         if state.report is None:
             stages = fit_stages(state, shots, target, progress or silent)
+            # The stages keep only this rank's share, and the rest can be freed.
             del shots
             with working():
                 for stage in stages:
-                    state = output.named(stage, name)
+                    state = output.named(stage, target_name)
                     if folder:
                         folder.save_checkpoint(state)
         result = Result._of(state, kept, target, folder.path if folder else None)
@@ -123,9 +138,11 @@ def _prepare(
         folder.claim(overwrite, {"target": target}, shots)
         folder.save_checkpoint(state)
         return None
-    if stored.goal or not folder.holds(shots):
-        raise InputError(f"{folder.path}: holds {'a run' if stored.goal else 'a fit of other shots'}")
-    output.check_same_job(folder, stored, state, target)
+    if stored.goal:
+        raise InputError(f"{folder.path}: holds a run")
+    if not folder.holds(shots):
+        raise InputError(f"{folder.path}: holds a fit of other shots")
+    resuming.check_same_job(folder, stored, state, target)
     if stored.report and stored.options.replicas != state.options.replicas:
         return replace(stored, report=None)
     return stored

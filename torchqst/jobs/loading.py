@@ -4,7 +4,7 @@ import copy
 import os
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +29,20 @@ from torchqst.readers.common.options import ENDS, option
 from torchqst.storage import files
 
 _SPELLINGS = {"ghz": "GHZ", "bell": "Bell", "aklt": "AKLT", "neel": "Néel"}
+# A report spells out the name of a graph state up to so many characters.
+_LONGEST_GRAPH_NAME = 40
+# No dense array of more sites would fit any memory.
+_MOST_DENSE_SITES = 39
+
+# The first two bytes of NumPy's files.
+_NPZ_START = b"PK"
+_NPY_START = b"\x93N"
+
+_SITE = "[0-9]{1,6}"
+_EDGE = rf"({_SITE})[\s,;-]+({_SITE})"
+_JSON_EDGE = rf"\[\s*{_SITE}\s*,\s*{_SITE}\s*\]"
+_JSON_EDGES = rf"\s*\[(\s*{_JSON_EDGE}\s*,?)*\s*\]\s*"
+_SITE_LIST = rf"{_SITE}([,\s]+{_SITE})*"
 
 
 class Target(NamedTuple):
@@ -40,36 +54,45 @@ class Target(NamedTuple):
 
 def load_target(source: Any, sites: int, dim: int, process: bool, **options: Any) -> Target | None:
     """A target as `load_state` or `load_process` takes it, with its name."""
-    if source is None and options.get("qubit0"):
-        raise InputError(f"{option('target_qubit0')} is given, but no target")
     if source is None:
+        if options.get("qubit0"):
+            raise InputError(f"{option('target_qubit0')} is given, but no target")
         return None
-    given, name = source if isinstance(source, Target) else (source, describe_state(source))
-    options = {} if isinstance(source, Target) else options
+
+    if isinstance(source, Target):
+        # It was loaded before, and the options were applied then.
+        given, name = source
+        options = {}
+    else:
+        given = source
+        name = describe_state(source)
+
     if process:
         return Target(load_process(given, sites, dim, options.get("qubit0")), name)
-    if isinstance(state := load_state(given, sites, dim, **options), Process):
+    state = load_state(given, sites, dim, **options)
+    if isinstance(state, Process):
         raise InputError("the target is a process, but the shots have no inputs and so are those of a state")
     return Target(state, name)
 
 
 def load_process(source: Any, sites: int | None, dim: int | None, qubit0: str | None = None) -> Process:
     """A process from a model, `identity`, a unitary or Kraus operators, OpenQASM, a file or Qiskit."""
-    if qubit0 not in (None, *ENDS):
-        raise InputError(f"{option('target_qubit0')} must be left or right, got {qubit0!r}")
+    _check_end(qubit0)
     if isinstance(source, str) and source.lower() == "identity":
         source = Process(MPSBornMachine.from_tensors(processes.identity(sites or 1, dim or 2)))
     elif isinstance(source, str | os.PathLike):
-        path = Path(source) / "model.npz" if os.path.isdir(source) else Path(source)
-        with safe_io.naming(path), safe_io.open_input(path) as stream:
-            read = {b"PK": files.load_model, b"\x93N": safe_io.read_array}.get(start := stream.read(2))
-            found = read(path) if read else read_qasm(text.decode(packed_files.read_all(stream, start)))
-            return load_process(found, sites, dim, qubit0)
-    if isinstance(source, np.ndarray | torch.Tensor | list):
-        source = processes.from_kraus(as_array(source, "the process"), dim or 2, qubit0 == "right")
-    elif qubit0 == "right":
-        raise InputError(f"the target numbers its own sites, so {option('target_qubit0')} does not apply")
-    return _sized(source if isinstance(source, Process) else processes.from_qiskit(source), sites, dim)
+        path = _file_of(source)
+        with safe_io.naming(path):
+            return load_process(_read_process(path), sites, dim, qubit0)
+
+    if _is_dense(source):
+        operators = as_array(source, "the process")
+        source = processes.from_kraus(operators, dim or 2, mirrored=qubit0 == "right")
+    else:
+        _refuse_mirroring(qubit0)
+    if not isinstance(source, Process):
+        source = processes.from_qiskit(source)
+    return _sized(source, sites, dim)
 
 
 def load_state(
@@ -85,11 +108,10 @@ def load_state(
 
     `qubit0` is the end at which a dense array or a string of bits has its site 0, by default the left.
     """
-    if qubit0 not in (None, *ENDS):
-        raise InputError(f"{option('target_qubit0')} must be left or right, got {qubit0!r}")
-    state, ordered = _state(source, sites, dim, bond, seed)
-    if qubit0 == "right" and ordered:
-        raise InputError(f"the target numbers its own sites, so {option('target_qubit0')} does not apply")
+    _check_end(qubit0)
+    state, numbers_its_sites = _state(source, sites, dim, bond, seed)
+    if numbers_its_sites:
+        _refuse_mirroring(qubit0)
     state = _sized(state, sites, dim)
     if qubit0 == "right":
         state.assign(chain.mirrored(state.arrays()))
@@ -98,45 +120,108 @@ def load_state(
 
 def describe_state(source: Any) -> str:
     """What a report calls a target."""
+    if _is_dense(source):
+        return "the given array"
     if not isinstance(source, str | os.PathLike):
-        dense = isinstance(source, np.ndarray | torch.Tensor | list)
-        return f"the given {'array' if dense else type(source).__name__}"
+        return f"the given {type(source).__name__}"
     if str(source).lower() == "w":
         return f"the paper's W state, which has the phase {W_PHASE}·k on site k (the plain one is plain-w)"
     if not _is_named(source):
         return Path(source).name or str(source)
     name = str(source).lower()
-    if name.startswith("graph:") and len(name) > 40:
+    if name.startswith("graph:") and len(name) > _LONGEST_GRAPH_NAME:
         return f"the graph state with {name.count('-')} edges"
-    return f"the {_SPELLINGS.get(name, name)} state" if name.isalpha() else f"the state {source}"
+    if name.isalpha():
+        return f"the {_SPELLINGS.get(name, name)} state"
+    return f"the state {source}"
+
+
+def _check_end(qubit0: str | None) -> None:
+    if qubit0 not in (None, *ENDS):
+        raise InputError(f"{option('target_qubit0')} must be left or right, got {qubit0!r}")
+
+
+def _refuse_mirroring(qubit0: str | None) -> None:
+    if qubit0 == "right":
+        raise InputError(f"the target numbers its own sites, so {option('target_qubit0')} does not apply")
+
+
+def _is_dense(source: Any) -> bool:
+    return isinstance(source, np.ndarray | torch.Tensor | list)
+
+
+def _file_of(source: str | os.PathLike[str]) -> Path:
+    """The file itself, or the model in a job's folder."""
+    return Path(source) / "model.npz" if os.path.isdir(source) else Path(source)
+
+
+def _read_text(stream: IO[bytes], start: bytes = b"") -> str:
+    """All the text of a stream, of which `start` was read already."""
+    return text.decode(packed_files.read_all(stream, start))
+
+
+def _read_process(path: Path) -> Any:
+    """The model, the array or the OpenQASM circuit in a file."""
+    with safe_io.open_input(path) as stream:
+        start = stream.read(2)
+        if start == _NPZ_START:
+            return files.load_model(path)
+        if start == _NPY_START:
+            return safe_io.read_array(path)
+        return read_qasm(_read_text(stream, start))
 
 
 def _is_named(source: Any) -> bool:
     """A file wins over the names that came after the first release."""
-    return str(source).lower() in NAMES or (is_name(str(source)) and not os.path.exists(source))
+    if str(source).lower() in NAMES:
+        return True
+    return is_name(str(source)) and not os.path.exists(source)
 
 
 def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int) -> tuple[Any, bool]:
     """The state, and whether its source says which site is which."""
-    if isinstance(source, np.ndarray | torch.Tensor | list):
+    if _is_dense(source):
         return _from_dense(as_array(source, "the state"), sites, dim), False
     if not isinstance(source, str | os.PathLike):
-        if comes_from(source, "qiskit", "QuantumCircuit"):
-            return conversions.from_circuit(source, PLAIN_BOND), True
-        return source if isinstance(source, BornMachine | Process) else conversions.from_foreign(source), True
-    if _is_named(source):
-        if (sites := own_sites(str(source)) if sites is None else sites) is None:
-            raise InputError(f"the {source} state needs a number of sites: give --sites")
-        return named_state(str(source), sites, bond=bond, dim=dim, seed=seed), str(source)[0].isalpha()
-    path = Path(source) / "model.npz" if os.path.isdir(source) else Path(source)
+        return _from_object(source), True
+    if not _is_named(source):
+        return _from_file(_file_of(source), sites, dim)
+
+    name = str(source)
+    if sites is None:
+        sites = own_sites(name)
+    if sites is None:
+        raise InputError(f"the {source} state needs a number of sites: give --sites")
+    state = named_state(name, sites, bond=bond, dim=dim, seed=seed)
+    # A string of bits could be read from either end.
+    is_word = name[0].isalpha()
+    return state, is_word
+
+
+def _from_object(source: Any) -> Any:
+    """A model as it is, or that of another library's object."""
+    if comes_from(source, "qiskit", "QuantumCircuit"):
+        return conversions.from_circuit(source, PLAIN_BOND)
+    if isinstance(source, BornMachine | Process):
+        return source
+    return conversions.from_foreign(source)
+
+
+def _from_file(path: Path, sites: int | None, dim: int | None) -> tuple[Any, bool]:
+    """The state in a file, and whether the file says which site is which."""
     if not os.path.exists(path):
         raise InputError(f"{path}: no such file, and not the name of a state ({ALL_NAMES})")
     with safe_io.naming(path), safe_io.open_input(path) as stream:
-        if (start := stream.read(2)) == b"PK":
-            return _sized(files.load_model(path), sites, dim), True
-        if start == b"\x93N":
-            return _sized(_from_dense(safe_io.read_array(path), sites, dim), sites, dim), False
-        return _sized(_from_text(text.decode(packed_files.read_all(stream, start)), sites), sites, dim), True
+        start = stream.read(2)
+        if start == _NPZ_START:
+            state = files.load_model(path)
+        elif start == _NPY_START:
+            state = _from_dense(safe_io.read_array(path), sites, dim)
+        else:
+            state = _from_text(_read_text(stream, start), sites)
+        numbers_its_sites = start != _NPY_START
+        # The size is checked here, so that an error names the file.
+        return _sized(state, sites, dim), numbers_its_sites
 
 
 def _from_text(content: str, sites: int | None) -> BornMachine:
@@ -145,16 +230,22 @@ def _from_text(content: str, sites: int | None) -> BornMachine:
         return conversions.from_circuit(read_qasm(content), PLAIN_BOND)
     edges = _edges(content, ", and the file is not a model, a .npy array or OpenQASM")
     name = "graph:" + ",".join(f"{a}-{b}" for a, b in edges)
-    return named_state(name, sites or (edges and own_sites(name)) or 1)
+    if not sites and edges:
+        sites = own_sites(name)
+    return named_state(name, sites or 1)
 
 
 def _edges(content: str, otherwise: str = "") -> list[tuple[int, int]]:
-    """Two site numbers on each line, or a JSON list of pairs."""
-    if re.fullmatch(r"\s*\[(\s*\[\s*[0-9]{1,6}\s*,\s*[0-9]{1,6}\s*\]\s*,?)*\s*\]\s*", content):
-        content = "\n".join(re.findall(r"[0-9]+\s*,\s*[0-9]+", " ".join(content.split())))
+    """Two site numbers on each line, or a JSON list of pairs. `otherwise` ends the message of an error."""
+    if re.fullmatch(_JSON_EDGES, content):
+        one_line = " ".join(content.split())
+        pairs = re.findall(r"[0-9]+\s*,\s*[0-9]+", one_line)
+        content = "\n".join(pairs)
     edges = []
     for number, line in text.numbered_lines(content):
-        if edge := re.fullmatch(r"([0-9]{1,6})[\s,;-]+([0-9]{1,6})", line.partition("#")[0].strip()):
+        without_comment = line.partition("#")[0].strip()
+        edge = re.fullmatch(_EDGE, without_comment)
+        if edge:
             edges.append((int(edge[1]), int(edge[2])))
         elif not text.is_comment(line):
             raise InputError(f"line {number}: {line!r:.40} is not an edge such as '0 1'{otherwise}")
@@ -163,59 +254,80 @@ def _edges(content: str, otherwise: str = "") -> list[tuple[int, int]]:
 
 def load_order(order: Any, sites: int) -> str | tuple[int, ...]:
     """`auto`, `given`, or a checked order from a list or from text such as `3,0,1,2`."""
-    if isinstance(order, str) and order not in ("auto", "given"):
-        if not re.fullmatch(r"[0-9]{1,6}([,\s]+[0-9]{1,6})*", order.strip()):
+    if isinstance(order, str):
+        if order in ("auto", "given"):
+            return order
+        if not re.fullmatch(_SITE_LIST, order.strip()):
             raise InputError(
                 f"{option('order')} must be auto, given or sites such as 3,0,1,2; got {order!r:.60}"
             )
         order = [int(site) for site in re.findall("[0-9]+", order)]
-    return order if isinstance(order, str) else check_order(order, sites) or "given"
+    return check_order(order, sites) or "given"
 
 
 def load_coupling(source: Any, sites: int) -> Edges:
     """Checked edges, from pairs of sites, a file of them, or a graph of Qiskit, rustworkx or NetworkX."""
+    if source is None:
+        return ()
     if isinstance(source, str | os.PathLike):
         with safe_io.naming(source), safe_io.open_input(source) as stream:
-            return check_edges(_edges(text.decode(packed_files.read_all(stream, b""))), sites)
-    for name in ("get_edges", "edge_list", "edges"):
-        if hasattr(source, name):
-            return check_edges(getattr(source, name)(), sites)
-    return check_edges(() if source is None else source, sites)
+            return check_edges(_edges(_read_text(stream)), sites)
+    for method in ("get_edges", "edge_list", "edges"):
+        if hasattr(source, method):
+            edges = getattr(source, method)()
+            return check_edges(edges, sites)
+    return check_edges(source, sites)
 
 
 def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:
     """Checked confusion matrices, from arrays, a `.npy` file or a `.npz` file of groups."""
+    if source is None:
+        return None
     if not isinstance(source, str | os.PathLike):
-        return None if source is None else check_readout(source, sites, results)
+        return check_readout(source, sites, results)
     if source == "measure" and not os.path.exists(source):
         raise InputError("only `run` on a device can measure the readout; give its matrices here")
     with safe_io.naming(source), safe_io.open_input(source) as stream:
-        read = safe_io.read_archive if stream.read(2) == b"PK" else safe_io.read_array
-        return check_readout(read(source), sites, results)
+        if stream.read(2) == _NPZ_START:
+            return check_readout(safe_io.read_archive(source), sites, results)
+        return check_readout(safe_io.read_array(source), sites, results)
 
 
 def _sized(state: Any, sites: int | None, dim: int | None) -> Any:
-    """A snapshot in double precision on the CPU."""
-    needed = (state.sites if sites is None else sites, dim or state.dim)
-    if needed != (state.sites, state.dim):
+    """A snapshot in double precision on the CPU, checked against `sites` and `dim` where given."""
+    needed_sites = state.sites if sites is None else sites
+    needed_dim = dim or state.dim
+    if state.sites != needed_sites or state.dim != needed_dim:
+        kind = "process" if isinstance(state, Process) else "state"
         raise InputError(
-            f"the {'process' if isinstance(state, Process) else 'state'} has {state.sites} sites of "
-            f"dimension {state.dim}, but {needed[0]} of dimension {needed[1]} are needed"
+            f"the {kind} has {state.sites} sites of dimension {state.dim}, but {needed_sites} of dimension "
+            f"{needed_dim} are needed"
         )
     return copy.deepcopy(state).to("cpu", torch.float64)
 
 
 def _from_dense(array: np.ndarray, sites: int | None, dim: int | None) -> BornMachine:
-    """Without `sites` or `dim`, the sites are the smallest that the length allows."""
+    """The state of a vector (q**N,) or a density matrix (q**N, q**N)."""
     if array.ndim == 2 and 1 in array.shape:
         array = array.ravel()
     if array.ndim not in (1, 2) or len(set(array.shape)) != 1 or array.dtype.kind not in "iufc":
         raise InputError(f"a dense state is a vector or a square matrix, got {array.dtype} {array.shape}")
+    found_sites, found_dim = _dense_size(len(array), sites, dim)
+    return from_dense(array, found_dim, found_sites)
+
+
+def _dense_size(length: int, sites: int | None, dim: int | None) -> tuple[int, int]:
+    """N and q with q**N = length. Unless `sites` or `dim` decide, q is the smallest that there is."""
     dims = [dim] if dim else range(2, limits.MAX_DIM + 1)
-    fits = [(n, q) for q in dims for n in range(1, 40) if q**n == len(array)]
-    if not fits:
+    dim_by_sites: dict[int, int] = {}
+    for q in dims:
+        for n in range(1, _MOST_DENSE_SITES + 1):
+            if q**n == length:
+                dim_by_sites[n] = q
+    if not dim_by_sites:
         raise InputError(
-            f"a dense state's length must be a power of {dim or 'its local dimension'}, got {len(array)}"
+            f"a dense state's length must be a power of {dim or 'its local dimension'}, got {length}"
         )
-    sites, dim = next((pair for pair in fits if pair[0] == sites), fits[0])
-    return from_dense(array, dim, sites)
+    if sites is None or sites not in dim_by_sites:
+        sites = next(iter(dim_by_sites))
+    return sites, dim_by_sites[sites]

@@ -1,6 +1,7 @@
 """`run`: the loop, joined to a simulated state, a function or a device that queues jobs."""
 
 import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,11 @@ from torchqst.tomography import loop
 from torchqst.tomography.checkpoint import Result
 
 _CALL = 1024  # Settings in one call of a function, so that little is lost if it fails.
-_USUAL_JOBS, _USUAL_REPEATS = "two to five", 32
 _EMPTY_ROUNDS = 3  # Of submitting and getting nothing back, after which the device is given up.
+_SHOT_STREAM = 3  # Sets the random numbers of simulated shots apart from the run's others.
+# What a user is told to expect of a device with a queue, and is advised to ask of it.
+_USUAL_JOBS = "two to five"
+_USUAL_REPEATS = 32
 
 
 def run(
@@ -40,21 +44,24 @@ def run(
     >>> qst.run(qst.named_state("bell", 2), fidelity=0.95, replicas=0).report.stopped
     'reached'
     """
-    sites = getattr(device, "sites", None) if sites is None else sites
-    dim = getattr(device, "dim", 2) if dim is None else dim
+    if sites is None:
+        sites = getattr(device, "sites", None)
+    if dim is None:
+        dim = getattr(device, "dim", 2)
     if not callable(device) and not isinstance(device, JobDevice):
         raise InputError(f"the device must be a model or a function of settings, got {type(device).__name__}")
     if sites is None:
         raise InputError("give the number of sites that the device measures, as sites=")
     if isinstance(device, Process) or getattr(device, "process", False):
         options["preparations"] = options.get("preparations") or "pauli"
-    kind: Any = (
-        _Queued
-        if isinstance(device, JobDevice)
-        else _Simulation
-        if isinstance(device, BornMachine | Process)
-        else _Called
-    )
+
+    kind: Any
+    if isinstance(device, JobDevice):
+        kind = _Queued
+    elif isinstance(device, BornMachine | Process):
+        kind = _Simulation
+    else:
+        kind = _Called
     with kind(device, sites, dim, **options) as job:
         job.measure()
     return job.result()
@@ -64,17 +71,17 @@ class _Called(Tomography):
     """A run that calls a function."""
 
     def __init__(self, device: Any, sites: int, dim: int, **options: Any) -> None:
-        self._device, self._calibrating = (
-            device,
-            isinstance(word := options.get("readout"), str) and word == "measure",
-        )
+        self._device = device
+        readout = options.get("readout")
+        self._calibrating = isinstance(readout, str) and readout == "measure"
         if self._calibrating:
             if not (hasattr(device, "calibrate") or isinstance(device, JobDevice)):
                 raise InputError(
                     'readout="measure" needs a device that can prepare 0 and 1, such as QiskitDevice'
                 )
-            spent = queueing.CALIBRATION_STATES * queueing.CALIBRATION_SHOTS
-            if (left := options.get("max_shots", DEFAULT_MAX_SHOTS) - spent) < 1:
+            spent = queueing.CALIBRATION_COST
+            left = options.get("max_shots", DEFAULT_MAX_SHOTS) - spent
+            if left < 1:
                 raise InputError(
                     f"the readout calibration takes {spent:,} shots, so max_shots must be above that"
                 )
@@ -86,12 +93,14 @@ class _Called(Tomography):
         """Go on until the run stops."""
         self._prepare()
         if self._uncalibrated:
-            prepared, shots = queueing.calibration_states(self._sites), queueing.CALIBRATION_SHOTS
-            self._calibration.store(prepared, np.asarray(self._device.calibrate(prepared, shots)))
+            prepared = queueing.calibration_states(self._sites)
+            read = self._device.calibrate(prepared, queueing.CALIBRATION_SHOTS)
+            self._calibration.store(prepared, np.asarray(read))
         most = getattr(self._device, "batch_size", _CALL) * self._goal.shots_per_setting
         while not self.done:
             settings = self.ask(most)
-            self.tell(self._device(settings) if self._ranks.rank == 0 else None)
+            outcomes = self._device(settings) if self._ranks.rank == 0 else None
+            self.tell(outcomes)
 
     @property
     def _uncalibrated(self) -> bool:
@@ -106,10 +115,12 @@ class _Called(Tomography):
 
     def _calibrated(self, shots: Shots) -> Shots:
         """With what the device knows besides the outcomes."""
-        shots.coupling = shots.coupling or loading.load_coupling(
-            getattr(self._device, "coupling", None), shots.sites
-        )
-        if self._calibration.counts is not None and all(part.calibration is None for part in self._parts):
+        if not shots.coupling:
+            coupling = getattr(self._device, "coupling", None)
+            shots.coupling = loading.load_coupling(coupling, shots.sites)
+        # Only one part carries the calibration, or it would count several times.
+        attached = any(part.calibration is not None for part in self._parts)
+        if self._calibration.counts is not None and not attached:
             shots.calibration = self._calibration.counts.astype(np.int64)
         return shots
 
@@ -127,7 +138,8 @@ class _Simulation(_Called):
         self._prepare()
         options = self._state.options
         while not self.done:
-            settings, rng = self.ask(), np.random.default_rng([options.seed, self._total, 3])
+            settings = self.ask()
+            rng = np.random.default_rng([options.seed, self._total, _SHOT_STREAM])
             self.tell(measure(self._simulated, settings, Apparatus(options.readout), rng))
 
 
@@ -137,25 +149,28 @@ class _Queued(_Called):
     _eager = True
 
     def __init__(self, device: JobDevice, sites: int, dim: int, **options: Any) -> None:
-        asked = check_repeats(options.get("shots_per_setting", 1))
+        repeats = int(check_repeats(options.get("shots_per_setting", 1)))
         # A device that would return more shots than asked is asked for those, so that the cap holds.
-        super().__init__(
-            device, sites, dim, **options | {"shots_per_setting": getattr(device, "shots_for", int)(asked)}
-        )
+        if hasattr(device, "shots_for"):
+            repeats = device.shots_for(repeats)
+        options["shots_per_setting"] = repeats
+        super().__init__(device, sites, dim, **options)
 
     def measure(self) -> None:
         self._prepare()
         queue = queueing.Queue(
             self._device, self._folder, self._calibration, lambda: self._total, self._store
         )
+        # A resumed run may have jobs that are still open.
         self._round(queue, None)
-        empty = 0
+        empty_rounds = 0
         while not self.done:
-            if not self._total and not empty:
+            if self._total == 0 and empty_rounds == 0:
                 self._announce()
-            empty = 0 if self._round(queue, self.ask()) else empty + 1
-            if empty == _EMPTY_ROUNDS:
-                raise JobFailedError(f"the device has lost every job, {empty} times in a row")
+            got_shots = self._round(queue, self.ask())
+            empty_rounds = 0 if got_shots else empty_rounds + 1
+            if empty_rounds == _EMPTY_ROUNDS:
+                raise JobFailedError(f"the device has lost every job, {empty_rounds} times in a row")
 
     def _round(self, queue: queueing.Queue, settings: Settings | None) -> bool:
         """Submit these settings, collect all open jobs and fit what came. Say whether anything did."""
@@ -168,12 +183,19 @@ class _Queued(_Called):
                 queue.submit(settings)
             queue.collect()
         if self._ranks.size > 1:
-            mine = self._shots() if self._ranks.rank == 0 and self._total > before else None
-            self._parts = [shots] if (shots := output.spread_shots(self._ranks, mine)) else self._parts
+            self._share_shots(before)
+        got_shots = self._total > before
         # Jobs that return a few shots too few are not worth another for the rest.
-        if settings is not None and self._total > before:
+        if settings is not None and got_shots:
             self._catch_up(force=True)
-        return self._total > before
+        return got_shots
+
+    def _share_shots(self, before: int) -> None:
+        """Give every rank the shots of rank 0, if they have become more than `before`."""
+        has_new_shots = self._ranks.rank == 0 and self._total > before
+        shots = output.spread_shots(self._ranks, self._shots() if has_new_shots else None)
+        if shots:
+            self._parts = [shots]
 
     def _store(self, shots: Shots) -> None:
         self._unsaved = True
@@ -181,16 +203,20 @@ class _Queued(_Called):
         self._save(whole=False)
 
     def _announce(self) -> None:
-        goal, repeats = self._goal, self._goal.shots_per_setting
-        first, expected = len(self.ask()), loop.expected_shots(self._sites, 2, goal)
-        calibration = self._calibrating * queueing.CALIBRATION_STATES * queueing.CALIBRATION_SHOTS
+        """Say what the run will cost, before anything is submitted."""
+        goal = self._goal
+        first_shots = len(self.ask())
+        first_settings = math.ceil(first_shots / goal.shots_per_setting)
+        expected = max(first_shots, loop.expected_shots(self._sites, 2, goal))
         text = (
-            f"The first job takes {first:,} shots in {-(-first // repeats):,} settings. A weakly entangled "
-            f"state needs about {max(first, expected):,} shots in all, in {_USUAL_JOBS} jobs, and the run "
+            f"The first job takes {first_shots:,} shots in {first_settings:,} settings. A weakly entangled "
+            f"state needs about {expected:,} shots in all, in {_USUAL_JOBS} jobs, and the run "
             f"never takes more than {goal.max_shots:,}."
         )
-        text += f" One more job takes {calibration:,} shots to calibrate the readout." * bool(calibration)
-        text += f" With shots_per_setting={_USUAL_REPEATS} it would take far fewer settings." * (repeats == 1)
+        if self._calibrating:
+            text += f" One more job takes {queueing.CALIBRATION_COST:,} shots to calibrate the readout."
+        if goal.shots_per_setting == 1:
+            text += f" With shots_per_setting={_USUAL_REPEATS} it would take far fewer settings."
         self._progress(text)
         if self._ranks.rank == 0:
             logging.getLogger("torchqst").warning("torchqst: %s", text)
