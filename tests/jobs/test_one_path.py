@@ -26,19 +26,25 @@ def train(monkeypatch, *flags):
     return qst.load_result("out")
 
 
-@pytest.mark.parametrize(
-    ("part", "method"),
-    [
-        (qst.TwoSiteSweep, "step"),
-        (qst.MPSBornMachine, "forward"),
-        (DataLoader, "__iter__"),
-        (qst.ShotStream, "__iter__"),
-    ],
-)
-def test_it_fails_without(monkeypatch, part, method):
-    monkeypatch.setattr(part, method, lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        train(monkeypatch)
+@pytest.mark.parametrize("part", [qst.ShotStream, DataLoader])
+def test_the_model_is_that_of_the_outcomes_that_are_yielded(monkeypatch, rng, part):
+    """Flipping every outcome, along whatever direction, gives the shots of the time-reversed state."""
+    state = dense.vector(dense.tensors(rng, 4))
+    time_reversed = dense.kron([dense.Y] * 4) @ state.conj()
+    np.save("state.npy", state)
+    iterate = part.__iter__
+
+    def flipped(self):
+        for batch in iterate(self):
+            yield batch._replace(outcomes=1 - batch.outcomes)
+
+    monkeypatch.setattr(part, "__iter__", flipped)
+    result = train(monkeypatch, "--state", "state.npy", "--sites", "4")
+    found = dense.vector(result.model.arrays())
+    # Four sites with bond 2 have 11 complex parameters.
+    noise = dense.shot_noise(11, result.report.shots)
+    assert 1 - abs(np.vdot(found, time_reversed)) ** 2 < noise
+    assert 1 - abs(np.vdot(found, state)) ** 2 > noise
 
 
 def test_only_the_optimizers_steps_grow_the_bonds(monkeypatch, rng):
@@ -63,8 +69,15 @@ def test_the_verdict_rests_on_the_models_scores(monkeypatch):
 
 
 def test_the_shots_are_those_that_the_loader_gave(monkeypatch):
-    given, iterate = [], DataLoader.__iter__
-    monkeypatch.setattr(DataLoader, "__iter__", lambda self: (given.append(b) or b for b in iterate(self)))
+    given = []
+    iterate = DataLoader.__iter__
+
+    def recorded(self):
+        for batch in iterate(self):
+            given.append(batch)
+            yield batch
+
+    monkeypatch.setattr(DataLoader, "__iter__", recorded)
     shots = train(monkeypatch).shots
     assert torch.equal(shots[:].outcomes, torch.cat([batch.outcomes for batch in given]))
 
@@ -72,7 +85,9 @@ def test_the_shots_are_those_that_the_loader_gave(monkeypatch):
 def test_the_paper_in_public_parts():
     runpy.run_path(str(SCRIPTS / "paper.py"), run_name="__main__")
     events = EventAccumulator("runs/paper").Reload()
-    real, successive, constant = (events.Scalars(tag) for tag in ("R_real", "R_succ", "C"))
+    real = events.Scalars("R_real")
+    successive = events.Scalars("R_succ")
+    constant = events.Scalars("C")
     # Forgetting the start costs a stream up to 2.5 times the shots.
     assert 2 * real[-1].value ** 2 < dense.shot_noise(27, real[-1].step / 2.5)
     assert constant[-1].value == pytest.approx(real[-1].value ** 2 / successive[-1].value, rel=1e-4)
