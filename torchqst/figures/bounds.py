@@ -7,7 +7,7 @@ gives a + b − 1 ≤ F² ≤ min(a, b).
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,16 +20,16 @@ from torchqst.measurement.devices import measure
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shadow import Direct
 from torchqst.measurement.shots import Shots
+from torchqst.models import gf2
 from torchqst.models.base import BornMachine
-from torchqst.models.batch import Batch
 from torchqst.models.observables import PAULI
 from torchqst.models.pure import MPSBornMachine
+from torchqst.models.stabilizers import parity_checks
 from torchqst.verdict.distance import NINETY
 
 _MOST_SETTINGS = 64  # Past this many, the settings with the most shots are used.
-_SPARE_SAMPLES = 40  # Beyond one for each site. They miss a direction of the allowed outcomes once in 2⁴⁰.
 _LISTED_SITES = 14  # Up to here every syndrome is listed, which makes the bounds tight.
-_ALIGNED = 1e-3  # How far axes may be from parallel or orthogonal, and ln p from that of a stabilizer state.
+_ALIGNED = 1e-3  # How far axes may be from parallel or orthogonal.
 _SIMULATED = 20_000  # Shots of the model that say what readout error costs a setting.
 
 
@@ -56,19 +56,17 @@ def stabilizer_bounds(
     stabilizers, passing = [], []
     for number, row in zip(numbers, letters, strict=True):
         setting, mine = shots.settings[int(number)], shots.setting == number
-        if (found := _checks(target, setting, rng)) is None:
+        checks = parity_checks(target, torch.from_numpy(setting.unitaries()[0]), rng)
+        if checks is None:
             return None
-
-        def passes(outcomes: np.ndarray, found: tuple[np.ndarray, np.ndarray] = found) -> np.ndarray:
-            return ~((outcomes @ found[0].T + found[1]) % 2).any(1)
-
-        share = shots.counts[mine] @ passes(shots.outcomes[mine]) / uses[number]
+        share = shots.counts[mine] @ checks.passed(shots.outcomes[mine]) / uses[number]
         if not apparatus.sharp:
             true = measure(model, setting[np.zeros(_SIMULATED, int)], Apparatus(), rng)
-            share += passes(true).mean() - passes(apparatus.record(true, rng)).mean()
+            share += checks.passed(true).mean() - checks.passed(apparatus.record(true, rng)).mean()
         passing.append(min(1.0, share))
         # A Pauli string as the bits of one number: which sites have X or Y, then which have Z or Y.
-        stabilizers.append([_number(np.append(check & (row != 2), check & (row != 0))) for check in found[0]])
+        strings = np.hstack([checks.members & (row != 2), checks.members & (row != 0)])
+        stabilizers.append([gf2.from_bits(string) for string in strings])
     shares = np.array(passing)
     # Three more failures than were seen keep a share of 1 from looking exact.
     errors = np.sqrt((shares * (1 - shares) + 3 / uses[numbers]) / uses[numbers])
@@ -77,11 +75,13 @@ def stabilizer_bounds(
         return _widened(*(_best_witness(patterns, shares, errors, sign) for sign in (1, -1)))
     # The union bound, over the fewest settings that check every stabilizer.
     chosen: list[int] = []
-    while (rank := len(_basis(stabilizers[k] for k in chosen))) < shots.sites:
-        ranks = [len(_basis(stabilizers[k] for k in (*chosen, new))) for new in range(len(numbers))]
+    checked: list[int] = []
+    while (rank := gf2.rank(checked)) < shots.sites:
+        ranks = [gf2.rank(checked + group) for group in stabilizers]
         if max(ranks) == rank:
             break
         chosen.append(int(np.argmax(ranks)))
+        checked += stabilizers[chosen[-1]]
     lower = (
         (1 - np.sum(1 - shares[chosen]), np.linalg.norm(errors[chosen])) if rank == shots.sites else (0, 0)
     )
@@ -128,38 +128,15 @@ def _letters(settings: Settings) -> np.ndarray | None:
     return np.array([np.unique(row, return_inverse=True)[1] for row in (products > 0.5).argmax(2)]).T
 
 
-def _checks(
-    target: MPSBornMachine, setting: Settings, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The parity checks (checks, sites) that the target's outcomes pass, with their parities (checks,).
-
-    None unless the target is spread evenly over all outcomes that pass.
-    """
-    sites, unitaries = setting.sites, torch.from_numpy(setting.unitaries()[0])
-    drawn = target.sample(unitaries, sites + _SPARE_SAMPLES, seed=rng)
-    outcomes = drawn.numpy().astype(np.uint8)
-    # A set of sites is a check if its columns of differences add up to zero. The low bits name the set.
-    columns = [_number(column) << sites | 1 << k for k, column in enumerate((outcomes ^ outcomes[0]).T)]
-    found = [row for row in _basis([columns]) if row >> sites == 0]
-    checks = np.array([[row >> k & 1 for k in range(sites)] for row in found], np.uint8).reshape(-1, sites)
-    with torch.no_grad():
-        logs = target(Batch(drawn, unitaries, torch.ones(len(drawn)))).numpy()
-    even = np.abs(logs + (sites - len(checks)) * math.log(2)).max() < _ALIGNED * sites
-    return (checks, checks @ outcomes[0] % 2) if even else None
-
-
 def _patterns(stabilizers: list[list[int]], sites: int) -> np.ndarray:
     """(patterns, 1 + settings) for each syndrome, whether it is empty and then which settings it passes."""
-    basis = _basis(stabilizers)
+    basis = gf2.reduced_basis(stabilizer for group in stabilizers for stabilizer in group)
     # Where some stabilizers are never checked, one more bit stands for all of them.
     syndromes, columns = np.arange(2 ** min(sites, len(basis) + 1)), []
     for group in stabilizers:
         failed = np.zeros(len(syndromes), bool)
         for stabilizer in group:
-            mask = 0
-            for k, row in enumerate(basis):
-                if stabilizer ^ row < stabilizer:
-                    stabilizer, mask = stabilizer ^ row, mask | 1 << k
+            mask = gf2.coordinates(stabilizer, basis)
             failed |= np.bitwise_count(syndromes & mask) % 2 == 1
         columns.append(~failed)
     return np.unique(np.stack([syndromes == 0, *columns], 1), axis=0).astype(float)
@@ -177,18 +154,3 @@ def _best_witness(patterns: np.ndarray, shares: np.ndarray, errors: np.ndarray, 
     best = linprog(cost, matrix, sign * patterns[:, 0], bounds=[(None, None)] + [(0, 2)] * 2 * count).x
     weights = best[1 : 1 + count] - best[1 + count :]
     return sign * (best[0] + weights @ shares), np.linalg.norm(weights * errors)
-
-
-def _basis(groups: Iterable[list[int]]) -> list[int]:
-    """Independent vectors over GF(2) that span those given, each with another leading bit, largest first."""
-    leading: dict[int, int] = {}
-    for row in (row for group in groups for row in group):
-        while row and row.bit_length() in leading:
-            row ^= leading[row.bit_length()]
-        if row:
-            leading[row.bit_length()] = row
-    return sorted(leading.values(), reverse=True)
-
-
-def _number(bits: np.ndarray) -> int:
-    return int.from_bytes(np.packbits(bits).tobytes())

@@ -6,9 +6,10 @@ import numpy as np
 
 from torchqst.models import chain
 from torchqst.models.observables import Observables
-from torchqst.models.stabilizers import _LETTERS, _reduced, stabilizers
+from torchqst.models.stabilizers import factor_supports, stabilizers
 
 _LISTED_SITES = 10  # Up to here every cut into two parts is tried.
+_ROUNDING = 1e-6  # A target may be given in single precision.
 
 
 def entanglement_threshold(target: chain.Chain) -> float | None:
@@ -16,40 +17,52 @@ def entanglement_threshold(target: chain.Chain) -> float | None:
 
     An F² above it proves genuine multipartite entanglement. None if it is 1, or is not known.
     """
-    sites, dim, state = len(target), target[0].shape[1], Observables([a[:, :, None] for a in target], 0)
-    if dim ** min(sites, 64) <= 2**_LISTED_SITES:
-        vector = chain.canonical(target, 0)[0]
-        for tensor in chain.canonical(target, 0)[1:]:
-            vector = np.tensordot(vector, tensor, 1)
-        cuts = (
-            part for size in range(1, sites // 2 + 1) for part in itertools.combinations(range(sites), size)
-        )
-        matrices = (
-            np.moveaxis(vector[0, ..., 0], part, range(len(part))).reshape(dim ** len(part), -1)
-            for part in cuts
-        )
-        threshold = max((np.linalg.norm(matrix, 2) ** 2 for matrix in matrices), default=1.0)
+    sites = len(target)
+    dim = target[0].shape[1]
+    if sites <= _LISTED_SITES and dim**sites <= 2**_LISTED_SITES:
+        threshold = _largest_schmidt_weight(target)
     elif generators := stabilizers(target):
-        rows = [
-            sum(_LETTERS.index(letter) << 2 * k for k, letter in letters.items()) for _, letters in generators
-        ]
-        threshold = 0.5 if _connected(_reduced(rows), sites) else 1.0
+        # Across any cut, a stabilizer state is a product or holds at least one Bell pair.
+        threshold = 0.5 if _connected(factor_supports(generators), sites) else 1.0
     else:
-        # A W state has exactly one excitation, and so none of its phases changes under a turn of all sites.
-        excited = state.single_sites()[:, -1, -1].real
-        single = (
-            abs(abs(state.product(dict.fromkeys(range(sites), np.diag(np.exp(1j * np.arange(dim)))))) - 1)
-            < 1e-6
-        )
-        threshold = 1 - excited.min() if dim == 2 and single and abs(excited.sum() - 1) < 1e-6 else 1.0
-    return float(threshold) if threshold < 1 - 1e-6 else None
+        state = Observables([tensor[:, :, None] for tensor in target], 0)
+        threshold = 1 - _excitations(state).min() if _is_w_state(state) else 1.0
+    return float(threshold) if threshold < 1 - _ROUNDING else None
 
 
-def _connected(rows: list[int], sites: int) -> bool:
-    """Whether rows in reduced form join all sites. Those of a product state would keep to its factors."""
-    every = (4**sites - 1) // 3
-    supports, reached = [(row | row >> 1) & every for row in rows], 1
-    while more := [support for support in supports if support & reached and support & ~reached]:
-        for support in more:
-            reached |= support
-    return reached == every
+def _largest_schmidt_weight(target: chain.Chain) -> float:
+    """The largest squared Schmidt value across any cut into two parts, from the dense state."""
+    sites = len(target)
+    dim = target[0].shape[1]
+    dense, *rest = chain.canonical(target, 0)
+    for tensor in rest:
+        dense = np.tensordot(dense, tensor, 1)
+    weights = []
+    for size in range(1, sites // 2 + 1):
+        for part in itertools.combinations(range(sites), size):
+            matrix = np.moveaxis(dense[0, ..., 0], part, range(size)).reshape(dim**size, -1)
+            weights.append(np.linalg.norm(matrix, 2) ** 2)
+    return float(max(weights, default=1.0))
+
+
+def _is_w_state(state: Observables) -> bool:
+    """Whether these are qubits with exactly one excitation, of any amplitudes."""
+    if state.dim != 2:
+        return False
+    # A turn of all sites about z changes only the overall phase if the number of excitations is sharp.
+    turn = np.diag(np.exp(1j * np.arange(2)))
+    overlap = abs(state.product(dict.fromkeys(range(state.sites), turn)))
+    return abs(overlap - 1) < _ROUNDING and abs(_excitations(state).sum() - 1) < _ROUNDING
+
+
+def _excitations(state: Observables) -> np.ndarray:
+    """(sites,) the chance that each qubit is in 1."""
+    return state.single_sites()[:, 1, 1].real
+
+
+def _connected(supports: list[set[int]], sites: int) -> bool:
+    """Whether sets of sites that overlap lead from site 0 to all others."""
+    reached = {0}
+    while crossing := [support for support in supports if support & reached and support - reached]:
+        reached.update(*crossing)
+    return len(reached) == sites

@@ -1,94 +1,170 @@
-"""What a target's own structure offers: its stabilizers, and a threshold of genuine entanglement."""
+"""The stabilizers of a pure state: all of its Pauli stabilizers, or those that one setting measures.
+
+Both are found in the same way. A stabilizer state's samples are spread evenly over a subspace of bit strings,
+so a few more samples than sites span it. Sampling Pauli strings gives the whole group. Sampling one setting
+gives its parity checks, and works along any axes and at any bond.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from torchqst.models import chain
-from torchqst.models.graphs import graph_state
+from torchqst.models import chain, gf2
+from torchqst.models.batch import Batch
+from torchqst.models.graphs import Edges, graph_state
 from torchqst.models.network import Network
 from torchqst.models.observables import PAULI, Observables
 from torchqst.models.order import Order, TooEntangledError
+from torchqst.models.pure import MPSBornMachine
 from torchqst.models.sampling import Sampler
 
-_LARGEST_BOND, _MOST_SITES = 8, 400  # Of a target whose stabilizers are sought.
-_SPARE_SAMPLES = 30  # Beyond one for each site. They miss a generator once in 2³⁰.
+Word = dict[int, str]  # A Pauli string, as the letter of each site that does not have I.
+Stabilizer = tuple[int, Word]  # With its sign.
+
+_LARGEST_BOND = 8  # For sampling Pauli strings, whose chain has the square of the state's bond.
+_MOST_SITES = 400  # The search takes a time that grows faster than the square of the sites.
+_SPARE_STRINGS = 30  # Beyond one for each site. They miss a generator once in 2³⁰.
+_SPARE_OUTCOMES = 40  # Likewise. They miss a direction of the allowed outcomes once in 2⁴⁰.
+_FLAT = 1e-4  # How far the Schmidt values of a bond may differ. A stabilizer state's are equal.
+_EVEN = 1e-3  # How far ln p may be from that of an even spread, for each site.
+_CERTAIN = 0.999  # A Pauli string whose mean is larger in size counts as a stabilizer.
+_SAME_STATE = 1e-6  # The −ln F² up to which a state counts as its graph's.
 _LETTERS = "IZXY"  # The order of `hermitian_basis`, in which a product of Paulis is the XOR of their numbers.
 
 
-def stabilizers(target: chain.Chain, order: Order = None) -> list[tuple[int, dict[int, str]]]:
+class ParityChecks(NamedTuple):
+    """Sets of sites whose outcomes have a fixed parity in one setting.
+
+    Attributes:
+        members: (checks, sites) 1 where a site takes part in a check.
+        parities: (checks,) what the outcomes of those sites add up to, modulo 2.
+    """
+
+    members: np.ndarray
+    parities: np.ndarray
+
+    def passed(self, outcomes: np.ndarray) -> np.ndarray:
+        """(shots,) whether outcomes (shots, sites) pass every check."""
+        return ((outcomes @ self.members.T) % 2 == self.parities).all(1)
+
+
+def stabilizers(target: chain.Chain, order: Order = None) -> list[Stabilizer]:
     """Generators of the shortest spans, as (sign, letter by site); none unless it is a stabilizer state."""
     if order:
-        return [
-            (sign, dict(sorted((order[k], p) for k, p in word.items()))) for sign, word in stabilizers(target)
-        ]
-    state, sites = Observables([a[:, :, None] for a in target], 0), len(target)
-    if state.dim != 2 or sites > _MOST_SITES or any(np.ptp(values) > 1e-4 for values in state.values):
+        return [(sign, _renumbered(word, order)) for sign, word in stabilizers(target)]
+    state = Observables([tensor[:, :, None] for tensor in target], 0)
+    flat = all(np.ptp(values) <= _FLAT for values in state.values)
+    if state.dim != 2 or state.sites > _MOST_SITES or not flat:
         return []
-    if max(map(len, state.values), default=1) > 2 and (of_graph := _of_graph_state(state.arrays)):
-        return of_graph
-    if max(map(len, state.values), default=1) > _LARGEST_BOND:
+    bond = max(map(len, state.values), default=1)
+    if bond > 2:
+        generators = _of_graph_state([tensor[:, :, 0] for tensor in state.arrays])
+        if generators:
+            return generators
+    if bond > _LARGEST_BOND:
         return []
-    # A pure state's squared Pauli coefficients are a distribution, here the even one over its stabilizers.
-    network = Network.of(state.arrays, True)
-    sites_of = [
-        a[: network.bonds[k], :, None, : network.bonds[k + 1]] + 0j for k, a in enumerate(network.tensors)
-    ]
-    table = torch.eye(4, dtype=torch.complex64).expand(sites + _SPARE_SAMPLES, sites, 4, 4)
-    drawn = Sampler(sites_of, 0)(table, np.random.default_rng(0)).tolist()
-    rows = _reduced([sum(letter << 2 * k for k, letter in enumerate(row)) for row in drawn])
-    if len(rows) != sites:
-        return []
-    # With different first sites and different last ones, no product of the rows is shorter.
-    lowest: dict[int, int] = {}
-    for row in sorted(rows):
-        while row & -row in lowest:
-            row ^= lowest[row & -row]
-        lowest[row & -row] = row
-    found = []
-    for row in sorted(lowest.values(), key=lambda row: (row & -row).bit_length() + row.bit_length()):
-        letters = {k: _LETTERS[row >> 2 * k & 3] for k in range(sites) if row >> 2 * k & 3}
-        found.append((state.product({k: PAULI[letter] for k, letter in letters.items()}).real, letters))
-    return (
-        [(round(sign), letters) for sign, letters in found]
-        if min(abs(sign) for sign, _ in found) > 0.999
-        else []
-    )
+    return _of_sampled_strings(state)
 
 
-def _of_graph_state(arrays: chain.Chain) -> list[tuple[int, dict[int, str]]]:
-    """X on each site with Z on its neighbours, if this is a graph state. Its edges are the pairs of sites
-    whose two 1s change the sign of the amplitude of all 0s."""
-    target, sites = [a[:, :, 0] for a in arrays], len(arrays)
-    rights, edges, lefts = [np.ones(1)], [], np.ones((1, 1))
-    for tensor in target[:0:-1]:
-        rights.insert(0, tensor[:, 0] @ rights[0] * 2**0.5)
-    for site, (tensor, right) in enumerate(zip(target, rights, strict=True)):
-        # Row 0 has had no 1 so far, and row k + 1 has had one on site k.
-        signs = lefts @ tensor[:, 1] @ right
-        edges += [(k, site) for k in np.flatnonzero((signs[1:] * signs[0].conj()).real < 0).tolist()]
-        lefts = np.vstack([lefts @ tensor[:, 0], lefts[:1] @ tensor[:, 1]]) * 2**0.5
-    try:
-        if (
-            chain.log_fidelity_squared(
-                graph_state(tuple(edges), None, sites, max(chain.sizes(target))), target
-            )
-            < -1e-6
-        ):
+def parity_checks(
+    target: MPSBornMachine, unitaries: torch.Tensor, rng: np.random.Generator
+) -> ParityChecks | None:
+    """The checks that the target's outcomes pass in one setting (sites, 2, 2).
+
+    None unless the target is spread evenly over all outcomes that pass.
+    """
+    drawn = target.sample(unitaries, target.sites + _SPARE_OUTCOMES, seed=rng)
+    outcomes = drawn.numpy().astype(np.uint8)
+    members = gf2.null_space(outcomes ^ outcomes[0])
+    with torch.no_grad():
+        logs = target(Batch(drawn, unitaries, torch.ones(len(drawn)))).numpy()
+    free_bits = target.sites - len(members)
+    even = np.abs(logs + free_bits * math.log(2)).max() < _EVEN * target.sites
+    if not even:
+        return None
+    return ParityChecks(members, (members @ outcomes[0]) % 2)
+
+
+def factor_supports(generators: list[Stabilizer]) -> list[set[int]]:
+    """The sites of each generator, once they are recombined so that none spans two factors of a product."""
+    vectors = gf2.reduced_basis(_to_vector(word) for _, word in generators)
+    return [set(_to_word(vector)) for vector in vectors]
+
+
+def _of_sampled_strings(state: Observables) -> list[Stabilizer]:
+    """The shortest generators of what `_sample_strings` spans, if they do stabilize the state."""
+    basis = gf2.reduced_basis(_sample_strings(state))
+    if len(basis) != state.sites:
+        return []
+    # With different first sites and different last ones, no product of the strings is shorter.
+    shortest = gf2.echelon(basis, pivot=gf2.lowest_bit)
+    along_chain = sorted(shortest, key=lambda vector: gf2.lowest_bit(vector) + gf2.highest_bit(vector))
+    generators = []
+    for word in map(_to_word, along_chain):
+        mean = state.product({site: PAULI[letter] for site, letter in word.items()}).real
+        if abs(mean) <= _CERTAIN:
             return []
+        generators.append((round(mean), word))
+    return generators
+
+
+def _sample_strings(state: Observables) -> list[int]:
+    """Pauli strings drawn by their squared means, which for a stabilizer state is evenly from its group."""
+    network = Network.of(state.arrays, operators=True)
+    bonds = network.bonds
+    amplitudes = [
+        tensor[: bonds[k], :, None, : bonds[k + 1]] + 0j for k, tensor in enumerate(network.tensors)
+    ]
+    unturned = torch.eye(4, dtype=torch.complex64).expand(state.sites + _SPARE_STRINGS, state.sites, 4, 4)
+    drawn = Sampler(amplitudes, 0)(unturned, np.random.default_rng(0))
+    return [_to_vector({site: _LETTERS[code] for site, code in enumerate(row)}) for row in drawn.tolist()]
+
+
+def _of_graph_state(target: chain.Chain) -> list[Stabilizer]:
+    """X on each site with Z on its neighbours, if this is a graph state."""
+    edges = _edges(target)
+    try:
+        candidate = graph_state(edges, None, len(target), max(chain.sizes(target)))
     except TooEntangledError:
         return []
-    words = [{site: "X"} for site in range(sites)]
+    if chain.log_fidelity_squared(candidate, target) < -_SAME_STATE:
+        return []
+    words = [{site: "X"} for site in range(len(target))]
     for a, b in edges:
-        words[a][b] = words[b][a] = "Z"
+        words[a][b] = "Z"
+        words[b][a] = "Z"
     return [(1, dict(sorted(word.items()))) for word in words]
 
 
-def _reduced(rows: list[int]) -> list[int]:
-    """The reduced echelon form of bit strings."""
-    basis: list[int] = []
-    for row in rows:
-        for other in basis:
-            row = min(row, row ^ other)
-        if row:
-            basis = [min(other, other ^ row) for other in basis] + [row]
-    return basis
+def _edges(target: chain.Chain) -> Edges:
+    """A graph state's edges: the pairs of sites whose two 1s change the sign of the amplitude of all 0s."""
+    # Each site shrinks a graph state's amplitudes by √2, which is made up for.
+    rights = [np.ones(1)]
+    for tensor in reversed(target[1:]):
+        rights.insert(0, tensor[:, 0] @ rights[0] * 2**0.5)
+    edges = []
+    # Row 0 has had no 1 so far, and row k + 1 has had one on site k.
+    lefts = np.ones((1, 1))
+    for site, (tensor, right) in enumerate(zip(target, rights, strict=True)):
+        amplitudes = lefts @ tensor[:, 1] @ right
+        flipped = (amplitudes[1:] * amplitudes[0].conj()).real < 0
+        edges += [(earlier, site) for earlier in np.flatnonzero(flipped).tolist()]
+        lefts = np.vstack([lefts @ tensor[:, 0], lefts[:1] @ tensor[:, 1]]) * 2**0.5
+    return tuple(edges)
+
+
+def _renumbered(word: Word, order: tuple[int, ...]) -> Word:
+    return dict(sorted((order[place], letter) for place, letter in word.items()))
+
+
+def _to_vector(word: Word) -> int:
+    """A Pauli string over GF(2), with two bits for each site and site 0 lowest."""
+    return sum(_LETTERS.index(letter) << (2 * site) for site, letter in word.items())
+
+
+def _to_word(vector: int) -> Word:
+    sites = range(gf2.highest_bit(vector) // 2 + 1)
+    letters = {site: _LETTERS[(vector >> (2 * site)) & 0b11] for site in sites}
+    return {site: letter for site, letter in letters.items() if letter != "I"}
