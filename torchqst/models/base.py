@@ -12,7 +12,7 @@ from torch import nn
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain, sampling
-from torchqst.models.batch import Batch, ProcessBatch
+from torchqst.models.batch import Batch, ProcessBatch, outcome_rows
 from torchqst.models.forward import FusedLikelihood, Packed, batch_engine, fusable, traced
 from torchqst.models.order import (
     DETOUR,
@@ -27,6 +27,7 @@ from torchqst.models.order import (
 
 # Operator chains cost D⁴ and plain torch D³, with so much more overhead that it wins only past this bond.
 _LARGEST_FUSED_MIXED_BOND = 12
+_BYTES_PER_ENTRY = 48  # Three copies in double precision, while a model is built.
 
 
 class ComplexModule(nn.Module):
@@ -35,9 +36,10 @@ class ComplexModule(nn.Module):
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
         # Stock `.double()` skips complex parameters, and `.to(torch.float64)` drops their imaginary part.
         def convert(tensor: torch.Tensor) -> torch.Tensor:
-            out = fn(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
-            out = out.real.contiguous() if out.is_complex() else out
-            return torch.view_as_complex(out) if tensor.is_complex() else out
+            converted = fn(torch.view_as_real(tensor) if tensor.is_complex() else tensor)
+            if converted.is_complex():
+                converted = converted.real.contiguous()
+            return torch.view_as_complex(converted) if tensor.is_complex() else converted
 
         return super()._apply(convert, recurse)
 
@@ -80,7 +82,8 @@ class BornMachine(ComplexModule):
 
         It is refused if a bond would pass `most`.
         """
-        model, order = copy.deepcopy(self), check_order(order, self.sites)
+        order = check_order(order, self.sites)
+        model = copy.deepcopy(self)
         model.assign(reordered(self.arrays(), self.order, order, most))
         model.order = order
         return model
@@ -177,25 +180,34 @@ class BornMachine(ComplexModule):
         derivatives, gradients in the unitaries, `vmap` and `torch.compile`. A fit passes shots that it has
         packed once.
         """
-        inputs, mixed = (self._white(), *self.tensors), "kraus" in self.AXES
         if not isinstance(batch, Sequence):
-            operators = not batch.sharp or (mixed and any(tensor.shape[2] > 1 for tensor in inputs[1:]))
-            return FusedLikelihood.apply(batch.engine(operators), operators, None, *inputs)
+            return self._forward_packed(batch)
+        inputs = (self._white(), *self.tensors)
+        mixed = "kraus" in self.AXES
         outcomes, unitaries = self._checked(batch)
         if self.order:
-            outcomes, unitaries = outcomes[..., list(self.order)], unitaries[..., list(self.order), :, :]
+            outcomes = outcomes[..., list(self.order)]
+            unitaries = unitaries[..., list(self.order), :, :]
 
         def plain(white: torch.Tensor, *tensors: torch.Tensor) -> torch.Tensor:
-            table = unitaries.to(tensors[0]).expand(*outcomes.shape, *unitaries.shape[-2:])
-            index = outcomes.to(table.device).long()[..., None, None].expand(*outcomes.shape, 1, self.dim)
-            return self._reference(table.gather(-2, index).squeeze(-2), scaled(tensors), white).flatten()
+            rows = outcome_rows(outcomes, unitaries.to(tensors[0]))
+            return self._reference(rows, scaled(tensors), white).flatten()
 
-        turned = unitaries.requires_grad and torch.is_grad_enabled()
+        learns_unitaries = unitaries.requires_grad and torch.is_grad_enabled()
         wide = mixed and max(self.bond_dimensions, default=1) > _LARGEST_FUSED_MIXED_BOND
-        if traced() or turned or wide or not fusable([outcomes, unitaries, *inputs]):
-            return plain(*inputs).reshape(outcomes.shape[:-1])
-        engine = batch_engine(outcomes, unitaries, mixed, inputs[0].numpy(force=True).dtype)
-        return FusedLikelihood.apply(engine, mixed, plain, *inputs).reshape(outcomes.shape[:-1])
+        if traced() or learns_unitaries or wide or not fusable([outcomes, unitaries, *inputs]):
+            logs = plain(*inputs)
+        else:
+            real = inputs[0].numpy(force=True).dtype
+            engine = batch_engine(outcomes, unitaries, mixed, real)
+            logs = FusedLikelihood.apply(engine, mixed, plain, *inputs)
+        return logs.reshape(outcomes.shape[:-1])
+
+    def _forward_packed(self, shots: Packed) -> torch.Tensor:
+        """ln p (records,). Amplitudes serve only where both the state and the effects have rank one."""
+        has_kraus = "kraus" in self.AXES and any(tensor.shape[2] > 1 for tensor in self.tensors)
+        operators = has_kraus or not shots.sharp
+        return FusedLikelihood.apply(shots.engine(operators), operators, None, self._white(), *self.tensors)
 
     def _reference(
         self, rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
@@ -206,8 +218,10 @@ class BornMachine(ComplexModule):
     def _alike(self, other: "_Other") -> "tuple[Self, _Other]":
         """Both states in one order. The one that has to change loses its gradient."""
         check_same_system(self, other)
+        if other.order == self.order:
+            return self, other
         try:
-            return self, other if other.order == self.order else other.reordered(self.order)
+            return self, other.reordered(self.order)
         except TooEntangledError:
             return self.reordered(other.order), other
 
@@ -223,7 +237,7 @@ class BornMachine(ComplexModule):
         return self.tensors[0].detach().real.new_zeros(())
 
     def _checked(self, batch: Sequence[torch.Tensor]) -> tuple[torch.Tensor, torch.Tensor]:
-        outcomes, unitaries = batch[0], batch[1]
+        outcomes, unitaries = batch[:2]
         if isinstance(batch, ProcessBatch):
             raise InputError("these are shots of a process, and need a `Process` in place of a state")
         if outcomes.shape[-1:] != (self.sites,) or unitaries.shape[-3::2] != (self.sites, self.dim):
@@ -266,11 +280,12 @@ class BornMachine(ComplexModule):
 
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         saved: list[torch.Tensor] = []
-        while (key := f"{prefix}tensors.{len(saved)}") in state_dict:
-            saved.append(state_dict[key])
+        while f"{prefix}tensors.{len(saved)}" in state_dict:
+            saved.append(state_dict[f"{prefix}tensors.{len(saved)}"])
         if saved:
             self._check([_to_numpy(tensor) for tensor in saved])
-            order = check_order(_to_numpy(state_dict.get(f"{prefix}order", range(len(saved)))), len(saved))
+            saved_order = state_dict.get(f"{prefix}order", range(len(saved)))
+            order = check_order(_to_numpy(saved_order), len(saved))
             self.assign(saved)
             self.order = order
         others = {key: value for key, value in state_dict.items() if key != f"{prefix}order"}
@@ -292,7 +307,8 @@ def along(model: _Other, order: Order) -> _Other:
     """The state with its sites numbered by their places in `order`, and its tensors so too if they can be."""
     if order:
         model = copy.deepcopy(model)
-        model.order = check_order(places(order, model.sites)[listed(model.order, model.sites)], model.sites)
+        renumbered = places(order, model.sites)[listed(model.order, model.sites)]
+        model.order = check_order(renumbered, model.sites)
     return plain_if_narrow(model, max(PLAIN_BOND, *model.bond_dimensions, 1))
 
 
@@ -302,7 +318,8 @@ def check_size(sites: int, dim: int, bond: int, kraus: int = 1) -> None:
     limits.check_range("the local dimension", dim, 2, limits.MAX_DIM)
     limits.check_range("the bond dimension", bond, 1, limits.MAX_BOND)
     limits.check_range("the Kraus dimension", kraus, 1, limits.MAX_BOND)
-    limits.check_memory(f"a state of {sites} sites with bond {bond}", 48 * sites * dim * kraus * bond**2)
+    entries = sites * dim * kraus * bond**2
+    limits.check_memory(f"a state of {sites} sites with bond {bond}", _BYTES_PER_ENTRY * entries)
 
 
 def check_same_system(first: BornMachine, second: BornMachine) -> None:
@@ -316,13 +333,13 @@ def check_same_system(first: BornMachine, second: BornMachine) -> None:
 
 def scaled(tensors: Iterable[torch.Tensor]) -> list[torch.Tensor]:
     """Site tensors, each scaled so that the chain has norm 1 and no partial product overflows."""
-    out, env = [], None
+    out = []
+    env = None
     for raw in tensors:
         tensor = raw / raw.detach().abs().max()
-        flat = tensor.flatten(1, -2)
-        env = flat.flatten(0, 1).mH @ (flat if env is None else env @ flat.flatten(1)).reshape(
-            -1, flat.shape[-1]
-        )
+        bra = tensor.flatten(1, -2)
+        ket = bra if env is None else env @ bra.flatten(1)
+        env = bra.flatten(0, 1).mH @ ket.reshape(-1, bra.shape[-1])
         trace = env.diagonal().real.sum()
         env = env / trace
         out.append(tensor * trace.rsqrt())

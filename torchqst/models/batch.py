@@ -38,3 +38,10 @@ class ProcessBatch(NamedTuple):
     def to(self, device: torch.device | str) -> "ProcessBatch":
         """The same batch on another device."""
         return ProcessBatch(*(part.to(device) for part in self))
+
+
+def outcome_rows(outcomes: torch.Tensor, unitaries: torch.Tensor) -> torch.Tensor:
+    """The rows (..., sites, q) that outcomes (..., sites) pick from unitaries (..., sites, outcomes, q)."""
+    table = unitaries.expand(*outcomes.shape, *unitaries.shape[-2:])
+    index = outcomes.to(table.device).long()[..., None, None].expand(*outcomes.shape, 1, table.shape[-1])
+    return table.gather(-2, index).squeeze(-2)

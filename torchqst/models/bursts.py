@@ -30,12 +30,12 @@ class Bursts(Channel):
         return "bursts of errors"
 
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
+        # What happens to a site depends on the memory after it: nothing, or full depolarisation.
         operators = torch.zeros(2, dim * dim, dim, dim, dtype=torch.complex128)
-        operators[0, 0], operators[1] = (
-            torch.eye(dim),
-            torch.from_numpy(hermitian_basis(dim) / math.sqrt(dim)),
-        )
-        return (torch.stack([values.cos(), values.sin()], 1)[..., None, None, None] * operators)[None]
+        operators[0, 0] = torch.eye(dim)
+        operators[1] = torch.from_numpy(hermitian_basis(dim) / math.sqrt(dim))
+        transitions = torch.stack([values.cos(), values.sin()], 1)  # (memory before, memory after)
+        return (transitions[..., None, None, None] * operators)[None]
 
     def unit(self, sites: int, dim: int) -> np.ndarray:
         # A burst can start on every site, but only the few shots that have one show its length.

@@ -1,5 +1,6 @@
 """Algebra on a chain of (left, physical, right) arrays, on the host and in double precision."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -10,6 +11,8 @@ import torch
 from torchqst.kernels.chains import log_overlap
 
 Chain = list[np.ndarray]
+
+_GRAM_CUTOFF = 1e-6  # Directions of a bond with a smaller share of the weight are not worth a step.
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,7 +54,8 @@ def mirrored(chain: Sequence[np.ndarray]) -> Chain:
 
 def padded(chain: Sequence[np.ndarray]) -> np.ndarray:
     """One complex array (sites, bond, ..., bond), filled up with zeros to the largest size of each axis."""
-    shape = list(map(max, zip(*(tensor.shape for tensor in chain), strict=True)))
+    shapes = [tensor.shape for tensor in chain]
+    shape = [max(lengths) for lengths in zip(*shapes, strict=True)]
     shape[0] = shape[-1] = max(shape[0], shape[-1])
     out = np.zeros((len(chain), *shape), complex)
     for slot, tensor in zip(out, chain, strict=True):
@@ -62,6 +66,7 @@ def padded(chain: Sequence[np.ndarray]) -> np.ndarray:
 def canonical(chain: Sequence[np.ndarray], centre: int) -> Chain:
     """The normalised state with isometries on both sides of `centre`. Kraus axes are kept."""
     out = list(chain)
+    # Sweep to the centre from one end, turn the chain round, and do the same from the other.
     for steps in (centre, len(out) - 1 - centre):
         for k in range(steps):
             q, r = _qr(out[k].reshape(-1, out[k].shape[-1]))
@@ -85,7 +90,8 @@ def schmidt_form(
     for k in range(len(out) - 1):
         u, s, vh = svd(out[k].reshape(-1, out[k].shape[-1]))
         rank = max(1, int(np.count_nonzero(s > cutoff)))
-        rank = rank if keep is None else min(rank, keep[k])
+        if keep is not None:
+            rank = min(rank, keep[k])
         values.append(_unit(s[:rank]))
         out[k] = u[:, :rank].reshape(*out[k].shape[:-1], rank)
         out[k + 1] = _absorb(values[-1][:, None] * vh[:rank], out[k + 1])
@@ -94,8 +100,10 @@ def schmidt_form(
 
 def log_inner(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
     """ln |⟨first|second⟩|, with neither side normalised."""
-    bra, ket = (padded([a.reshape(len(a), -1, a.shape[-1]) for a in state]) for state in (first, second))
-    return log_overlap(bra, sizes(first), ket, sizes(second), False)[0]
+    bra = padded([a.reshape(len(a), -1, a.shape[-1]) for a in first])
+    ket = padded([a.reshape(len(a), -1, a.shape[-1]) for a in second])
+    value, _ = log_overlap(bra, sizes(first), ket, sizes(second), False)
+    return value
 
 
 def log_fidelity_squared(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
@@ -107,24 +115,19 @@ def natural_gradient(
     chain: Sequence[np.ndarray], site: int, gradient: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """A gradient in one site, taken in the metric of the normalised state; and its length there."""
-    grams = []
-    for part in (chain[:site], mirrored(chain[site + 1 :])):
-        gram = np.ones((1, 1))
-        for a in part:
-            gram = _unit(a.reshape(-1, a.shape[-1]).conj().T @ _absorb(gram, a).reshape(-1, a.shape[-1]))
-        grams.append(gram)
-    left, right = (np.linalg.pinv(gram, 1e-6, hermitian=True) for gram in grams)
-    step = (
-        _absorb(left, gradient)
-        @ right.T
-        * np.vdot(chain[site], _absorb(grams[0], chain[site]) @ grams[1].T).real
-    )
+    left = _gram(chain[:site])
+    right = _gram(mirrored(chain[site + 1 :]))
+    left_inverse = np.linalg.pinv(left, _GRAM_CUTOFF, hermitian=True)
+    right_inverse = np.linalg.pinv(right, _GRAM_CUTOFF, hermitian=True)
+    squared_norm = np.vdot(chain[site], _absorb(left, chain[site]) @ right.T).real
+    step = (_absorb(left_inverse, gradient) @ right_inverse.T) * squared_norm
     return step, math.sqrt(abs(np.vdot(gradient, step)))
 
 
 def from_vector(vector: np.ndarray, dim: int, sites: int) -> Chain:
     """Split a dense vector (dim**sites,) into a normalised chain, exact to single precision."""
-    out, rest = [], _unit(vector.astype(np.complex128)).reshape(1, -1)
+    out = []
+    rest = _unit(vector.astype(np.complex128)).reshape(1, -1)
     for _ in range(sites - 1):
         u, s, vh = svd(rest.reshape(rest.shape[0] * dim, -1))
         rank = int(np.count_nonzero(s > np.finfo(np.float32).eps))
@@ -136,7 +139,7 @@ def from_vector(vector: np.ndarray, dim: int, sites: int) -> Chain:
 def feasible(wanted: Sequence[int], dim: int) -> list[int]:
     """All bonds, the two ends included, lowered to what their neighbours can support."""
     out = [1, *wanted, 1]
-    for _ in range(2):
+    for _ in range(2):  # Once from each end.
         for k in range(1, len(out)):
             out[k] = min(out[k], dim * out[k - 1])
         out.reverse()
@@ -150,8 +153,18 @@ def gaussian(shape: Sequence[int], rng: np.random.Generator) -> np.ndarray:
 
 def random_chain(wanted: Sequence[int], dim: int, rng: np.random.Generator) -> Chain:
     """A normalised chain of complex Gaussian tensors with the wanted inner bonds, where feasible."""
-    sizes = feasible(wanted, dim)
-    return canonical([gaussian((sizes[k], dim, sizes[k + 1]), rng) for k in range(len(sizes) - 1)], 0)
+    shapes = [(left, dim, right) for left, right in itertools.pairwise(feasible(wanted, dim))]
+    return canonical([gaussian(shape, rng) for shape in shapes], 0)
+
+
+def _gram(part: Sequence[np.ndarray]) -> np.ndarray:
+    """The overlaps (bond, bond) of the states at the open right end of some first sites, up to a factor."""
+    gram = np.ones((1, 1))
+    for tensor in part:
+        bra = tensor.reshape(-1, tensor.shape[-1]).conj().T
+        ket = _absorb(gram, tensor).reshape(-1, tensor.shape[-1])
+        gram = _unit(bra @ ket)
+    return gram
 
 
 def _qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -45,10 +45,13 @@ class Channel:
         operators = self.kraus(torch.from_numpy(self.values), arrays[0].shape[1]).numpy()
         out = []
         for k, array in enumerate(arrays):
-            here = operators[k % len(operators), : 1 if k == 0 else None]
+            here = operators[k % len(operators)]
+            if k == 0:
+                here = here[:1]
+            memory = here.shape[1]
+            handed_on = np.ones((memory, 1)) if k == len(arrays) - 1 else np.eye(memory)
             # The Kraus index records the memory too, which keeps it classical.
-            after = np.ones((here.shape[1], 1)) if k == len(arrays) - 1 else np.eye(here.shape[1])
-            joint = np.einsum("hgjst,gf->hgjstf", here, after)
+            joint = np.einsum("hgjst,gf->hgjstf", here, handed_on)
             out.append(apply_channel(joint.reshape(len(joint), -1, *joint.shape[3:]), array))
         return out
 
@@ -57,11 +60,13 @@ def transfer(
     channels: Sequence[Channel], values: Sequence[torch.Tensor], sites: int, dim: int
 ) -> torch.Tensor:
     """The channels in turn, at these values, as a map (sites, memory, q², q², memory) of operator chains."""
-    basis, total = torch.from_numpy(hermitian_basis(dim)), None
+    basis = torch.from_numpy(hermitian_basis(dim))
+    total = None
     for channel, value in zip(channels, values, strict=True):
         kraus = channel.kraus(value, dim)
         step = torch.einsum("aus,nhgjst,btv,nhgjuv->nhabg", basis, kraus, basis, kraus.conj()).real
-        step = step.repeat(sites // len(step), 1, 1, 1, 1) if 1 < len(step) < sites else step
+        if 1 < len(step) < sites:
+            step = step.repeat(sites // len(step), 1, 1, 1, 1)
         if total is not None:
             step = torch.einsum("nhabg,nibcf->nihacfg", step, total).flatten(5).flatten(1, 2)
         total = step
@@ -78,25 +83,33 @@ class LocalChannel(Channel):
     With T_b the n = q² − 1 traceless Hermitian matrices, L_j = Σ_b C_jb T_b. A row of one value makes C a
     multiple of the identity, which is depolarising noise, and one of n² values holds a triangular complex C.
     There is one row for all sites or one for each; a process may have one for its inputs and one for its
-    outputs.
-    Any channel near the identity has this
-    form once the pure state absorbs its leading Kraus operator.
+    outputs. Any channel near the identity has this form once the pure state absorbs its leading Kraus
+    operator.
     """
 
     key = "jumps"
 
     @property
+    def _depolarising(self) -> bool:
+        return self.values.shape[1] == 1
+
+    @property
     def name(self) -> str:
-        if self.values.shape[1] == 1:
+        if self._depolarising:
             return "local depolarising noise"
         return "one local channel for all sites" if len(self.values) == 1 else "a local channel for each site"
 
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
-        n, basis = dim * dim - 1, torch.from_numpy(hermitian_basis(dim))
+        n = dim * dim - 1
+        traceless = torch.from_numpy(hermitian_basis(dim))[1:]
         square = values[..., None] * torch.eye(n) if values.shape[1] == 1 else values.reshape(-1, n, n)
-        jumps = torch.tensordot(torch.complex(square.tril(), square.mT.tril(-1)), basis[1:], 1)
-        return torch.cat([torch.eye(dim).expand(len(jumps), 1, dim, dim), jumps], 1)[:, None, None]
+        # The lower triangle holds the real part of C, and the upper one its imaginary part.
+        coefficients = torch.complex(square.tril(), square.mT.tril(-1))
+        jumps = torch.tensordot(coefficients, traceless, 1)
+        identity = torch.eye(dim).expand(len(jumps), 1, dim, dim)
+        return torch.cat([identity, jumps], 1)[:, None, None]
 
     def unit(self, sites: int, dim: int) -> float:
         # A number that acts in many places moves the state further.
-        return math.sqrt(dim * len(self.values) / sites / (dim**2 - 1 if self.values.shape[1] == 1 else 1))
+        jumps_per_value = dim**2 - 1 if self._depolarising else 1
+        return math.sqrt(dim * len(self.values) / sites / jumps_per_value)

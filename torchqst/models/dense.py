@@ -13,6 +13,7 @@ from torchqst.models.pure import MPSBornMachine
 _TOLERANCE = 1e-6
 # Eigenvalues below this share of the largest are rounding in double precision.
 _RANK_CUTOFF = 1e-12
+_DENSE_LEVELS = 256  # Uhlmann's fidelity between two mixed states needs their matrices.
 
 
 def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | MixedBornMachine:
@@ -27,15 +28,13 @@ def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | Mixe
     if weights[-1] <= 0 or weights[0] < -_TOLERANCE * weights[-1]:
         raise InputError(f"a density matrix must be positive, but this has the eigenvalue {weights[0]:.3g}")
     kept = weights > _RANK_CUTOFF * weights[-1]
+    rank = int(kept.sum())
     arrays = chain.from_vector(vectors[:, kept] * np.sqrt(weights[kept]), dim, sites)
-    if kept.sum() == 1:
+    if rank == 1:
         return MPSBornMachine.from_tensors(arrays)
     # The whole mixture is left over on the last site, as its Kraus axis.
-    last = arrays[-1].reshape(-1, dim, int(kept.sum()), 1)
+    last = arrays[-1].reshape(-1, dim, rank, 1)
     return MixedBornMachine.from_tensors([*(tensor[:, :, None] for tensor in arrays[:-1]), last])
-
-
-_DENSE_LEVELS = 256  # Uhlmann's fidelity between two mixed states needs their matrices.
 
 
 def uhlmann(first: BornMachine, second: BornMachine) -> float | None:

@@ -10,6 +10,13 @@ from torchqst.models.observables import PAULI
 
 SIGMA = np.array([PAULI[letter] for letter in "IXYZ"])
 
+# The columns of a qubit's values.
+_ROTATION = slice(0, 3)
+_FLIPS = slice(3, 6)
+_DECAY = 6
+_COLUMNS = 7
+_TINY = 1e-20  # Keeps the gradient of the rotation's angle finite at 0.
+
 
 class Faults(Channel):
     """On each qubit a rotation exp(−i·θ·σ/2), then decay to |0⟩, then X, Y or Z at random.
@@ -25,29 +32,48 @@ class Faults(Channel):
         return "faults of single qubits"
 
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
-        sigma, zero, one = torch.from_numpy(SIGMA), torch.zeros(len(values)), torch.ones(len(values))
-        angle = (values[:, :3].square().sum(1, keepdim=True) + 1e-20).sqrt()
-        parts = torch.cat([(angle / 2).cos() + 0j, -1j * (angle / 2).sin() * values[:, :3] / angle], 1)
-        kept, lost = values[:, 6].cos(), values[:, 6].sin()
-        decay = torch.stack([one, zero, zero, kept, zero, lost, zero, zero], 1).view(-1, 2, 2, 2) + 0j
-        odds = torch.cat([one[:, None], values[:, 3:6]], 1)
-        flips = (odds / odds.norm(dim=1, keepdim=True))[..., None, None] * sigma
-        turned = decay @ torch.tensordot(parts, sigma, 1)[:, None]
-        return (flips[:, :, None] @ turned[:, None]).flatten(1, 2)[:, None, None]
+        turned = _decay(values[:, _DECAY]) @ _rotation(values[:, _ROTATION])[:, None]
+        products = _flips(values[:, _FLIPS])[:, :, None] @ turned[:, None]
+        return products.flatten(1, 2)[:, None, None]
 
     def unit(self, sites: int, dim: int) -> np.ndarray:
         return np.tile([2.0, 2.0, 2.0, 1.0, 1.0, 1.0, math.sqrt(2)], sites)
 
     def rates(self) -> np.ndarray:
         """(sites, 7) θ, the chances of X, Y and Z, and the chance to decay."""
-        odds = self.values[:, 3:6] ** 2
-        return np.hstack(
-            [self.values[:, :3], odds / (1 + odds.sum(1, keepdims=True)), np.sin(self.values[:, 6:]) ** 2]
-        )
+        odds = self.values[:, _FLIPS] ** 2
+        flips = odds / (1 + odds.sum(1, keepdims=True))
+        decay = np.sin(self.values[:, _DECAY]) ** 2
+        return np.column_stack([self.values[:, _ROTATION], flips, decay])
 
 
 class OutputFaults(Faults):
     """The same on a Choi state, of which only the outputs' rows are free."""
 
     def unit(self, sites: int, dim: int) -> np.ndarray:
-        return super().unit(sites, dim) * (np.arange(sites) % 2).repeat(7)
+        is_output = np.arange(sites) % 2 == 1
+        return super().unit(sites, dim) * is_output.repeat(_COLUMNS)
+
+
+def _rotation(theta: torch.Tensor) -> torch.Tensor:
+    """exp(−i·θ·σ/2) as (sites, 2, 2), for θ (sites, 3)."""
+    angle = (theta.square().sum(1, keepdim=True) + _TINY).sqrt()
+    of_identity = (angle / 2).cos() + 0j
+    of_paulis = -1j * (angle / 2).sin() * theta / angle
+    return torch.tensordot(torch.cat([of_identity, of_paulis], 1), torch.from_numpy(SIGMA), 1)
+
+
+def _decay(angle: torch.Tensor) -> torch.Tensor:
+    """The Kraus operators (sites, 2, 2, 2) of decay with the chances sin²(angle) (sites,)."""
+    zero = torch.zeros(len(angle))
+    one = torch.ones(len(angle))
+    survives = [one, zero, zero, angle.cos()]
+    decays = [zero, angle.sin(), zero, zero]
+    return torch.stack(survives + decays, 1).view(-1, 2, 2, 2) + 0j
+
+
+def _flips(root_odds: torch.Tensor) -> torch.Tensor:
+    """The Kraus operators (sites, 4, 2, 2) of I, X, Y and Z, from the roots (sites, 3) of their odds."""
+    amplitudes = torch.cat([torch.ones(len(root_odds), 1), root_odds], 1)
+    amplitudes = amplitudes / amplitudes.norm(dim=1, keepdim=True)
+    return amplitudes[..., None, None] * torch.from_numpy(SIGMA)

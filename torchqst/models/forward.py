@@ -25,9 +25,12 @@ class Packed(Protocol):
 def contract(tensors: Sequence[torch.Tensor], rows: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Sites (left, q, right) contracted with rows (..., sites, q), as m·2**e: the pair (m, e), each (...)."""
     # The batch goes last, so that torch's inner loops are long even at small bonds.
-    env, exponent = rows.new_ones(1, *rows.shape[:-2]), rows.real.new_zeros(())
-    for tensor, row in zip(tensors, rows.movedim((-2, -1), (0, 1)).contiguous().unbind(), strict=True):
-        env, power = rescale(torch.tensordot(tensor, env.unsqueeze(1) * row, ([0, 1], [0, 1])), (0,))
+    rows_by_site = rows.movedim((-2, -1), (0, 1)).contiguous().unbind()
+    env = rows.new_ones(1, *rows.shape[:-2])
+    exponent = rows.real.new_zeros(())
+    for tensor, row in zip(tensors, rows_by_site, strict=True):
+        env = torch.tensordot(tensor, env.unsqueeze(1) * row, ([0, 1], [0, 1]))
+        env, power = rescale(env, (0,))
         exponent = exponent + power
     return env.squeeze(0), exponent
 
@@ -57,9 +60,11 @@ def fusable(tensors: Sequence[torch.Tensor]) -> bool:
 
 def batch_engine(outcomes: torch.Tensor, unitaries: torch.Tensor, operators: bool, real: Any) -> FusedEngine:
     """An engine for outcomes (..., sites) in settings that broadcast to (..., sites, outcomes, q)."""
-    table, sites = unitaries.numpy(force=True), outcomes.shape[-1]
+    sites = outcomes.shape[-1]
+    table = unitaries.numpy(force=True)
     rows = np.ascontiguousarray(table.reshape(-1, *table.shape[-3:]), np.result_type(table, real, 1j))
-    setting = np.broadcast_to(np.arange(len(rows)).reshape(table.shape[:-3]), outcomes.shape[:-1]).ravel()
+    numbers = np.arange(len(rows)).reshape(table.shape[:-3])
+    setting = np.broadcast_to(numbers, outcomes.shape[:-1]).ravel()
     vectors = effects(rows) if operators else rows.view(rows.real.dtype)
     packed = Effects.empty(len(setting), sites, vectors.shape[-1], real)
     packed.fill(0, vectors, setting, outcomes.numpy(force=True).reshape(-1, sites), operators)
@@ -78,25 +83,32 @@ class FusedLikelihood(torch.autograd.Function):
         white, *arrays = (tensor.numpy(force=True) for tensor in inputs)
         sites = chain.padded([array if array.ndim == 4 else array[:, :, None] for array in arrays])
         ctx.scales = np.abs(sites).max((1, 2, 3, 4), keepdims=True, initial=1e-300)
-        ctx.network = Network(
-            sites / ctx.scales, chain.sizes(arrays), operators, float(white), None, engine.real
-        )
-        ctx.shapes, ctx.real = [array.shape for array in arrays], white.dtype
-        ctx.engine, ctx.plain = engine, plain
+        bonds = chain.sizes(arrays)
+        ctx.network = Network(sites / ctx.scales, bonds, operators, float(white), real=engine.real)
+        ctx.shapes = [array.shape for array in arrays]
+        ctx.real = white.dtype
+        ctx.engine = engine
+        ctx.plain = plain
         ctx.save_for_backward(*inputs)
-        return torch.from_numpy(ctx.network.log_probabilities(engine, exact=plain is not None)[0]).to(
-            inputs[0]
-        )
+        logs, _ = ctx.network.log_probabilities(engine, exact=plain is not None)
+        return torch.from_numpy(logs).to(inputs[0])
 
     @staticmethod
     def backward(ctx: Any, weights: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        white, *_ = inputs = ctx.saved_tensors
+        inputs = ctx.saved_tensors
+        white = inputs[0]
+        constants = (None, None, None)  # The engine, `operators` and `plain` have no gradient.
         # Batched gradients arrive as a tensor without storage.
         if torch.is_grad_enabled() or traced() or not torch._C._has_storage(weights):
-            return None, None, None, *torch.func.vjp(ctx.plain, *inputs)[1](weights)
+            pull_back = torch.func.vjp(ctx.plain, *inputs)[1]
+            return *constants, *pull_back(weights)
         _, gradient = ctx.network.log_probabilities(ctx.engine, weights.numpy(force=True).astype(float))
-        slots = (ctx.network.pull_back(gradient.tensors)[0] / ctx.scales).astype(np.result_type(ctx.real, 1j))
-        slots = slots if len(ctx.shapes[0]) == 4 else slots[:, :, :, 0]
-        parts = (slot[tuple(map(slice, shape))].copy() for slot, shape in zip(slots, ctx.shapes, strict=True))
-        slopes = (torch.from_numpy(part).to(white.device) for part in parts)
-        return None, None, None, white.new_tensor(gradient.white), *slopes
+        padded, _ = ctx.network.pull_back(gradient.tensors)
+        padded = (padded / ctx.scales).astype(np.result_type(ctx.real, 1j))
+        if len(ctx.shapes[0]) == 3:
+            padded = padded[:, :, :, 0]  # A pure state has no Kraus axis.
+        by_sites = []
+        for slot, shape in zip(padded, ctx.shapes, strict=True):
+            unpadded = slot[tuple(map(slice, shape))].copy()
+            by_sites.append(torch.from_numpy(unpadded).to(white.device))
+        return *constants, white.new_tensor(gradient.white), *by_sites

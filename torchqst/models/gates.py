@@ -26,12 +26,15 @@ class Gate(NamedTuple):
 
 def apply_gates(state: chain.Chain, gates: Sequence[Gate], places: Sequence[int]) -> chain.Chain:
     """A canonical chain with its centre on site 0, after gates whose qubit k is at `places[k]`."""
-    state, centre = list(state), 0
+    state = list(state)
+    centre = 0
     for sites, matrix in gates:
         if matrix is None:
-            centre = _controlled_not(state, centre, places[sites[0]], places[sites[1]])
+            control, target = sites
+            centre = _controlled_not(state, centre, places[control], places[target])
         else:
-            state[places[sites[0]]] = matrix @ state[places[sites[0]]]
+            place = places[sites[0]]
+            state[place] = matrix @ state[place]
     return state
 
 
@@ -39,14 +42,21 @@ def _controlled_not(state: chain.Chain, centre: int, control: int, target: int) 
     """Apply the gate in place, and return the new orthogonality centre."""
     first, last = sorted((control, target))
     _move(state, centre, min(max(centre, first), last))
+    factors = {target: _TARGET, control: _CONTROL}
     for site in range(first, last + 1):
         limits.check_memory("simulating the circuit", 16 * state[site].nbytes)
-        factor = _CONTROL if site == control else _TARGET if site == target else _BETWEEN
+        factor = factors.get(site, _BETWEEN)
         # The term's index runs along the bonds from one end of the gate to the other.
         left = np.ones((1, 2)) if site == first else np.eye(2)
         right = np.ones((1, 2)) if site == last else np.eye(2)
         tensor = np.einsum("at,bt,tos,lsr->laorb", left, right, factor, state[site])
         state[site] = tensor.reshape(tensor.shape[0] * len(left), 2, -1)
+    _compress(state, first, last)
+    return last
+
+
+def _compress(state: chain.Chain, first: int, last: int) -> None:
+    """Drop the idle directions of the bonds between two sites, in place. The centre ends on the last."""
     _move(state, last, first)
     for site in range(first, last):
         u, s, vh = chain.svd(state[site].reshape(-1, state[site].shape[2]))
@@ -57,7 +67,6 @@ def _controlled_not(state: chain.Chain, centre: int, control: int, target: int) 
             )
         state[site] = u[:, :rank].reshape(-1, 2, rank)
         state[site + 1] = np.tensordot(s[:rank, None] * vh[:rank], state[site + 1], 1)
-    return last
 
 
 def _move(state: chain.Chain, start: int, end: int) -> None:

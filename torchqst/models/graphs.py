@@ -16,8 +16,8 @@ Edges = tuple[tuple[int, int], ...]
 # carries b bits needs a bond of about 2**(b/2).
 Links = Mapping[tuple[int, ...], float]
 
-# Each attempt at annealing makes this many moves for each pair of sites, within a bound on its work.
-_MOVES, _WORK = 60, 4e7
+_MOVES = 60  # Of each attempt at annealing, for each pair of sites.
+_WORK = 4e7  # The most operations in one attempt, which keeps a long chain from taking minutes.
 # The shares of one site's cost that the attempts give up at first. The cold ones keep to their start.
 _HEATS = (0.05, 0.3, 0.3, 1.0, 1.0, 1.0)
 
@@ -27,7 +27,7 @@ def check_edges(edges: Any, sites: int, name: str = "the coupling") -> Edges:
     try:
         pairs = np.array(edges if isinstance(edges, np.ndarray) else [tuple(edge) for edge in edges])
     except (TypeError, ValueError):
-        pairs = np.zeros(1)
+        pairs = np.zeros(1)  # Refused just below.
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu"):
         raise InputError(f"{name} must be pairs of site numbers, such as [(0, 1), (1, 2)]; got {edges!r:.60}")
     for a, b in pairs.tolist():
@@ -55,9 +55,11 @@ def cost(links: Links, order: Order, sites: int) -> float:
 
 def bits_across(links: Links, order: Order, sites: int) -> np.ndarray:
     """(sites − 1,) the bits that each cut carries."""
-    place, across = places(order, sites), np.zeros(sites - 1)
+    place = places(order, sites)
+    across = np.zeros(sites - 1)
     for link, bits in links.items():
-        across[place[list(link)].min() : place[list(link)].max()] += bits
+        spanned = place[list(link)]
+        across[spanned.min() : spanned.max()] += bits
     return across
 
 
@@ -65,18 +67,23 @@ def arrange(links: Links, sites: int, rng: np.random.Generator) -> Order:
     """An order of low `cost`."""
     if not links:
         return None
-    (members, bits), start, found = _arrays(links), _spectral(links, sites), []
-    moves = int(min(_MOVES * sites**2, _WORK / (members.size + 4 * sites)))
+    members, bits = _arrays(links)
+    start = _spectral(links, sites)
+    work_per_move = members.size + 4 * sites
+    moves = int(min(_MOVES * sites**2, _WORK / work_per_move))
+    candidates = [np.arange(sites), start]
     for heat in _HEATS:
-        found.append(order := start.copy())
-        anneal(order, members, bits, rng.random((moves, 4)), heat / sites)
-    best = min([np.arange(sites), start, *found], key=lambda order: order_cost(order, members, bits))
+        annealed = start.copy()
+        anneal(annealed, members, bits, rng.random((moves, 4)), heat / sites)
+        candidates.append(annealed)
+    best = min(candidates, key=lambda order: order_cost(order, members, bits))
     return check_order(best if best[0] < best[-1] else best[::-1], sites)
 
 
 def order_for(edges: Edges, sites: int) -> Order:
     """An order in which to build a state with gates on these edges: the user's, unless that cuts many."""
-    if bits_across(dict.fromkeys(edges, 1.0), None, sites).max(initial=0) <= math.log2(PLAIN_BOND):
+    edges_cut = bits_across(dict.fromkeys(edges, 1.0), None, sites)
+    if edges_cut.max(initial=0) <= math.log2(PLAIN_BOND):
         return None
     return arrange(dict.fromkeys(stars(edges), 1.0), sites, np.random.default_rng(0))
 
@@ -86,27 +93,39 @@ def graph_state(edges: Edges, order: Order, sites: int, most: int) -> chain.Chai
 
     A bond says which of the later sites have had an odd number of Z from the earlier ones.
     """
-    place, later = places(order, sites).tolist(), [0] * sites
-    for first, second in (sorted((place[a], place[b])) for a, b in edges):
-        later[first] |= 1 << second - first - 1
-    arrays, before = [], {0: 0}
-    for mask in later:
-        steps = [
-            (left, bit, flips >> 1 ^ bit * mask, flips & bit)
-            for flips, left in before.items()
-            for bit in (0, 1)
-        ]
-        after = {flips: right for right, flips in enumerate(dict.fromkeys(step[2] for step in steps))}
+    arrays = []
+    # Each value of a bond stands for a mask of flips, whose bit 0 is the site just after the bond.
+    before = {0: 0}
+    for neighbours in _later_neighbours(edges, order, sites):
+        after: dict[int, int] = {}
+        entries = {}
+        for flips, left in before.items():
+            after_zero = after.setdefault(flips >> 1, len(after))
+            after_one = after.setdefault((flips >> 1) ^ neighbours, len(after))
+            entries[left, 0, after_zero] = 1
+            entries[left, 1, after_one] = -1 if flips & 1 else 1
         if len(after) > most:
             raise TooEntangledError(f"the graph state needs a bond above {most}")
-        arrays.append(array := np.zeros((len(before), 2, len(after))))
-        for left, bit, flips, odd in steps:
-            array[left, bit, after[flips]] = 1 - 2 * odd
+        array = np.zeros((len(before), 2, len(after)))
+        for index, sign in entries.items():
+            array[index] = sign
+        arrays.append(array)
         before = after
     return arrays
 
 
+def _later_neighbours(edges: Edges, order: Order, sites: int) -> list[int]:
+    """For each place along the chain, a mask of its neighbours further on. Bit 0 is the next place."""
+    place = places(order, sites).tolist()
+    masks = [0] * sites
+    for a, b in edges:
+        first, second = sorted((place[a], place[b]))
+        masks[first] |= 1 << (second - first - 1)
+    return masks
+
+
 def _arrays(links: Links) -> tuple[np.ndarray, np.ndarray]:
+    """The members (links, size), filled up with repeats of each link's first site, and the bits (links,)."""
     size = max(map(len, links), default=2)
     members = np.array([link + link[:1] * (size - len(link)) for link in links], np.int64)
     return members.reshape(-1, size), np.array(list(links.values()), float)
@@ -121,8 +140,12 @@ def _spectral(links: Links, sites: int) -> np.ndarray:
         weights[np.ix_(link, link)] += bits
     count, labels = connected_components(weights)
     parts = []
-    for part in (np.flatnonzero(labels == label) for label in range(count)):
+    for label in range(count):
+        part = np.flatnonzero(labels == label)
         own = weights[np.ix_(part, part)]
-        mode = np.linalg.eigh(np.diag(own.sum(1)) - own)[1][:, min(1, len(part) - 1)]
-        parts.append(part[np.argsort(mode)])
+        laplacian = np.diag(own.sum(1)) - own
+        _, modes = np.linalg.eigh(laplacian)
+        # Mode 0 moves all sites alike, and a lone site has no other.
+        softest = modes[:, min(1, len(part) - 1)]
+        parts.append(part[np.argsort(softest)])
     return np.concatenate(parts)

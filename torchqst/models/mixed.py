@@ -17,6 +17,11 @@ from torchqst.models.forward import rescale
 from torchqst.models.network import LARGEST_LOG
 from torchqst.models.pure import MPSBornMachine
 
+_MOST_SWEEPS = (
+    40  # Of the search for the dominant state. An even number leaves the chain the right way round.
+)
+_SETTLED = 1e-12  # The −ln F² between two sweeps at which that search stops.
+
 
 class MixedBornMachine(BornMachine):
     """A mixed state ρ = (1 − ε)·Tr_kraus |Ψ⟩⟨Ψ| + ε·I/q^N, positive by construction.
@@ -127,7 +132,8 @@ class MixedBornMachine(BornMachine):
         return f"{super().extra_repr()}, largest_kraus={kraus}, white_noise={self.white_noise:.3g}"
 
     def _trace_product(self, other: BornMachine) -> torch.Tensor:
-        (own, other), env = self._alike(other), self.tensors[0].new_ones(1, 1, 1, 1)
+        own, other = self._alike(other)
+        env = self.tensors[0].new_ones(1, 1, 1, 1)
         for a, b in zip(scaled(own.tensors), scaled(other.tensors), strict=True):
             b = b.to(a).reshape(*b.shape[:2], -1, b.shape[-1])
             env = torch.einsum("lmno,lskr->mnoskr", env, a)
@@ -142,14 +148,17 @@ def purified_log_probability(
     rows: torch.Tensor, tensors: list[torch.Tensor], white: torch.Tensor
 ) -> torch.Tensor:
     """ln p (...) in plain torch, for rows (..., sites, q) and the sites of a purification of norm 1."""
-    env, exponent = rows.new_ones(*rows.shape[:-2], 1, 1), white.new_zeros(())
+    env = rows.new_ones(*rows.shape[:-2], 1, 1)
+    exponent = white.new_zeros(())
     for tensor, row in zip(tensors, rows.unbind(-2), strict=True):
         branch = torch.einsum("...s,lskr->...klr", row, tensor)
-        env, power = rescale((branch.mH @ env.unsqueeze(-3) @ branch).sum(-3), (-2, -1))
+        env = (branch.mH @ env.unsqueeze(-3) @ branch).sum(-3)
+        env, power = rescale(env, (-2, -1))
         exponent = exponent + power
     tiny = torch.finfo(white.dtype).tiny
     signal = env[..., 0, 0].real.clamp_min(tiny).log() + math.log(2) * exponent
-    flat = (rows.abs().square().sum(-1) / rows.shape[-1]).log().sum(-1) + white.clamp_min(tiny).log()
+    maximally_mixed = (rows.abs().square().sum(-1) / rows.shape[-1]).log().sum(-1)
+    flat = maximally_mixed + white.clamp_min(tiny).log()
     # Even a tiny ε would outweigh an unlikely outcome of a long chain.
     flat = torch.where(white > 0, flat, signal.detach() - LARGEST_LOG)
     return torch.logaddexp(signal + (1 - white).clamp_min(tiny).log(), flat)
@@ -164,38 +173,61 @@ def _angle(white_noise: float, like: torch.Tensor) -> nn.Parameter:
 def _dominant(arrays: list[np.ndarray]) -> chain.Chain:
     """Maximise ⟨ψ|ρ|ψ⟩ one site at a time, starting from each site's heaviest Kraus branch."""
     rho = chain.canonical(arrays, 0)
-    psi, carry = [], np.ones((1, 1))
-    for tensor in rho:
-        here = np.tensordot(carry, tensor, 1)
-        weights = np.einsum("lskr,lsjr->kj", here.conj(), here)
-        branch = np.linalg.eigh(weights)[1][:, -1]
-        psi.append(np.einsum("lskr,k->lsr", tensor, branch))
-        carry = np.linalg.qr((carry @ psi[-1].reshape(len(tensor), -1)).reshape(-1, tensor.shape[-1]))[1]
-        carry = carry / np.linalg.norm(carry)
-    psi = chain.canonical(psi, 0)
-
-    def extend(env: np.ndarray, a: np.ndarray, p: np.ndarray) -> np.ndarray:
-        half = np.einsum("lskr,nsv->lnkrv", a, p.conj())
-        env = np.einsum("lnmo,lnkrv,mokuw->rvuw", env, half, half.conj(), optimize=True)
-        return env / np.abs(env).max()
-
-    edge = np.ones((1, 1, 1, 1))
-    ahead = [edge]
-    for a, p in zip(chain.mirrored(rho)[:-1], chain.mirrored(psi)[:-1], strict=True):
-        ahead.append(extend(ahead[-1], a, p))
-    for sweep in range(40):
-        before, behind = list(psi), [edge]
-        for k, a in enumerate(rho):
-            left = np.einsum("lnmo,lskr,mtku->nsotru", behind[-1], a, a.conj(), optimize=True)
-            matrix = np.einsum("nsotru,rvuw->nsvotw", left, ahead.pop(), optimize=True)
-            size = math.prod(matrix.shape[:3])
-            psi[k] = np.linalg.eigh(matrix.reshape(size, size))[1][:, -1].reshape(matrix.shape[:3])
-            if k < len(rho) - 1:
-                isometry = np.linalg.qr(psi[k].reshape(-1, psi[k].shape[-1]))[0]
-                psi[k] = isometry.reshape(*psi[k].shape[:2], -1)
-                behind.append(extend(behind[-1], a, psi[k]))
-        converged = chain.log_fidelity_squared(before, psi) > -1e-12
-        rho, psi, ahead = chain.mirrored(rho), chain.mirrored(psi), behind
-        if sweep % 2 == 1 and converged:
+    psi = _heaviest_branches(rho)
+    ahead = [np.ones((1, 1, 1, 1))]
+    for purified, pure in zip(chain.mirrored(rho)[:-1], chain.mirrored(psi)[:-1], strict=True):
+        ahead.append(_extended(ahead[-1], purified, pure))
+    for sweep in range(_MOST_SWEEPS):
+        improved, ahead = _sweep(rho, ahead)
+        settled = chain.log_fidelity_squared(psi, improved) > -_SETTLED
+        # The next sweep runs the other way.
+        rho = chain.mirrored(rho)
+        psi = chain.mirrored(improved)
+        right_way_round = sweep % 2 == 1
+        if settled and right_way_round:
             break
     return psi
+
+
+def _heaviest_branches(rho: chain.Chain) -> chain.Chain:
+    """The pure state that keeps, site after site, the Kraus branch with the most weight."""
+    psi = []
+    carry = np.ones((1, 1))
+    for tensor in rho:
+        here = np.tensordot(carry, tensor, 1)
+        branch = _top_eigenvector(np.einsum("lskr,lsjr->kj", here.conj(), here))
+        pure = np.einsum("lskr,k->lsr", tensor, branch)
+        psi.append(pure)
+        so_far = (carry @ pure.reshape(len(tensor), -1)).reshape(-1, tensor.shape[-1])
+        _, carry = np.linalg.qr(so_far)
+        carry = carry / np.linalg.norm(carry)
+    return chain.canonical(psi, 0)
+
+
+def _sweep(rho: chain.Chain, ahead: list[np.ndarray]) -> tuple[chain.Chain, list[np.ndarray]]:
+    """The best ψ at each site in turn, and the environments left behind. `ahead` has the nearest one last."""
+    psi = []
+    behind = [np.ones((1, 1, 1, 1))]
+    for purified, right in zip(rho, reversed(ahead), strict=True):
+        left = np.einsum("lnmo,lskr,mtku->nsotru", behind[-1], purified, purified.conj(), optimize=True)
+        matrix = np.einsum("nsotru,rvuw->nsvotw", left, right, optimize=True)
+        shape = matrix.shape[:3]
+        pure = _top_eigenvector(matrix.reshape(math.prod(shape), -1)).reshape(shape)
+        if len(psi) < len(rho) - 1:
+            isometry, _ = np.linalg.qr(pure.reshape(-1, shape[-1]))
+            pure = isometry.reshape(*shape[:2], -1)
+            behind.append(_extended(behind[-1], purified, pure))
+        psi.append(pure)
+    return psi, behind
+
+
+def _extended(env: np.ndarray, purified: np.ndarray, pure: np.ndarray) -> np.ndarray:
+    """An environment (ρ, ψ*, ρ*, ψ) of ⟨ψ|ρ|ψ⟩ past one more site, up to a factor."""
+    half = np.einsum("lskr,nsv->lnkrv", purified, pure.conj())
+    env = np.einsum("lnmo,lnkrv,mokuw->rvuw", env, half, half.conj(), optimize=True)
+    return env / np.abs(env).max()
+
+
+def _top_eigenvector(matrix: np.ndarray) -> np.ndarray:
+    _, vectors = np.linalg.eigh(matrix)
+    return vectors[:, -1]

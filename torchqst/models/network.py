@@ -20,6 +20,9 @@ from torchqst.models import chain
 from torchqst.models.operators import pull_back, to_operator
 
 LARGEST_LOG = 60.0  # Ratios of probabilities stop at e⁶⁰, so that their sums stay within single precision.
+_TINY = 1e-300  # Keeps a logarithm or a quotient finite.
+_LEAST_SIGNAL = 1e-12  # Stands in for 1 − ε in a gradient, where all is white noise.
+_LOG_OF_ZERO = -1e100  # Unlike −∞, it can be subtracted from itself.
 
 
 class Gradient(NamedTuple):
@@ -50,23 +53,33 @@ class Network:
         transfer: np.ndarray | None = None,
         real: Any = np.float64,
     ) -> None:
-        self.operators, self.white, self._sites, self.transfer = operators, white, sites, transfer
+        self.operators = operators
+        self.white = white
+        self.transfer = transfer
         self.log_white = -len(sites) * math.log(sites.shape[2])
-        tensors = self._clean = to_operator(sites) if operators else sites[:, :, :, 0]
         self.bonds = bonds**2 if operators else bonds
+        self._sites = sites
+        self._clean = to_operator(sites) if operators else sites[:, :, :, 0]
+        tensors = self._clean
         if transfer is not None:
             count, size, width, _ = tensors.shape
+            memory = transfer.shape[1]
             noisy = np.einsum("nhabg,nibj->nihajg", transfer, tensors, optimize=True)
-            tensors = noisy.reshape(count, size * transfer.shape[1], width, -1)
-            self.bonds[1:-1] *= transfer.shape[1]
+            tensors = noisy.reshape(count, size * memory, width, -1)
+            self.bonds[1:-1] *= memory
         rounded = tensors.astype(real if operators else np.result_type(real, 1j), order="C")
         self.tensors = rounded.astype(tensors.dtype, copy=False)
-        other = self.tensors, self.bonds
-        if operators:
-            other = np.zeros((len(sites), 1, tensors.shape[2], 1)), np.ones_like(bonds)
-            other[0][:, 0, 0] = math.sqrt(sites.shape[2])
-        self.log_norm, gradient = log_overlap(self.tensors, self.bonds, *other, True)
-        self._norm_gradient = gradient if operators else 2 * gradient
+        self.log_norm, self._norm_gradient = self._norm()
+
+    def _norm(self) -> tuple[float, np.ndarray]:
+        """ln ⟨ψ|ψ⟩ or ln Tr ρ, and its gradient in `tensors`."""
+        if not self.operators:
+            log_norm, by_bra = log_overlap(self.tensors, self.bonds, self.tensors, self.bonds, True)
+            return log_norm, 2 * by_bra
+        sites, _, dim = self._sites.shape[:3]
+        identity = np.zeros((sites, 1, dim * dim, 1))
+        identity[:, 0, 0] = math.sqrt(dim)
+        return log_overlap(self.tensors, self.bonds, identity, np.ones_like(self.bonds), True)
 
     @classmethod
     def of(
@@ -89,24 +102,28 @@ class Network:
                 blamed = weights @ np.exp(floor - logs) if self.white else 0.0
             rest = weights.sum() - blamed
             gradient -= rest * self._norm_gradient
-            by_white = blamed / (self.white + 1e-300) - rest / (1 - self.white + 1e-12)
+            by_white = blamed / (self.white + _TINY) - rest / (1 - self.white + _LEAST_SIGNAL)
         return logs + shift + engine.effects.offsets, Gradient(gradient, by_white)
 
     def depolarised(self, engine: FusedEngine) -> np.ndarray:
         """(records,) the factor by which p changes if one site is depolarised, averaged over the sites."""
-        floor = self.levels()[1]
+        _, floor = self.levels()
         logs, _, blurred, _ = engine.evaluate(self.tensors, self.bonds, None, floor, True, False)
         return np.clip(blurred + np.exp(floor - logs), 0, math.exp(LARGEST_LOG))
 
     def log_product(self, other: "Network", slope: bool = False) -> tuple[float, np.ndarray]:
         """ln Tr ρσ, and if `slope` its gradient in this network's tensors."""
         value, gradient = log_overlap(self.tensors, self.bonds, other.tensors, other.bonds, slope)
-        power, kept = 1 if self.operators else 2, (1 - self.white) * (1 - other.white)
-        cores = math.log(max(kept, 1e-300)) + power * max(value, -1e100) - self.log_norm - other.log_norm
-        total = float(np.logaddexp(cores, math.log(1 - kept) + self.log_white)) if kept < 1 else cores
-        return total, math.exp(cores - total) * (
-            power * gradient - self._norm_gradient
-        ) if slope else gradient
+        power = 1 if self.operators else 2
+        kept = (1 - self.white) * (1 - other.white)
+        # The logarithm of the term in which neither state is white noise.
+        cores = math.log(max(kept, _TINY)) + power * max(value, _LOG_OF_ZERO) - self.log_norm - other.log_norm
+        total = cores
+        if kept < 1:
+            total = float(np.logaddexp(cores, math.log(1 - kept) + self.log_white))
+        if slope:
+            gradient = math.exp(cores - total) * (power * gradient - self._norm_gradient)
+        return total, gradient
 
     @cached_property
     def log_purity(self) -> float:
@@ -140,13 +157,17 @@ class Network:
         """Turn a gradient in `tensors` into gradients in the `sites` and the `transfer` that were given."""
         by_transfer = None
         if self.transfer is not None:
-            (count, size, width, _), memory = self._clean.shape, self.transfer.shape[1]
+            count, size, width, _ = self._clean.shape
+            memory = self.transfer.shape[1]
             noisy = gradient.reshape(count, size, memory, width, size, memory)
             by_transfer = np.einsum("nihajg,nibj->nhabg", noisy, self._clean, optimize=True)
             gradient = np.einsum("nihajg,nhabg->nibj", noisy, self.transfer, optimize=True)
-        return pull_back(gradient, self._sites) if self.operators else gradient[:, :, :, None], by_transfer
+        by_sites = pull_back(gradient, self._sites) if self.operators else gradient[:, :, :, None]
+        return by_sites, by_transfer
 
     def levels(self) -> tuple[float, float]:
         """What turns the engine's logs into ln p, and white noise as a floor in the engine's scale."""
-        shift = math.log(max(1 - self.white, 1e-300)) - self.log_norm
-        return shift, math.log(self.white) + self.log_white - shift if self.white else -math.inf
+        shift = math.log(max(1 - self.white, _TINY)) - self.log_norm
+        if not self.white:
+            return shift, -math.inf
+        return shift, math.log(self.white) + self.log_white - shift

@@ -20,7 +20,9 @@ def hermitian_basis(size: int) -> np.ndarray:
     for j in range(1, size):
         basis[j * j] = np.diag([1] * j + [-j] + [0] * (size - j - 1)) / math.sqrt(j * (j + 1))
         for i in range(j):
-            for index, entry in ((j * j + 2 * i + 1, 1), (j * j + 2 * i + 2, -1j)):
+            x_like = j * j + 2 * i + 1
+            y_like = x_like + 1
+            for index, entry in ((x_like, 1), (y_like, -1j)):
                 basis[index, i, j] = entry / math.sqrt(2)
                 basis[index, j, i] = np.conj(entry) / math.sqrt(2)
     return basis
@@ -37,9 +39,11 @@ def effects(rows: np.ndarray) -> np.ndarray:
 def to_operator(tensors: np.ndarray) -> np.ndarray:
     """Padded purified sites (sites, bond, q, kraus, bond) as real (sites, bond², q², bond²)."""
     sites, bond, dim = tensors.shape[:3]
-    pairs = (_turned(tensors) @ _flat(tensors).conj().swapaxes(1, 2)).reshape(sites, dim**2, *[bond] * 4)
+    pairs = _turned(tensors) @ _flat(tensors).conj().swapaxes(1, 2)
+    pairs = pairs.reshape(sites, dim**2, bond, bond, bond, bond)  # (..., left, right, left*, right*)
     both = (pairs.real + pairs.imag.swapaxes(2, 4)).transpose(0, 2, 4, 1, 3, 5)
-    return both.reshape(sites, bond**2, dim**2, -1).take(_order(bond), 1).take(_order(bond), 3)
+    operator = both.reshape(sites, bond**2, dim**2, bond**2)
+    return operator.take(_order(bond), 1).take(_order(bond), 3)
 
 
 def pull_back(gradient: np.ndarray, tensors: np.ndarray) -> np.ndarray:
@@ -49,7 +53,8 @@ def pull_back(gradient: np.ndarray, tensors: np.ndarray) -> np.ndarray:
     both = gradient.take(back, 1).take(back, 3).reshape(sites, bond, bond, dim**2, bond, bond)
     both = both.transpose(0, 3, 1, 4, 2, 5)
     # The Hermitian part of both − i·(both with its left pair exchanged), axes (left, right, left*, right*).
-    pairs, exchanged = np.empty(both.shape, complex), both.swapaxes(2, 4)
+    exchanged = both.swapaxes(2, 4)
+    pairs = np.empty(both.shape, complex)
     np.add(both, exchanged.swapaxes(3, 5), out=pairs.real)
     np.subtract(both.swapaxes(3, 5), exchanged, out=pairs.imag)
     out = pairs.reshape(sites, -1, bond**2).swapaxes(1, 2) @ _turned(tensors)

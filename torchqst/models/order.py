@@ -3,6 +3,7 @@
 An order lists the user's site numbers along the chain, and None stands for 0, 1, 2, ...
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ Order = tuple[int, ...] | None
 PLAIN_BOND = 64  # Up to this bond, a model is handed out with its sites in the user's own order.
 DETOUR = 512  # The largest bond on the way to another order. One more doubling takes seconds for each swap.
 _ROUNDING = 1e-7  # Schmidt values below this are those of single precision, in which a state may be given.
+_MOST_BITS = 64  # A bond of more bits is hopeless, and its size might overflow.
 
 
 class TooEntangledError(InputError):
@@ -53,11 +55,15 @@ class Swapping:
     def __init__(self, arrays: Sequence[np.ndarray], cutoff: float, most: int = DETOUR) -> None:
         self.arrays, self.values = chain.schmidt_form(arrays, cutoff=cutoff)
         self.values.append(np.ones(1))
-        self.sites, self._cutoff, self._most = list(range(len(arrays))), cutoff, most
+        self.sites = list(range(len(arrays)))
+        self._cutoff = cutoff
+        self._most = most
 
     def copy(self) -> "Swapping":
-        other = object.__new__(Swapping)
-        vars(other).update({k: list(v) if isinstance(v, list) else v for k, v in vars(self).items()})
+        other = copy.copy(self)
+        other.arrays = list(self.arrays)
+        other.values = list(self.values)
+        other.sites = list(self.sites)
         return other
 
     def swap(self, place: int) -> None:
@@ -65,9 +71,11 @@ class Swapping:
         theta = np.tensordot(self.arrays[place], self.arrays[place + 1], 1).swapaxes(1, 2)
         left, first, second, right = theta.shape
         u, s, _ = chain.svd((theta * self.values[place + 1]).reshape(left * first, -1))
-        if (rank := max(1, int(np.count_nonzero(s > self._cutoff)))) > self._most:
+        rank = max(1, int(np.count_nonzero(s > self._cutoff)))
+        if rank > self._most:
             raise TooEntangledError(f"in that order of its sites, the state needs a bond above {self._most}")
-        u, self.values[place] = u[:, :rank], s[:rank]
+        u = u[:, :rank]
+        self.values[place] = s[:rank]
         self.arrays[place] = u.reshape(left, first, rank)
         self.arrays[place + 1] = (u.conj().T @ theta.reshape(len(u), -1)).reshape(rank, second, right)
         self.sites[place : place + 2] = self.sites[place + 1], self.sites[place]
@@ -78,9 +86,12 @@ def reordered(arrays: Sequence[np.ndarray], old: Order, new: Order, most: int = 
     if old == new:
         return list(arrays)
     wanted = places(old, len(arrays))[listed(new, len(arrays))]
-    if np.sum(wanted * (np.arange(len(wanted)) - (len(wanted) - 1) / 2)) < 0:
+    from_middle = np.arange(len(wanted)) - (len(wanted) - 1) / 2
+    mostly_reversed = np.sum(wanted * from_middle) < 0
+    if mostly_reversed:
         # Reading the chain from its other end costs nothing, and leaves fewer swaps.
-        arrays, wanted = chain.mirrored(arrays), len(wanted) - 1 - wanted
+        arrays = chain.mirrored(arrays)
+        wanted = len(wanted) - 1 - wanted
     legs, cores = zip(*map(_without_idle_levels, arrays), strict=True)
     state = Swapping(cores, _ROUNDING, max(most, DETOUR))
     for place, site in enumerate(wanted):
@@ -103,9 +114,16 @@ def generic_bond(arrays: Sequence[np.ndarray], order: Order) -> float:
     # For each cut of the user's order, the cost if the chain so far ends on its left side, and on its right.
     costs = np.zeros((2, len(arrays)))
     for site, array in zip(sites, arrays, strict=True):
-        leg, left = math.log2(_without_idle_levels(array)[1].shape[1]), site <= np.arange(len(arrays))
-        costs = np.minimum(costs, costs[::-1] + math.log2(len(array))) + leg * np.array([~left, left])
-    return float(2 ** min(costs.min(0).max() - 1e-9, 64))
+        _, core = _without_idle_levels(array)
+        leg_bits = math.log2(core.shape[1])
+        bond_bits = math.log2(len(array))
+        belongs_left = site <= np.arange(len(arrays))
+        # Changing sides cuts the bond, and a site on the wrong side has its leg cut.
+        costs = np.minimum(costs, costs[::-1] + bond_bits)
+        costs += leg_bits * np.array([~belongs_left, belongs_left])
+    # Rounding must not lift a whole number past a limit that it equals.
+    bits = costs.min(0).max() - 1e-9
+    return float(2 ** min(bits, _MOST_BITS))
 
 
 def _without_idle_levels(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

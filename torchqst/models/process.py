@@ -11,7 +11,7 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.models import chain
 from torchqst.models.base import BornMachine, scaled
-from torchqst.models.batch import Batch, ProcessBatch
+from torchqst.models.batch import Batch, ProcessBatch, outcome_rows
 from torchqst.models.mixed import MixedBornMachine, purified_log_probability
 from torchqst.models.noise import apply_channel
 from torchqst.models.observables import PAULI, Observables
@@ -19,6 +19,7 @@ from torchqst.models.order import Order, check_order, listed
 from torchqst.models.pure import MPSBornMachine
 
 _CHUNK = 2**22  # Numbers of all shots that are held at once while sampling.
+_TINY = 1e-300  # White noise may pick a branch of weight 0, which must still be divided by.
 
 
 class Process(nn.Module):
@@ -63,21 +64,26 @@ class Process(nn.Module):
             raise InputError(
                 f"expected a batch with inputs (..., {self.sites}, {self.dim}), as shots of a process give"
             )
-        like, (outcomes, unitaries, weights, inputs) = self.choi.tensors[0], batch
-        table = unitaries.to(like).expand(*outcomes.shape, *unitaries.shape[-2:])
-        index = outcomes.to(like.device).long()[..., None, None].expand(*outcomes.shape, 1, self.dim)
+        outcomes, unitaries, weights, inputs = batch
+        like = self.choi.tensors[0]
         kets = inputs.to(like).expand(*outcomes.shape, self.dim)
-        rows = torch.stack([kets.unsqueeze(-2), table.gather(-2, index)], -3).flatten(-4, -3)
-        joint = self.choi(Batch(index.new_zeros(rows.shape[:-2]), rows, weights))
-        # With its output counted as a Kraus index, the chain gives the probability of the input alone.
+        measured = outcome_rows(outcomes, unitaries.to(like))
+        # Each site of the Choi state gets a setting with a single row, and so the outcome 0.
+        rows = torch.stack([kets, measured], -2).flatten(-3, -2).unsqueeze(-2)
+        zeros = rows.new_zeros(rows.shape[:-2], dtype=torch.long)
+        joint = self.choi(Batch(zeros, rows, weights))
+        return joint - self._log_input_probability(kets)
+
+    def _log_input_probability(self, kets: torch.Tensor) -> torch.Tensor:
+        """ln p (...) of finding the Choi state's inputs in kets (..., sites, q), whatever the outputs."""
         tensors = [a.flatten(1, -2).unflatten(1, (self.dim, -1)) for a in scaled(self.choi.tensors)]
+        # An output that is counted as a Kraus index is traced out.
         pairs = [
             torch.einsum("likm,mojr->likojr", a, b).flatten(2, 4)
             for a, b in zip(tensors[::2], tensors[1::2], strict=True)
         ]
-        return joint - purified_log_probability(
-            kets[..., listed(self.order, self.sites), :], pairs, self.choi._white()
-        )
+        along_chain = kets[..., listed(self.order, self.sites), :]
+        return purified_log_probability(along_chain, pairs, self.choi._white())
 
     def fidelity(self, other: "Process") -> torch.Tensor:
         """The root fidelity F of the two Choi states. Against a unitary, F² is the process fidelity."""
@@ -87,7 +93,8 @@ class Process(nn.Module):
         """The state that comes out for this input, normalised."""
         if (state.sites, state.dim) != (self.sites, self.dim):
             raise InputError(f"the process has {self.sites} sites of dimension {self.dim}, unlike {state}")
-        arrays, (pairs, white) = _without_white_noise(state.reordered(self.order)), self._pairs()
+        arrays = _without_white_noise(state.reordered(self.order))
+        pairs, white = self._pairs()
         out = [apply_channel(pair.transpose(0, 3, 2, 1, 4), a) for pair, a in zip(pairs, arrays, strict=True)]
         if white or any(a.shape[2] > 1 for a in out):
             return MixedBornMachine.from_tensors(out, white, order=self.order)
@@ -105,8 +112,9 @@ class Process(nn.Module):
         """The Pauli transfer matrix Tr[P·Λ(Q)]/2^N at [P, Q], in the order I, X, Y, Z with site 0 first."""
         if self.dim != 2:
             raise InputError(f"a Pauli transfer matrix needs qubits, but the sites have dimension {self.dim}")
-        paulis, size = np.ones((1, 1, 1)), 2**self.sites
+        size = 2**self.sites
         choi = self.to_dense().numpy(force=True).reshape([size] * 4)
+        paulis = np.ones((1, 1, 1))
         for _ in range(self.sites):
             paulis = np.array([np.kron(first, second) for first in paulis for second in PAULI.values()])
         return np.einsum("pba,qij,iajb->pq", paulis, paulis, choi, optimize=True).real / size
@@ -114,36 +122,24 @@ class Process(nn.Module):
     def trace_error(self) -> float:
         """The root mean square of Tr Λ(|i⟩⟨i|) − 1 over the basis of inputs in which that is largest."""
         purity = Observables.of(self.choi).purity(range(0, 2 * self.sites, 2))
-        return math.sqrt(max(0.0, math.expm1(math.log(purity + 1e-308) + self.sites * math.log(self.dim))))
+        # The mean square is q^N·purity − 1, taken in logarithms since q^N may overflow.
+        log_ratio = math.log(purity + 1e-308) + self.sites * math.log(self.dim)
+        return math.sqrt(max(0.0, math.expm1(log_ratio)))
 
     def sample(self, inputs: np.ndarray, unitaries: np.ndarray, *, seed: Any) -> np.ndarray:
         """Outcomes (shots, sites) for kets (shots, sites, q) and unitaries (shots, sites, outcomes, q)."""
-        rng, (pairs, white) = np.random.default_rng(seed), self._pairs()
-        sites, outcomes = listed(self.order, self.sites), np.empty(inputs.shape[:2], np.uint8)
+        rng = np.random.default_rng(seed)
+        pairs, white = self._pairs()
+        sites = listed(self.order, self.sites)
+        outcomes = np.empty(inputs.shape[:2], np.uint8)
         step = max(1, _CHUNK // sum(pair.size for pair in pairs))
-        for rows in (slice(start, start + step) for start in range(0, len(inputs), step)):
-            branches = [
+        for start in range(0, len(inputs), step):
+            rows = slice(start, start + step)
+            outputs = [
                 np.tensordot(inputs[rows, k], pair, (1, 1)) for k, pair in zip(sites, pairs, strict=True)
             ]
-            # What lies to the right of a bond depends on the inputs there.
-            size, rights = len(branches[0]), [np.ones((len(branches[0]), 1, 1))]
-            for branch in branches[:0:-1]:
-                flat = branch.reshape(size, branch.shape[1], -1)
-                right = (branch.reshape(size, -1, branch.shape[-1]) @ rights[-1]).reshape(
-                    flat.shape
-                ) @ flat.conj().swapaxes(1, 2)
-                rights.append(right / np.abs(right).max((1, 2), keepdims=True))
-            left, blank = np.ones((size, 1, 1)), rng.random((size, 1)) < white
-            for k, branch in zip(sites, branches, strict=True):
-                opened = (left @ branch.reshape(size, branch.shape[1], -1)).reshape(size, self.dim, -1)
-                ends = (unitaries[rows, k] @ opened).reshape(size, -1, branch.shape[-1])
-                chances = np.sum(ends @ rights.pop() * ends.conj(), 2).real.clip(0)
-                even = np.square(np.abs(unitaries[rows, k])).sum(2).repeat(branch.shape[3], 1)
-                choice = (np.where(blank, even, chances) / rng.exponential(size=chances.shape)).argmax(1)
-                left = ends[np.arange(size), choice, None] / np.sqrt(
-                    chances[np.arange(size), choice, None, None] + 1e-300
-                )
-                outcomes[rows, k] = choice // branch.shape[3]
+            settings = [unitaries[rows, k] for k in sites]
+            outcomes[rows, sites] = _draw(outputs, settings, white, rng)
         return outcomes
 
     def _pairs(self) -> tuple[chain.Chain, float]:
@@ -156,12 +152,55 @@ class Process(nn.Module):
 
 def doubled(order: Order) -> Order:
     """The order of a Choi state's sites, from that of the process's."""
-    return order and tuple(2 * site + side for site in order for side in (0, 1))
+    if not order:
+        return None
+    return tuple(2 * site + side for site in order for side in (0, 1))
 
 
 def state_of(model: Any) -> Any:
     """The Choi state of a process, and anything else as it is."""
     return model.choi if isinstance(model, Process) else model
+
+
+def _draw(
+    outputs: chain.Chain, settings: list[np.ndarray], white: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Outcomes (shots, sites) along the chain, where each shot has a state of its own.
+
+    Each site has its output (shots, left, q, kraus, right) and its unitaries (shots, outcomes, q).
+    """
+    count = len(outputs[0])
+    shots = np.arange(count)
+    is_white = rng.random((count, 1)) < white
+    left = np.ones((count, 1, 1))
+    drawn = []
+    for output, unitaries, right in zip(outputs, settings, _right_environments(outputs), strict=True):
+        _, left_bond, dim, kraus, right_bond = output.shape
+        opened = (left @ output.reshape(count, left_bond, -1)).reshape(count, dim, -1)
+        branches = (unitaries @ opened).reshape(
+            count, -1, right_bond
+        )  # One for each outcome and Kraus index.
+        chances = np.sum((branches @ right) * branches.conj(), 2).real.clip(0)
+        even = np.square(np.abs(unitaries)).sum(2).repeat(kraus, 1)
+        weights = np.where(is_white, even, chances)
+        # Of exponential clocks that run at these rates, the first to ring is a fair draw.
+        choice = (weights / rng.exponential(size=weights.shape)).argmax(1)
+        norm = np.sqrt(chances[shots, choice, None, None] + _TINY)
+        left = branches[shots, choice, None] / norm
+        drawn.append(choice // kraus)
+    return np.stack(drawn, 1)
+
+
+def _right_environments(outputs: chain.Chain) -> list[np.ndarray]:
+    """(shots, bond, bond) to the right of each site, up to a factor. They depend on the inputs there."""
+    count = len(outputs[0])
+    rights = [np.ones((count, 1, 1))]
+    for output in reversed(outputs[1:]):
+        flat = output.reshape(count, output.shape[1], -1)
+        half = output.reshape(count, -1, output.shape[-1]) @ rights[-1]
+        right = half.reshape(flat.shape) @ flat.conj().swapaxes(1, 2)
+        rights.append(right / np.abs(right).max((1, 2), keepdims=True))
+    return rights[::-1]
 
 
 def _without_white_noise(state: BornMachine) -> chain.Chain:

@@ -71,9 +71,11 @@ class MPSBornMachine(BornMachine):
 
     def overlap(self, other: "MPSBornMachine") -> torch.Tensor:
         """⟨self|other⟩ between the normalised states, a differentiable complex scalar."""
-        (own, other), env = self._alike(other), self.tensors[0].new_ones(1, 1)
+        own, other = self._alike(other)
+        env = self.tensors[0].new_ones(1, 1)
         for bra, ket in zip(scaled(own.tensors), scaled(other.tensors), strict=True):
-            env = bra.flatten(0, 1).mH @ (env @ ket.to(bra).flatten(1)).reshape(-1, ket.shape[-1])
+            half = (env @ ket.to(bra).flatten(1)).reshape(-1, ket.shape[-1])
+            env = bra.flatten(0, 1).mH @ half
         return env.squeeze()
 
     def fidelity(self, other: BornMachine) -> torch.Tensor:

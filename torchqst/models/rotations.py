@@ -22,28 +22,36 @@ def spin_operators(dim: int) -> np.ndarray:
 def rotation(angles: torch.Tensor, dim: int) -> torch.Tensor:
     """Unitaries (..., q, q) from angles (..., 2), differentiable and in the angles' precision."""
     if dim == 2:
-        # The closed form is three times faster, and most shots are of qubits.
-        half = angles.movedim(-1, 0).contiguous() / 2
-        (a, c), (b, d) = half.cos(), half.sin()
-        ac, ad, bc, bd = a * c, a * d, b * c, b * d
-        entries = torch.stack([ac, ad, bc, -bd, -bc, -bd, ac, -ad]).movedim(0, -1).contiguous()
-        return torch.view_as_complex(entries.unflatten(-1, (2, 2, 2)))
-    m, vectors = np.linalg.eigh(spin_operators(dim)[1])
+        return _qubit_rotation(angles)
+    eigenvalues, vectors = np.linalg.eigh(spin_operators(dim)[1])
     projectors = np.einsum("im,jm->mij", vectors, vectors.conj()).reshape(dim, -1)
+    levels = torch.from_numpy(np.round(2 * eigenvalues) / 2).to(angles)[:, None]
     # The shots run along the last axis, where torch is fast.
-    levels, (theta, phi) = (
-        torch.from_numpy(np.round(2 * m) / 2).to(angles)[:, None],
-        angles.reshape(-1, 2).T.contiguous(),
-    )
-    theta, phi = theta * levels, phi * -levels
+    theta, phi = angles.reshape(-1, 2).T.contiguous()
+    y_phases = theta * levels
+    z_phases = phi * -levels
     # exp(iθ s_y) is real, so only real products are needed.
-    wigner = (
-        torch.from_numpy(projectors.real.T).to(angles) @ theta.cos()
-        - torch.from_numpy(projectors.imag.T).to(angles) @ theta.sin()
-    )
-    wigner = wigner.unflatten(0, (dim, dim))
-    parts = [(wigner * phase).flatten(0, 1).T for phase in (phi.cos(), phi.sin())]
+    real = torch.from_numpy(projectors.real.T).to(angles)
+    imaginary = torch.from_numpy(projectors.imag.T).to(angles)
+    wigner = (real @ y_phases.cos() - imaginary @ y_phases.sin()).unflatten(0, (dim, dim))
+    parts = [(wigner * factor).flatten(0, 1).T for factor in (z_phases.cos(), z_phases.sin())]
     return torch.complex(*parts).contiguous().view(*angles.shape[:-1], dim, dim)
+
+
+def _qubit_rotation(angles: torch.Tensor) -> torch.Tensor:
+    """The closed form for q = 2, which is three times faster."""
+    halves = angles.movedim(-1, 0).contiguous() / 2
+    cos_theta, cos_phi = halves.cos()
+    sin_theta, sin_phi = halves.sin()
+    # U = [[a, b], [−b*, a*]].
+    a_real = cos_theta * cos_phi
+    a_imag = cos_theta * sin_phi
+    b_real = sin_theta * cos_phi
+    b_imag = -(sin_theta * sin_phi)
+    top = [a_real, a_imag, b_real, b_imag]
+    bottom = [-b_real, b_imag, a_real, -a_imag]
+    entries = torch.stack(top + bottom).movedim(0, -1).contiguous()
+    return torch.view_as_complex(entries.unflatten(-1, (2, 2, 2)))
 
 
 class LocalUnitary(ComplexModule):

@@ -10,6 +10,7 @@ from torchqst.models import chain
 from torchqst.models.order import Order
 
 _CHUNK = 2**21  # Sites of all shots drawn at once, which bounds the memory to some tens of megabytes.
+_FEWEST_SHOTS = 64  # In a chunk, so that the kernel's lanes are filled even on a very long chain.
 
 
 class Sampler:
@@ -26,7 +27,8 @@ class Sampler:
     order: Order = None
 
     def __init__(self, arrays: Sequence[np.ndarray], white_noise: float, order: Order = None) -> None:
-        self.order, self.arrays = order, chain.canonical(arrays, 0)
+        self.order = order
+        self.arrays = chain.canonical(arrays, 0)
         self.white_noise = white_noise
         self._flat = np.concatenate([a.ravel() for a in self.arrays]).astype(np.complex64)
         self._shapes = np.array([a.shape for a in self.arrays])
@@ -34,7 +36,8 @@ class Sampler:
     def __call__(self, unitaries: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
         """Outcomes (shots, sites) as uint8, for unitaries (shots, sites, outcomes, q)."""
         outcomes = torch.empty(unitaries.shape[:2], dtype=torch.uint8, device=unitaries.device)
-        step, sites = max(64, _CHUNK // unitaries.shape[1]), list(self.order) if self.order else slice(None)
+        step = max(_FEWEST_SHOTS, _CHUNK // unitaries.shape[1])
+        sites = list(self.order) if self.order else slice(None)
         for start in range(0, len(unitaries), step):
             table = unitaries[start : start + step, sites]
             uniform = rng.random(table.shape[:2], dtype=np.float32)
@@ -43,7 +46,8 @@ class Sampler:
             if self.white_noise > 0:
                 hit = torch.from_numpy(rng.random(len(table)) < self.white_noise).to(table.device)
                 weights = table[hit].abs().square().sum(-1)
-                drawn[hit] = _pick(weights, torch.from_numpy(uniform).to(table.device)[hit]).to(drawn)
+                numbers = torch.from_numpy(uniform).to(table.device)[hit]
+                drawn[hit] = _pick(weights, numbers).to(drawn)
             outcomes[start : start + step, sites] = drawn
         return outcomes
 
@@ -52,11 +56,12 @@ class Sampler:
         unitaries = unitaries.to(torch.promote_types(unitaries.dtype, torch.complex64))
         numbers = torch.from_numpy(uniform).to(unitaries.device)
         shots = torch.arange(len(unitaries), device=unitaries.device)
-        env, drawn = unitaries.new_ones(len(unitaries), 1), []
+        env = unitaries.new_ones(len(unitaries), 1)
+        drawn = []
         for k, array in enumerate(self.arrays):
             tensor = unitaries.new_tensor(np.ascontiguousarray(array))
-            branches = unitaries[:, k] @ (env @ tensor.flatten(1)).unflatten(1, (array.shape[1], -1))
-            branches = branches.reshape(len(env), -1, array.shape[-1])
+            opened = (env @ tensor.flatten(1)).unflatten(1, (array.shape[1], -1))
+            branches = (unitaries[:, k] @ opened).reshape(len(env), -1, array.shape[-1])
             choice = _pick(branches.abs().square().sum(-1), numbers[:, k])
             env = branches[shots, choice]
             env = env / env.norm(dim=-1, keepdim=True)

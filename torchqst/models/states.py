@@ -53,10 +53,11 @@ def named_state(
     if not is_name(key):
         raise InputError(f"unknown state {name!r}; the names are {ALL_NAMES}")
     check_size(sites, dim or 2, bond)
-    if key.startswith("graph:") and dim in (None, 2):
-        return _graph(np.array(re.findall("[0-9]+", key), int).reshape(-1, 2).tolist(), sites)
     if key.startswith("graph:"):
-        raise InputError(f"a graph state has local dimension 2, not {dim}")
+        if dim not in (None, 2):
+            raise InputError(f"a graph state has local dimension 2, not {dim}")
+        pairs = np.array(re.findall("[0-9]+", key), int).reshape(-1, 2)
+        return _graph(pairs.tolist(), sites)
     if key == "random":
         arrays = chain.random_chain([bond] * (sites - 1), dim or 2, np.random.default_rng(seed))
     else:
@@ -78,7 +79,11 @@ def own_sites(name: str) -> int | None:
     key = name.lower().strip("|>⟩")
     if key.startswith("graph:"):
         return 1 + max(map(int, re.findall("[0-9]+", key)))
-    return 2 if key in _BELL else len(key) if set(key) <= set(_KETS) else None
+    if key in _BELL:
+        return 2
+    if set(key) <= set(_KETS):
+        return len(key)
+    return None
 
 
 def _described(key: str, sites: int) -> chain.Chain:
@@ -86,25 +91,37 @@ def _described(key: str, sites: int) -> chain.Chain:
         return chain.from_vector(np.array(_BELL[key]), 2, 2)
     if set(key) <= set(_KETS):
         return [np.reshape(_KETS[letter], (1, 2, 1)) for letter in key]
-    ones = int(key.partition(":")[2] or 1)
+    if key == "plain-w":
+        return _dicke(1, sites)
+    return _dicke(int(key.removeprefix("dicke:")), sites)
+
+
+def _dicke(ones: int, sites: int) -> chain.Chain:
     limits.check_range("the number of ones in a Dicke state", ones, 0, sites)
     check_size(sites, 2, ones + 1)
     # The bond counts the ones so far.
     array = np.stack([np.eye(ones + 1), np.eye(ones + 1, k=1)], 1)
-    return chain.schmidt_form(_closed([array] * sites, [1.0] + [0.0] * ones, [0.0] * ones + [1.0]))[0]
+    none_yet = [1.0] + [0.0] * ones
+    all_placed = [0.0] * ones + [1.0]
+    arrays, _ = chain.schmidt_form(_closed([array] * sites, none_yet, all_placed))
+    return arrays
 
 
 def _graph(pairs: list[list[int]], sites: int) -> MPSBornMachine:
-    if len(edges := graphs.check_edges(pairs, sites, "each edge of a graph")) < len(pairs):
+    edges = graphs.check_edges(pairs, sites, "each edge of a graph")
+    if len(edges) < len(pairs):
         raise InputError("each edge of a graph must come once")
     try:
-        arrays, order = graphs.graph_state(edges, None, sites, PLAIN_BOND), None
+        order = None
+        arrays = graphs.graph_state(edges, order, sites, PLAIN_BOND)
     except TooEntangledError:
-        arrays = graphs.graph_state(edges, order := graphs.order_for(edges, sites), sites, limits.MAX_BOND)
+        order = graphs.order_for(edges, sites)
+        arrays = graphs.graph_state(edges, order, sites, limits.MAX_BOND)
     return MPSBornMachine.from_tensors(chain.canonical([a + 0j for a in arrays], 0), order=order)
 
 
 def _closed(arrays: chain.Chain, left: list[float], right: list[float]) -> chain.Chain:
+    """The chain with a vector on each of its two end bonds."""
     arrays[0] = np.tensordot(left, arrays[0], 1)[None]
     arrays[-1] = np.tensordot(arrays[-1], right, 1)[..., None]
     return arrays
@@ -137,8 +154,10 @@ def _ghz(sites: int) -> chain.Chain:
 
 def _aklt(sites: int) -> chain.Chain:
     array = np.zeros((2, 3, 2))
-    array[0, 0, 1], array[1, 2, 0] = math.sqrt(2), -math.sqrt(2)
-    array[0, 1, 0], array[1, 1, 1] = -1, 1
+    array[0, 0, 1] = math.sqrt(2)
+    array[1, 2, 0] = -math.sqrt(2)
+    array[0, 1, 0] = -1
+    array[1, 1, 1] = 1
     return _closed([array] * sites, [1, 0], [1, 0])
 
 
