@@ -7,7 +7,7 @@ classical shadow. Products of snapshots do the same for a few sites.
 import copy
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.design import Design, split
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
+from torchqst.measurement.snapshots import site_effects, snapshots_of
 from torchqst.models.observables import Local
 from torchqst.models.operators import hermitian_basis
 
@@ -25,67 +26,92 @@ _CACHED = 32  # Sites and products whose numbers for each record are kept.
 _EXPECTED = 20  # An observable needs about so many shots that measure all its sites along its own axes.
 
 
+# A product of operators, as each site with its operator's coordinates in `hermitian_basis`.
+_Factors = tuple[tuple[int, tuple[complex, ...]], ...]
+
+
+class _SiteTable(NamedTuple):
+    """One site's effects and snapshots (settings, outcomes, q²), and (records,) each record's setting."""
+
+    effects: np.ndarray
+    snapshots: np.ndarray
+    setting: np.ndarray
+
+
 class Direct(Local):
     """What `Observables` gives for a model, estimated from shots whose sites have independent settings."""
 
     def __init__(self, shots: Shots, apparatus: Apparatus) -> None:
-        self.sites, self.dim, self.weights = shots.sites, shots.dim, shots.counts / shots.total
-        self.total, self._shots, self._apparatus = shots.total, shots, apparatus
+        self.sites = shots.sites
+        self.dim = shots.dim
+        self.weights = shots.counts / shots.total
+        self.total = shots.total
+        self._shots = shots
+        self._apparatus = apparatus
         # The copies of `resampled` share these.
-        self._tables, self._terms = map(functools.lru_cache(_CACHED), (self._table, self._term))
+        self._tables = functools.lru_cache(_CACHED)(self._table)
+        self._terms = functools.lru_cache(_CACHED)(self._term)
 
     def resampled(self, design: Design, rng: np.random.Generator) -> Iterator["Direct"]:
         """Copies whose values scatter about these as those of fresh shots would about the truth."""
         for held in split(self._shots.counts.astype(float), design, _FOLDS, rng):
-            other, rest = copy.copy(self), self._shots.counts - held
+            rest = self._shots.counts - held
+            other = copy.copy(self)
             other.weights = self.weights + (_FOLDS - 1) ** 0.5 * (rest / rest.sum() - self.weights)
             yield other
 
     def snapshots(self, site: int) -> np.ndarray:
         """(records, q²) in `hermitian_basis`."""
-        _, duals, rows = self._tables(site)
-        return duals[rows, self._shots.outcomes[:, site]] * self._seen(site)[:, None]
+        table = self._tables(site)
+        return table.snapshots[table.setting, self._shots.outcomes[:, site]] * self._seen(site)[:, None]
 
     def surprises(self, site: int) -> np.ndarray:
         """(q² − 1, records) the snapshots less what each record's setting lets one expect of them.
 
         They are scaled as Pauli operators are. In a product state, the mean of a product of them is 0.
         """
-        (effects, duals, rows), snapshots = self._tables(site), self.snapshots(site)
-        expected = np.einsum("sm,sma->sa", effects @ (self.weights @ snapshots).astype(np.float32), duals)
-        return (snapshots - expected[rows] * self._seen(site)[:, None])[:, 1:].T * self.dim**0.5
+        table = self._tables(site)
+        snapshots = self.snapshots(site)
+        state = (self.weights @ snapshots).astype(np.float32)
+        by_setting = np.einsum("sm,sma->sa", table.effects @ state, table.snapshots)
+        expected = by_setting[table.setting] * self._seen(site)[:, None]
+        return (snapshots - expected)[:, 1:].T * self.dim**0.5
 
     def product(self, operators: Mapping[int, np.ndarray]) -> complex:
         """⟨⊗ O_k⟩. It is divided by how well the settings happened to see it, which removes much noise."""
         self._check_reach(len(operators))
         basis = hermitian_basis(self.dim)
         factors = tuple((site, tuple(np.einsum("ast,ts->a", basis, o))) for site, o in operators.items())
-        values, seen = self._terms(factors)
-        return complex(self.weights @ values / (self.weights @ seen or 1))
+        values, visibility = self._terms(factors)
+        return complex(self.weights @ values / (self.weights @ visibility or 1))
 
     def correlations(self, operator: np.ndarray) -> np.ndarray:
         vector = np.einsum("ast,ts->a", hermitian_basis(self.dim), operator).real
         values = np.array([self.snapshots(site) @ vector for site in range(self.sites)])
-        pairs, means = values * self.weights @ values.T, values @ self.weights
+        pairs = values * self.weights @ values.T
+        means = values @ self.weights
         np.fill_diagonal(pairs, [self.product({k: operator @ operator}).real for k in range(self.sites)])
         return pairs - np.outer(means, means)
 
     def reduced(self, sites: Sequence[int]) -> np.ndarray:
         """The linear estimate, whose eigenvalues may be a little below 0."""
         self._check_reach(len(sites))
-        means, rho = moments([self.snapshots(site).T for site in sites], self.weights), np.ones((1, 1, 1))
+        means = moments([self.snapshots(site).T for site in sites], self.weights)
         limits.check_memory("that density matrix", 16 * means.size**2)
+        basis = np.ones((1, 1, 1))
         for _ in sites:
-            rho = np.einsum("aij,bkl->abikjl", rho, hermitian_basis(self.dim))
-            rho = rho.reshape(-1, rho.shape[2] * self.dim, rho.shape[2] * self.dim)
-        return np.tensordot(means / np.einsum("a,aii", means, rho).real, rho, 1)
+            levels = basis.shape[1] * self.dim
+            basis = np.einsum("aij,bkl->abikjl", basis, hermitian_basis(self.dim)).reshape(-1, levels, levels)
+        trace = np.einsum("a,aii", means, basis).real
+        return np.tensordot(means / trace, basis, 1)
 
     def purity(self, sites: Sequence[int]) -> float:
         """Tr ρ², without the products of each shot with itself."""
         self._check_reach(len(sites))
         factors = [self.snapshots(site).T for site in sites]
-        own = self.weights @ np.prod([np.square(factor).sum(0) for factor in factors], 0)
-        return float((self.total * np.square(moments(factors, self.weights)).sum() - own) / (self.total - 1))
+        with_itself = self.weights @ np.prod([np.square(factor).sum(0) for factor in factors], 0)
+        all_pairs = np.square(moments(factors, self.weights)).sum()
+        return float((self.total * all_pairs - with_itself) / (self.total - 1))
 
     def reaches(self, sites: int) -> bool:
         """Whether the shots are enough for an observable on so many sites."""
@@ -100,40 +126,42 @@ class Direct(Local):
     def _seen(self, site: int) -> np.ndarray:
         return np.ones(1, bool) if self._shots.measured is None else self._shots.measured[:, site]
 
-    def _term(self, factors: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Each record's estimate of a product of (site, coordinates), and how well its setting sees that."""
-        values, seen = np.ones(len(self.weights), np.complex64), np.ones(len(self.weights), np.float32)
+    def _term(self, factors: _Factors) -> tuple[np.ndarray, np.ndarray]:
+        """(records,) each record's estimate of a product, and how well its setting sees that."""
+        values = np.ones(len(self.weights), np.complex64)
+        visibility = np.ones(len(self.weights), np.float32)
         for site, coordinates in factors:
-            vector, (effects, duals, rows) = np.array(coordinates, np.complex64), self._tables(site)
-            each = np.einsum("sma,a->sm", duals, vector)
-            values *= each[rows, self._shots.outcomes[:, site]] * self._seen(site)
-            own = np.einsum("sm,sma,a->s", each, effects, vector.conj()).real / (
-                np.vdot(vector, vector).real or 1
-            )
-            seen *= own[rows] * self._seen(site)
-        return values, seen
+            operator = np.array(coordinates, np.complex64)
+            table = self._tables(site)
+            estimates = np.einsum("sma,a->sm", table.snapshots, operator)
+            values *= estimates[table.setting, self._shots.outcomes[:, site]] * self._seen(site)
+            response = np.einsum("sm,sma,a->s", estimates, table.effects, operator.conj()).real
+            squared_norm = np.vdot(operator, operator).real or 1
+            visibility *= (response / squared_norm)[table.setting] * self._seen(site)
+        return values, visibility
 
-    def _table(self, site: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The effects and the snapshots (settings, outcomes, q²) of one site, and each record's setting."""
-        shots, readout = self._shots, self._apparatus.readout
-        table, rows = shots.settings.on_sites([site]), shots.setting
-        if table.kind == "bases":
-            table, rows = Settings.from_bases(["X", "Y", "Z"], self.dim), table.table[rows, 0]
-        effects = Apparatus(None if readout is None else readout[site : site + 1]).effects(
-            table, True, np.float32
-        )[:, 0]
-        scaled = effects / effects[..., :1].clip(1e-9)
-        shares = np.bincount(rows, shots.counts * self._seen(site) / shots.total, len(effects))
-        flat = effects.reshape(-1, self.dim**2)
-        frame = (scaled * shares[:, None, None]).reshape(flat.shape).T @ flat
-        duals = scaled.reshape(flat.shape) @ np.linalg.pinv(frame, 1e-5).astype(np.float32)
-        return effects, duals.reshape(effects.shape), rows
+    def _table(self, site: int) -> _SiteTable:
+        """The snapshots that invert the settings which this site really got."""
+        shots = self._shots
+        settings = shots.settings.on_sites([site])
+        setting = shots.setting
+        if settings.kind == "bases":
+            setting = settings.table[setting, 0]
+            settings = Settings.from_bases(["X", "Y", "Z"], self.dim)
+        effects = site_effects(settings, self._apparatus, site, np.float32)
+        shares = np.bincount(setting, shots.counts * self._seen(site) / shots.total, len(effects))
+        return _SiteTable(effects, snapshots_of(effects, shares), setting)
 
 
 def moments(factors: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:
     """The weighted sum over the records of the outer product of factors (width, records), flattened."""
-    halves = [weights[None].astype(factors[0].dtype), np.ones((1, len(weights)), factors[0].dtype)]
-    for k, factor in enumerate(factors):
-        side = int(2 * k >= len(factors))
-        halves[side] = (halves[side][:, None] * factor).reshape(-1, len(weights))
-    return (halves[0] @ halves[1].T).ravel().astype(float)
+    records = len(weights)
+    # Each half is multiplied out by itself, so that one matrix product sums over the records.
+    middle = (len(factors) + 1) // 2
+    left = weights[None].astype(factors[0].dtype)
+    for factor in factors[:middle]:
+        left = (left[:, None] * factor).reshape(-1, records)
+    right = np.ones((1, records), factors[0].dtype)
+    for factor in factors[middle:]:
+        right = (right[:, None] * factor).reshape(-1, records)
+    return (left @ right.T).ravel().astype(float)

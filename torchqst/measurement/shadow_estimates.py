@@ -5,6 +5,7 @@ number of sites, so they serve as a check on small systems and blocks.
 """
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -12,14 +13,20 @@ import numpy as np
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.design import Design, split
 from torchqst.measurement.shots import Shots
+from torchqst.measurement.snapshots import isotropic_weights
 from torchqst.models import chain
 from torchqst.models.operators import effects
 
 # Past these sizes a few rare shots decide the mean, and its error bar is itself unreliable.
-MOST_SITES, MOST_SITES_SINGLE_SHOT, LARGEST_ERROR = 12, 3, 0.15
+MOST_SITES = 12
+MOST_SITES_SINGLE_SHOT = 3
+LARGEST_ERROR = 0.15
 _REPEATS = 8  # With fewer shots in a setting, their pairs tell less than shadows do.
 _AT_ONCE = 2**16  # Numbers in one site's arrays, which then stay in the cache.
-_INVERSE = np.array([[2.0, -1.0], [-1.0, 2.0]])
+_FEWEST_RECORDS = 64  # Taken at once however wide the bonds, to hide NumPy's overhead.
+_LARGEST_TALLY = 2**25  # Outcomes of all settings together, which take some hundred megabytes.
+_ENOUGH_RECORDS = 100_000  # More would only slow a check on so few sites.
+_FOLDS = 32  # They fix an error bar to an eighth of itself.
 
 
 def shadow_fidelity(
@@ -27,34 +34,52 @@ def shadow_fidelity(
 ) -> tuple[float, float]:
     """The classical-shadow estimate of ⟨target|ρ|target⟩ and its standard error."""
     tensors = [a.astype(np.complex64) for a in chain.canonical(target, 0)]
-    kernels, values = apparatus.unmixing(shots.sites) @ _INVERSE, []
-    step = max(64, _AT_ONCE // max(a.size for a in tensors))
+    by_outcome = isotropic_weights(apparatus, shots.sites)
+    step = max(_FEWEST_RECORDS, _AT_ONCE // max(a.size for a in tensors))
+    parts = []
     for start in range(0, len(shots), step):
-        rows = shots.settings[shots.setting[start : start + step]].unitaries(np.complex64)
-        weights = kernels[np.arange(shots.sites), shots.outcomes[start : start + step]].astype(np.float32)
-        # The records run along the last axis, where NumPy vectorises.
-        rows, weights = rows.transpose(1, 2, 3, 0).copy(), weights.transpose(1, 2, 0).copy()
-        env = np.ones((1, 1, rows.shape[3]), np.complex64)
-        for tensor, row, weight in zip(tensors, rows, weights, strict=True):
-            snapshot = ((row.conj() * weight[:, None])[:, :, None] * row[:, None]).sum(0)
-            half = (tensor.reshape(len(tensor), -1).T @ env).reshape(len(env), 1, 2, tensor.shape[2], -1)
-            half = snapshot[:, 0, None] * half[:, :, 0] + snapshot[:, 1, None] * half[:, :, 1]
-            env = (tensor.reshape(-1, tensor.shape[2]).conj().T @ half.reshape(2 * len(env), -1)).reshape(
-                -1, *half.shape[2:]
-            )
-        values.append(env.real.ravel())
-    each = np.concatenate(values).astype(np.float64)
-    mean = float(shots.counts @ each) / shots.total
+        records = slice(start, start + step)
+        unitaries = shots.settings[shots.setting[records]].unitaries(np.complex64)
+        weights = by_outcome[np.arange(shots.sites), shots.outcomes[records]].astype(np.float32)
+        parts.append(_overlaps(tensors, unitaries, weights))
+    overlaps = np.concatenate(parts).astype(np.float64)
+    mean = float(shots.counts @ overlaps) / shots.total
+    return mean, math.sqrt(_variance_of_sum(overlaps, mean, shots, design)) / shots.total
+
+
+def _overlaps(tensors: chain.Chain, unitaries: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(records,) ⟨target|snapshot|target⟩ for each record.
+
+    Args:
+        tensors: The target's, each (left, 2, right).
+        unitaries: (records, sites, 2, 2) the settings.
+        weights: (records, sites, 2) of each setting's projectors in the snapshot.
+    """
+    records = len(unitaries)
+    # The records run along the last axis, where NumPy vectorises.
+    unitaries = unitaries.transpose(1, 2, 3, 0).copy()
+    weights = weights.transpose(1, 2, 0).copy()
+    env = np.ones((1, 1, records), np.complex64)
+    for tensor, rows, weight in zip(tensors, unitaries, weights, strict=True):
+        left, _, right = tensor.shape
+        snapshot = ((rows.conj() * weight[:, None])[:, :, None] * rows[:, None]).sum(0)
+        ket = (tensor.reshape(left, -1).T @ env).reshape(left, 1, 2, right, records)
+        applied = snapshot[:, 0, None] * ket[:, :, 0] + snapshot[:, 1, None] * ket[:, :, 1]
+        bra = tensor.reshape(-1, right).conj().T
+        env = (bra @ applied.reshape(2 * left, -1)).reshape(right, right, records)
+    return env.real.ravel()
+
+
+def _variance_of_sum(values: np.ndarray, mean: float, shots: Shots, design: Design) -> float:
+    """The variance of the sum of values (records,) over the shots, from the independent draws."""
     if design.groups is not None:
-        variance = np.sum(np.bincount(design.groups, shots.counts * (each - mean)) ** 2)
-    elif design.random:
-        variance = shots.counts @ (each - mean) ** 2
-    else:
-        means = np.bincount(shots.setting, shots.counts * each) / np.bincount(
-            shots.setting, shots.counts
-        ).clip(1)
-        variance = shots.counts @ (each - means[shots.setting]) ** 2
-    return mean, math.sqrt(variance) / shots.total
+        return float(np.sum(np.bincount(design.groups, shots.counts * (values - mean)) ** 2))
+    if design.random:
+        return shots.counts @ (values - mean) ** 2
+    # Designed settings were not drawn, so only the scatter within each of them counts.
+    uses = np.bincount(shots.setting, shots.counts)
+    setting_means = np.bincount(shots.setting, shots.counts * values) / uses.clip(1)
+    return shots.counts @ (values - setting_means[shots.setting]) ** 2
 
 
 def block_purities(
@@ -62,53 +87,71 @@ def block_purities(
 ) -> list[tuple[float, float]]:
     """Tr ρ² of the first 1, 2, ... sites with standard errors, as far as the shots give useful ones."""
     uses = np.bincount(shots.setting, shots.counts)
-    repeated = design.groups is not None and uses[uses > 0].min() >= _REPEATS
-    most = min(shots.sites, MOST_SITES if repeated else MOST_SITES_SINGLE_SHOT)
-    unmix, out = apparatus.unmixing(shots.sites), []
-    if repeated:
-        for k in range(1, most + 1):
-            if len(uses) * 2**k < 2**25:
-                out.append(_from_repeats(shots, uses, unmix[:k]))
+    if design.groups is not None and uses[uses > 0].min() >= _REPEATS:
+        most = min(shots.sites, MOST_SITES)
+        # One shot's snapshot, weighed by the true outcomes that another in the same setting stands for.
+        kernels = isotropic_weights(apparatus, most) @ apparatus.unmixing(shots.sites)[:most].swapaxes(1, 2)
+        sizes = [size for size in range(1, most + 1) if len(uses) * 2**size < _LARGEST_TALLY]
+        purities = [_from_repeats(shots, uses, kernels[:size]) for size in sizes]
     else:
-        chosen = shots.select(slice(100_000)) if design.groups is None and design.random else shots
-        out = _from_shadows(chosen, design, unmix[:most], rng)
-    return [pair for k, pair in enumerate(out) if all(error < LARGEST_ERROR for _, error in out[: k + 1])]
+        if design.groups is None and design.random:
+            shots = shots.select(slice(_ENOUGH_RECORDS))
+        most = min(shots.sites, MOST_SITES_SINGLE_SHOT)
+        purities = _from_shadows(shots, design, isotropic_weights(apparatus, most), rng)
+    return list(itertools.takewhile(lambda purity: purity[1] < LARGEST_ERROR, purities))
 
 
-def _from_repeats(shots: Shots, uses: np.ndarray, unmix: np.ndarray) -> tuple[float, float]:
-    """Brydges et al.'s estimator, from pairs of shots in one setting. It never looks at the unitaries."""
-    sites = len(unmix)
-    index = shots.outcomes[:, :sites].astype(np.int64) @ (1 << np.arange(sites)[::-1])
-    tally = np.bincount((shots.setting << sites) + index, shots.counts, len(uses) << sites).reshape(
-        len(uses), -1
-    )
-    kernels = unmix @ _INVERSE @ unmix.swapaxes(1, 2)
+def _from_repeats(shots: Shots, uses: np.ndarray, kernels: np.ndarray) -> tuple[float, float]:
+    """Brydges et al.'s estimator, from pairs of shots in one setting. It never looks at the unitaries.
+
+    Args:
+        uses: (settings,) the shots of each setting.
+        kernels: (sites, read, read) what a pair of outcomes counts for, on each site of the block.
+    """
+    sites = len(kernels)
+    settings = len(uses)
+    outcome = shots.outcomes[:, :sites].astype(np.int64) @ (1 << np.arange(sites)[::-1])
+    cell = (shots.setting << sites) + outcome
+    tally = np.bincount(cell, shots.counts, settings << sites).reshape(settings, -1)
+    # Each step applies the leading site's kernel, and moves that site to the end.
     mixed = tally
     for kernel in kernels:
-        mixed = (mixed.reshape(len(uses), 2, -1).swapaxes(1, 2) @ kernel).reshape(tally.shape)
+        mixed = (mixed.reshape(settings, 2, -1).swapaxes(1, 2) @ kernel).reshape(tally.shape)
     with_itself = functools.reduce(np.kron, kernels.diagonal(0, 1, 2))
-    each = (np.sum(tally * mixed, 1) - tally @ with_itself)[uses > 0] / (uses * (uses - 1))[uses > 0]
-    return float(each.mean()), float(each.std(ddof=1) / math.sqrt(len(each)))
+    pair_sums = np.sum(tally * mixed, 1) - tally @ with_itself
+    pairs = uses * (uses - 1)
+    purities = pair_sums[uses > 0] / pairs[uses > 0]
+    return float(purities.mean()), float(purities.std(ddof=1) / math.sqrt(len(purities)))
 
 
 def _from_shadows(
-    shots: Shots, design: Design, unmix: np.ndarray, rng: np.random.Generator
+    shots: Shots, design: Design, by_outcome: np.ndarray, rng: np.random.Generator
 ) -> list[tuple[float, float]]:
-    """Overlaps of the mean shadows of different folds, with a jackknife error."""
-    folds, sites = 32, len(unmix)
-    vectors = effects(shots.settings.on_sites(slice(sites))[shots.setting].unitaries(np.complex64))
-    weights = (unmix @ _INVERSE)[np.arange(sites), shots.outcomes[:, :sites]]
-    snapshots = np.einsum("vkm,vkma->kva", weights, vectors).astype(np.float32)
-    held = np.array(
-        [part.astype(np.float32) for part in split(shots.counts.astype(float), design, folds, rng)]
-    )
-    sizes, product, out = held.sum(1, dtype=float), np.ones((len(shots), 1), np.float32), []
+    """Overlaps of the mean shadows of different folds, with a jackknife error.
+
+    Args:
+        by_outcome: (sites, read, true) the `isotropic_weights` of the largest block.
+    """
+    sites = len(by_outcome)
+    projectors = effects(shots.settings.on_sites(slice(sites))[shots.setting].unitaries(np.complex64))
+    weights = by_outcome[np.arange(sites), shots.outcomes[:, :sites]]
+    snapshots = np.einsum("vkm,vkma->kva", weights, projectors).astype(np.float32)
+    folds = split(shots.counts.astype(float), design, _FOLDS, rng)
+    fold_counts = np.array([counts.astype(np.float32) for counts in folds])
+    sizes = fold_counts.sum(1, dtype=float)
+    pairs = _with_other_folds(np.outer(sizes, sizes))
+    product = np.ones((len(shots), 1), np.float32)
+    purities = []
     for snapshot in snapshots:
         product = (product[:, :, None] * snapshot[:, None]).reshape(len(shots), -1)
-        sums = (held @ product).astype(float)
-        top, bottom = (
-            (gram - np.diag(gram.diagonal())).sum(1) for gram in (sums @ sums.T, np.outer(sizes, sizes))
-        )
-        without = (top.sum() - 2 * top) / (bottom.sum() - 2 * bottom)
-        out.append((float(top.sum() / bottom.sum()), math.sqrt((folds - 1) * without.var())))
-    return out
+        shadows = (fold_counts @ product).astype(float)
+        overlaps = _with_other_folds(shadows @ shadows.T)
+        without_each_fold = (overlaps.sum() - 2 * overlaps) / (pairs.sum() - 2 * pairs)
+        error = math.sqrt((_FOLDS - 1) * without_each_fold.var())
+        purities.append((float(overlaps.sum() / pairs.sum()), error))
+    return purities
+
+
+def _with_other_folds(gram: np.ndarray) -> np.ndarray:
+    """(folds,) the row sums of (folds, folds), without the diagonal."""
+    return (gram - np.diag(gram.diagonal())).sum(1)
