@@ -27,7 +27,8 @@ def test_fixed_bases_are_the_papers():
 
 
 def test_a_users_distribution_and_readout_error(rng):
-    arrays, setting = dense.tensors(rng, 2), dense.unitaries(rng, 2)
+    arrays = dense.tensors(rng, 2)
+    setting = dense.unitaries(rng, 2)
     readout = np.array([[[0.9, 0.3], [0.1, 0.7]], [[1.0, 0.2], [0.0, 0.8]]])
     shots = qst.simulate(
         qst.MPSBornMachine.from_tensors(arrays),
@@ -48,12 +49,18 @@ def test_readout_from_calibration_counts():
 def test_a_loader_fetches_whole_batches_with_counts_as_weights(monkeypatch):
     table = qst.Settings.from_bases(["XZ", "YY"])
     shots = qst.Shots([[0, 1], [1, 1], [1, 0]], table, setting=[1, 0, 1], counts=[5, 0, 7])
-    calls, fetch = [], qst.Shots.__getitem__
-    monkeypatch.setattr(
-        qst.Shots, "__getitem__", lambda self, index: calls.append(index) or fetch(self, index)
-    )
+    calls = []
+    fetch = qst.Shots.__getitem__
+
+    def recording_fetch(self, index):
+        calls.append(index)
+        return fetch(self, index)
+
+    monkeypatch.setattr(qst.Shots, "__getitem__", recording_fetch)
     (batch,) = DataLoader(shots, batch_size=3)
-    assert (calls, batch.weights.tolist(), shots.total) == ([[0, 1, 2]], [5, 0, 7], 12)
+    assert calls == [[0, 1, 2]]
+    assert batch.weights.tolist() == [5, 0, 7]
+    assert shots.total == 12
     assert np.array_equal(batch.unitaries, table.unitaries()[[1, 0, 1]])
 
 
@@ -69,13 +76,15 @@ def test_workers_and_passes_get_different_streams(whole):
 
 @given(st.integers(0, 2**32), st.sampled_from(["pauli", "sphere", "unitaries"]), st.integers(2, 4))
 def test_what_is_written_reads_back(tmp_path_factory, seed, kind, dim):
-    rng, path = np.random.default_rng(seed), tmp_path_factory.mktemp("files") / "file.npz"
+    rng = np.random.default_rng(seed)
+    path = tmp_path_factory.mktemp("files") / "file.npz"
     sites, rows, records = rng.integers(1, 6, 3).tolist()
     if kind == "unitaries":
         table = qst.Settings.from_unitaries(dense.unitaries(rng, rows, sites, dim=dim))
     else:
         table = qst.Settings.random(kind, rows, sites, dim, seed=rng)
-    setting, counts = rng.integers(rows, size=records), rng.integers(1, 10**9, records)
+    setting = rng.integers(rows, size=records)
+    counts = rng.integers(1, 10**9, records)
     shots = qst.Shots(rng.integers(dim, size=(records, sites)), table, setting=setting, counts=counts)
     qst.write_shots(shots, path)
     back = qst.read_shots(path)

@@ -18,6 +18,7 @@ from torchqst.models.operators import effects
 # A site's contrast, off by δ, moves ln F² by δ/2 in a product state and by 3δ/4 in an entangled one. The
 # asymmetry of its errors adds a little.
 _SENSITIVITY = 0.8
+_LEAST_CONTRAST = 0.01  # It keeps the error of a site that reads at random finite.
 _MOST_JOINT = 2**10  # Outcomes of all sites together that a joint matrix may have.
 
 
@@ -38,14 +39,16 @@ class Apparatus:
     @classmethod
     def of(cls, settings: Settings, readout: Any, calibration: np.ndarray | None = None) -> "Apparatus":
         """The apparatus that a user describes, or else that the counts (sites, read, prepared) measure."""
-        if readout is not None or calibration is None:
-            return cls(None if readout is None else check_readout(readout, settings.sites, settings.results))
+        if readout is not None:
+            return cls(check_readout(readout, settings.sites, settings.results))
+        if calibration is None:
+            return cls()
         # Half a count keeps an error that was never seen possible.
         totals = calibration.sum(1, keepdims=True) + calibration.shape[1] / 2
         matrices = (calibration + 0.5) / totals
-        right = matrices.diagonal(0, 1, 2)
-        contrast = ((right.sum(1) - 1) / (right.shape[1] - 1)).clip(0.01)
-        variances = (right * (1 - right) / totals[:, 0]).sum(1) / contrast**2
+        correct = matrices.diagonal(0, 1, 2)
+        contrast = ((correct.sum(1) - 1) / (correct.shape[1] - 1)).clip(_LEAST_CONTRAST)
+        variances = (correct * (1 - correct) / totals[:, 0]).sum(1) / contrast**2
         return cls(matrices, _SENSITIVITY * float(variances.sum()) ** 0.5)
 
     @property
@@ -72,10 +75,13 @@ class Apparatus:
 
     def on_sites(self, order: Sequence[int]) -> "Apparatus":
         """The same apparatus, with its sites in another order."""
+        if self.readout is None:
+            return self
         if self.joint is None:
-            return self if self.readout is None else replace(self, readout=self.readout[list(order)])
-        split = self.joint.reshape([round(len(self.joint) ** (1 / len(order)))] * 2 * len(order))
-        return Apparatus(split.transpose(*order, *np.add(order, len(order))).reshape(self.joint.shape))
+            return replace(self, readout=self.readout[list(order)])
+        sites = len(order)
+        by_site = self.joint.reshape(_site_axes(self.joint, sites) * 2)
+        return Apparatus(by_site.transpose(*order, *np.add(order, sites)).reshape(self.joint.shape))
 
     def effects(self, settings: Settings, operators: bool, real: Any) -> np.ndarray:
         """(settings, sites, outcomes, width) the vectors of `kernels.Effects`, not yet scaled."""
@@ -88,13 +94,15 @@ class Apparatus:
         """What is read (shots, sites) when these are the true outcomes."""
         if self.readout is None:
             return outcomes
+        shots, sites = outcomes.shape
+        # What is read is the number of cumulative probabilities that a uniform draw has passed.
         if self.joint is not None:
-            shape = (round(len(self.joint) ** (1 / outcomes.shape[1])),) * outcomes.shape[1]
-            running = self.joint.cumsum(0).T[np.ravel_multi_index(outcomes.T, shape), :-1]
-            read = (running <= rng.random((len(outcomes), 1))).sum(1)
+            shape = _site_axes(self.joint, sites)
+            cumulative = self.joint.cumsum(0).T[np.ravel_multi_index(outcomes.T, shape), :-1]
+            read = (cumulative <= rng.random((shots, 1))).sum(1)
             return np.stack(np.unravel_index(read, shape), 1).astype(np.uint8)
-        running = self.readout.cumsum(1).transpose(0, 2, 1)[np.arange(outcomes.shape[1]), outcomes, :-1]
-        return (running <= rng.random(outcomes.shape)[..., None]).sum(-1, dtype=np.uint8)
+        cumulative = self.readout.cumsum(1).transpose(0, 2, 1)[np.arange(sites), outcomes, :-1]
+        return (cumulative <= rng.random(outcomes.shape)[..., None]).sum(-1, dtype=np.uint8)
 
     def unmixing(self, sites: int) -> np.ndarray:
         """(sites, read, true) quasi-probabilities of a qubit's true outcome."""
@@ -102,12 +110,24 @@ class Apparatus:
         return np.linalg.pinv(readout).swapaxes(1, 2)
 
 
+def _site_axes(joint: np.ndarray, sites: int) -> tuple[int, ...]:
+    """The shape that splits one axis of a joint matrix into an axis for each site."""
+    results = round(len(joint) ** (1 / sites))
+    return (results,) * sites
+
+
+def _joint_outcomes(sites: int, results: int) -> int:
+    """The outcomes of all sites together, or for a long chain a number that no array reaches."""
+    return results ** min(sites, 64)
+
+
 def check_readout(readout: Any, sites: int, results: int) -> np.ndarray:
     """The matrices as (sites, results, results) or one joint matrix, or an error that says what is wrong."""
     if isinstance(readout, Mapping):
         return _of_groups(readout, sites, results)
     matrices = as_array(readout, "readout")
-    if matrices.ndim == 2 and matrices.shape == (results ** min(sites, 64),) * 2:
+    outcomes = _joint_outcomes(sites, results)
+    if matrices.shape == (outcomes, outcomes):
         return _of_groups({range(sites): matrices}, sites, results)
     return _stochastic(matrices, sites, results)
 
@@ -116,13 +136,7 @@ def _of_groups(groups: Mapping[Any, Any], sites: int, results: int) -> np.ndarra
     """From a matrix for each group of sites, whose first site is its most significant. Others are perfect."""
     parts = {}
     for key, matrix in groups.items():
-        named = (
-            [int(word) for word in re.findall("[0-9]+", key)]
-            if isinstance(key, str)
-            else np.ravel(key).tolist()
-        )
-        if not named:
-            raise InputError(f"is not a .npy array, and its key {key!r:.40} names no sites, as 0,1 would")
+        named = _sites_named(key)
         try:
             parts[tuple(named)] = _stochastic(as_array(matrix, "readout")[None], 1, results ** len(named))[0]
         except InputError as error:
@@ -131,7 +145,7 @@ def _of_groups(groups: Mapping[Any, Any], sites: int, results: int) -> np.ndarra
     parts |= {(site,): np.eye(results) for site in range(sites) if site not in order}
     if all(len(group) == 1 for group in parts):
         return np.array([parts[(site,)] for site in range(sites)])
-    if results ** min(sites, 64) > _MOST_JOINT:
+    if _joint_outcomes(sites, results) > _MOST_JOINT:
         raise InputError(
             f"readout matrices for groups of sites need at most {_MOST_JOINT:,} outcomes of all sites "
             "together; on a longer chain, give one matrix for each site"
@@ -141,21 +155,34 @@ def _of_groups(groups: Mapping[Any, Any], sites: int, results: int) -> np.ndarra
     return joint.transpose(*axes, *(axes + sites)).reshape(results**sites, -1)
 
 
+def _sites_named(key: Any) -> list[int]:
+    if isinstance(key, str):
+        named = [int(word) for word in re.findall("[0-9]+", key)]
+    else:
+        named = np.ravel(key).tolist()
+    if not named:
+        raise InputError(f"is not a .npy array, and its key {key!r:.40} names no sites, as 0,1 would")
+    return named
+
+
 def _stochastic(matrices: np.ndarray, sites: int, results: int) -> np.ndarray:
+    """The matrices (sites, read, prepared), checked, and with columns that sum to exactly 1."""
     if matrices.shape != (sites, results, results) or matrices.dtype.kind not in "iuf":
         raise InputError(
             f"readout must be real with shape ({sites}, {results}, {results}), or one square matrix for all "
             f"sites together, got {matrices.dtype} with shape {matrices.shape}"
         )
     matrices = matrices.astype(np.float64)
-    if not (valid := (matrices >= 0) & (matrices <= 1)).all():
+    valid = (matrices >= 0) & (matrices <= 1)
+    if not valid.all():
         site, i, j = np.argwhere(~valid)[0]
         raise InputError(f"readout[{site}, {i}, {j}] is {matrices[site, i, j]}, which is not a probability")
     sums = matrices.sum(1)
-    if (wrong := np.argwhere(np.abs(sums - 1) > TYPED_ROUNDING)).size:
+    wrong = np.argwhere(np.abs(sums - 1) > TYPED_ROUNDING)
+    if wrong.size:
         site, j = wrong[0]
         transposed = np.allclose(matrices[site].sum(1), 1, atol=TYPED_ROUNDING)
-        hint = "; its rows do, so it looks transposed" * transposed
+        hint = "; its rows do, so it looks transposed" if transposed else ""
         raise InputError(
             f"readout[site, i, j] is P(read i | prepared j), so each column sums to 1, but column {j} "
             f"of site {site} sums to {sums[site, j]:.4g}{hint}"
@@ -180,7 +207,8 @@ def estimate_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | N
 
 def tally_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | None = None) -> np.ndarray:
     """The counts (sites, read, prepared) behind `estimate_readout`."""
-    sent, seen = as_array(prepared, "prepared"), as_array(read, "read")
+    sent = as_array(prepared, "prepared")
+    seen = as_array(read, "read")
     weights = np.ones(len(sent)) if counts is None else as_array(counts, "counts")
     if sent.ndim != 2 or sent.size == 0 or seen.shape != sent.shape or weights.shape != sent.shape[:1]:
         raise InputError(
@@ -195,7 +223,7 @@ def tally_readout(prepared: ArrayLike, read: ArrayLike, counts: ArrayLike | None
     dim = max(2, int(sent.max()) + 1, int(seen.max()) + 1)
     tally = np.zeros((sent.shape[1], dim, dim))
     np.add.at(tally, (np.arange(sent.shape[1]), seen.astype(int), sent.astype(int)), weights[:, None])
-    totals = tally.sum(1)
-    if (missing := np.argwhere(totals == 0)).size:
+    missing = np.argwhere(tally.sum(1) == 0)
+    if missing.size:
         raise InputError(f"site {missing[0, 0]} was never prepared in level {missing[0, 1]}")
     return tally

@@ -1,5 +1,6 @@
 """What kind of experiment a table of settings is, judged without looking at any outcome."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,11 +12,21 @@ from torchqst.models.order import Order, listed
 from torchqst.models.rotations import spin_operators
 
 _BLIND = 1e-5  # An observable that is seen less than this is lost in single precision's rounding.
-_MANY, _LARGEST_SHARE = 40, 0.05  # Fewer settings, or one with more of the shots, cannot be resampled whole.
-_RARE, _RARE_SHARE = 8, 0.1  # Rare settings have under so many times the usual shots, and this share.
+_MANY = 40  # Fewer settings cannot be resampled whole.
+_LARGEST_SHARE = 0.05  # Nor can settings of which one has more of the shots.
+_RARE = 8  # Rare settings have under so many times the usual shots.
+_RARE_SHARE = 0.1  # Together they need this share of the shots, to count as a random part.
 _UNEVEN = 20  # A setting with so many times the mean number of shots was chosen on purpose.
 _LINKED = 0.02  # Neighbours' settings count as independent up to this covariance, beyond chance.
+_LINK_BY_CHANCE = 1.5  # The covariance that chance adds, in units of the norm of the settings' shares.
 _PLANAR = 0.01  # Settings within about 6° of a plane lie in it.
+_SURVEYED = 1000  # An even spread of so many settings tells as much as the whole table.
+_SITES_AT_ONCE = 32  # Their effects take little memory.
+_LARGEST_PAIRED_DIM = 4  # A pair's frame has q⁸ entries, so larger sites are judged one by one.
+_ISOTROPY_SITES = 12  # The estimates that need even directions reach no further.
+_ISOTROPY_SETTINGS = 30_000  # Enough to show a bias of a hundredth.
+_BIAS_BY_CHANCE = 1.9  # Four standard deviations for random Pauli bases, the most uneven of the fair draws.
+_DESIGNED_BIAS = 0.005  # A designed set has no chance to excuse it.
 
 
 @dataclass(frozen=True)
@@ -56,81 +67,104 @@ class Design:
 
 def describe(shots: Shots, order: Order = None) -> Design:
     """The design of shots whose equal settings have been merged, and whose sites stand in this order."""
-    sites, dim = shots.sites, shots.dim
     uses = np.bincount(shots.setting, shots.counts, len(shots.settings))
     used = np.flatnonzero(uses)
-    # An even spread of the table tells as much as all of it.
-    picked = used[np.linspace(0, len(used) - 1, min(len(used), 1000)).astype(int)]
+    picked = used[np.linspace(0, len(used) - 1, min(len(used), _SURVEYED)).astype(int)]
     shares = (uses[picked] / uses[picked].sum()).astype(np.float32)
-    basis = hermitian_basis(dim)
-    to_spin = np.einsum("aij,bji->ab", basis, spin_operators(dim)).real
-    spreads, lowest, links = np.empty((sites, 3, 3)), np.empty(sites), np.zeros(sites)
-    previous = np.ones((len(picked), 1), np.float32)
-    for start in range(0, sites, 32):
-        rows = shots.settings.on_sites(slice(start, start + 32))[picked].unitaries(np.complex64)
-        vectors = effects(rows).astype(np.float32).swapaxes(0, 1)
-        # What each setting sees of each pair of local observables; identity on average if isotropic.
-        frames = sum(v[..., :, None] * v[..., None, :] for v in np.moveaxis(vectors, 2, 0))
-        for k, frame in enumerate(np.reshape(frames, (len(vectors), len(picked), -1)), start):
-            if shots.measured is not None:
-                # A site that was left out shows only the identity.
-                seen = np.bincount(shots.setting, shots.counts * shots.measured[:, k])[picked] / uses[picked]
-                frame[:, 1:] *= seen[:, None]
-            mean = shares @ frame
-            spreads[k] = to_spin.T @ mean.reshape(dim**2, -1) @ to_spin
-            if dim > 4:
-                previous = np.ones((len(picked), 1), np.float32)
-            pair = (previous.T * shares) @ frame
-            links[k] = np.abs(pair - np.outer(shares @ previous, mean)).max()
-            side = round(len(pair) ** 0.5)
-            pair = pair.reshape(side, side, dim**2, dim**2).swapaxes(1, 2).reshape(side * dim**2, -1)
-            lowest[k], previous = np.linalg.eigvalsh(pair)[0], frame
-    values, directions = np.linalg.eigh(spreads)
-    blind = np.flatnonzero(lowest < _BLIND)
-    complete = shots.settings.results == 2 and sites < 12 and len(used) == 3**sites
-    noise = float(np.linalg.norm(shares))
+    spreads, least_seen, links = _survey(_frames(shots, uses, picked), shares, shots.sites, shots.dim)
+
+    blind_sites = np.flatnonzero(least_seen < _BLIND)
+    blind_pair = None
+    if len(blind_sites):
+        first = max(0, blind_sites[0] - 1)
+        blind_pair = tuple(listed(order, shots.sites)[first : first + 2].tolist())
+
+    whole_bases = shots.exposure is None
+    complete = shots.settings.results == 2 and shots.sites < _ISOTROPY_SITES and len(used) == 3**shots.sites
+    many = len(used) >= _MANY
     even = uses.max() <= min(_LARGEST_SHARE * uses.sum(), _UNEVEN * uses[used].mean())
-    random = bool(
-        shots.exposure is None
-        and len(used) >= _MANY
-        and even
-        and not complete
-        and not len(blind)
-        and links.max() < _LINKED + 1.5 * noise
-    )
-    isotropic = (random or (complete and links.max() < _LINKED)) and _even_in_direction(shots, uses, random)
-    isotropic = isotropic and shots.exposure is None
-    aimed = not random and shots.exposure is None and _partly_random(shots, uses)
+    independent = links.max() < _LINKED + _LINK_BY_CHANCE * float(np.linalg.norm(shares))
+    random = bool(whole_bases and many and even and independent and not complete and blind_pair is None)
+    unlinked = random or (complete and links.max() < _LINKED)
+    isotropic = whole_bases and unlinked and _even_in_direction(shots, uses, random)
+    aimed = whole_bases and not random and _partly_random(shots, uses)
+    extents, directions = np.linalg.eigh(spreads)
     return Design(
         groups=shots.setting if random and uses.max() > 1 else None,
         settings=len(used),
         random=random or aimed,
         aimed=aimed,
         isotropic=bool(isotropic),
-        blind_pair=tuple(listed(order, sites)[max(0, blind[0] - 1) :][:2].tolist()) if len(blind) else None,
+        blind_pair=blind_pair,
         normals=directions[:, :, 0],
-        planar=values[:, 0] < _PLANAR * values[:, 2],
+        planar=extents[:, 0] < _PLANAR * extents[:, 2],
     )
+
+
+def _frames(shots: Shots, uses: np.ndarray, picked: np.ndarray) -> Iterator[np.ndarray]:
+    """For each site in turn (picked, q⁴), what each picked setting sees of each pair of local observables."""
+    for start in range(0, shots.sites, _SITES_AT_ONCE):
+        settings = shots.settings.on_sites(slice(start, start + _SITES_AT_ONCE))[picked]
+        vectors = effects(settings.unitaries(np.complex64)).astype(np.float32)
+        by_outcome = vectors.transpose(2, 1, 0, 3)
+        frames = sum(effect[..., :, None] * effect[..., None, :] for effect in by_outcome)
+        for site, frame in enumerate(np.reshape(frames, (settings.sites, len(picked), -1)), start):
+            if shots.measured is not None:
+                # A site that was left out shows only the identity.
+                seen = np.bincount(shots.setting, shots.counts * shots.measured[:, site])
+                frame[:, 1:] *= (seen[picked] / uses[picked])[:, None]
+            yield frame
+
+
+def _survey(
+    frames: Iterator[np.ndarray], shares: np.ndarray, sites: int, dim: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What the `_frames` see on average, if their settings have these shares (picked,) of the shots.
+
+    Returns:
+        spreads: (sites, 3, 3) how each site's settings spread over the spin directions.
+        least_seen: (sites,) how well the worst observable of a site and the one before it is seen.
+        links: (sites,) the largest covariance of a site's frame with that of the one before it.
+    """
+    width = dim**2
+    to_spin = np.einsum("aij,bji->ab", hermitian_basis(dim), spin_operators(dim)).real
+    spreads = np.empty((sites, 3, 3))
+    least_seen = np.empty(sites)
+    links = np.zeros(sites)
+    previous = np.ones((len(shares), 1), np.float32)
+    for site, frame in enumerate(frames):
+        mean = shares @ frame
+        spreads[site] = to_spin.T @ mean.reshape(width, -1) @ to_spin
+        together = (previous.T * shares) @ frame
+        links[site] = np.abs(together - np.outer(shares @ previous, mean)).max()
+        previous_width = math.isqrt(len(together))
+        pair_frame = together.reshape(previous_width, previous_width, width, width).swapaxes(1, 2)
+        least_seen[site] = np.linalg.eigvalsh(pair_frame.reshape(previous_width * width, -1))[0]
+        if dim <= _LARGEST_PAIRED_DIM:
+            previous = frame
+    return spreads, least_seen, links
 
 
 def _partly_random(shots: Shots, uses: np.ndarray) -> bool:
-    rare = (uses < _RARE * np.median(uses[uses > 0]))[shots.setting]
-    return (
-        _RARE_SHARE * shots.total < shots.counts[rare].sum() < shots.total
-        and describe(shots.select(rare)).random
-    )
+    """Whether the settings that hardly repeat look random, beside others that were chosen."""
+    rare_settings = uses < _RARE * np.median(uses[uses > 0])
+    rare = rare_settings[shots.setting]
+    if not _RARE_SHARE * shots.total < shots.counts[rare].sum() < shots.total:
+        return False
+    return describe(shots.select(rare)).random
 
 
 def _even_in_direction(shots: Shots, uses: np.ndarray, random: bool) -> bool:
     if shots.settings.results != 2:
         return False
-    step = -(-len(uses) // 30_000)
+    step = math.ceil(len(uses) / _ISOTROPY_SETTINGS)
     shares = (uses[::step] / uses[::step].sum()).astype(np.float32)
-    theta, phi = shots.settings.on_sites(slice(12))[::step].angles().astype(np.float32).transpose(2, 1, 0)
+    angles = shots.settings.on_sites(slice(_ISOTROPY_SITES))[::step].angles()
+    theta, phi = angles.astype(np.float32).transpose(2, 1, 0)
     axes = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], 1)
-    deviation = np.abs((axes * shares) @ axes.swapaxes(1, 2) - np.eye(3) / 3).max()
-    # Four standard deviations for random Pauli bases, the most uneven of the fair draws.
-    return bool(deviation < (1.9 * np.linalg.norm(shares) if random else 0.005))
+    bias = np.abs((axes * shares) @ axes.swapaxes(1, 2) - np.eye(3) / 3).max()
+    allowed = _BIAS_BY_CHANCE * np.linalg.norm(shares) if random else _DESIGNED_BIAS
+    return bool(bias < allowed)
 
 
 def split(counts: np.ndarray, design: Design, folds: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

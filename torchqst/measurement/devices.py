@@ -1,7 +1,8 @@
 """Simulated sources of shots."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -58,6 +59,8 @@ class JobLostError(OSError):
 
 
 _BULK = 1024  # Single shots are drawn this many at a time, which hides the cost of a call.
+_ENDLESS = 2**62  # More shots than any pass will draw.
+_BOOKKEEPING_BYTES = 24  # The indices and the count of one shot.
 
 
 def check_repeats(shots_per_setting: int) -> int:
@@ -76,16 +79,17 @@ def qubit_angles(settings: Settings, sites: int, process: bool = False) -> np.nd
             f"the circuit has {sites} qubits with 2 outcomes each, but the settings have {settings.sites} "
             f"sites of dimension {settings.dim} with {settings.results} outcomes"
         )
-    if process != (settings.preparations is not None):
-        kinds = ("a state", "a process")
-        raise InputError(
-            f"the device measures {kinds[process]}, but the settings are those of {kinds[not process]}"
-        )
+    if process and settings.preparations is None:
+        raise InputError("the device measures a process, but the settings are those of a state")
+    if not process and settings.preparations is not None:
+        raise InputError("the device measures a state, but the settings are those of a process")
     angles = settings.angles().astype(np.float64, copy=False)
     if settings.preparations is None:
         return angles
     up, down = settings.preparations[settings.prepared].transpose(2, 0, 1)
-    return np.hstack([angles, np.stack([2 * np.arctan2(abs(down), abs(up)), np.angle(down * up.conj())], 2)])
+    theta = 2 * np.arctan2(abs(down), abs(up))
+    phi = np.angle(down * up.conj())
+    return np.hstack([angles, np.stack([theta, phi], 2)])
 
 
 def job_shapes(settings: Settings, most_settings: int, most_shots: int) -> Iterator[np.ndarray]:
@@ -93,11 +97,12 @@ def job_shapes(settings: Settings, most_settings: int, most_shots: int) -> Itera
 
     Hardware takes one number of shots for a whole job. It is the largest that divides every setting's.
     """
-    label = grouped(settings)[1]
-    shots = int(np.gcd.reduce(np.bincount(label)))
-    shots = next(n for n in range(min(shots, most_shots), 0, -1) if shots % n == 0)
-    rows, step = np.argsort(label, kind="stable").reshape(-1, shots), min(most_settings, most_shots // shots)
-    return (rows[start : start + step] for start in range(0, len(rows), step))
+    _, label = grouped(settings)
+    common = int(np.gcd.reduce(np.bincount(label)))
+    shots = next(n for n in range(min(common, most_shots), 0, -1) if common % n == 0)
+    rows = np.argsort(label, kind="stable").reshape(-1, shots)
+    per_job = min(most_settings, most_shots // shots)
+    return (rows[start : start + per_job] for start in range(0, len(rows), per_job))
 
 
 def measure(
@@ -109,10 +114,10 @@ def measure(
             raise InputError(
                 f"the process needs settings with inputs for {state.sites} sites, got {settings}"
             )
-        parts = (settings[rows] for rows in settings.chunks())
-        drawn = [
-            state.sample(settings.preparations[part.prepared], part.unitaries(), seed=rng) for part in parts
-        ]
+        drawn = []
+        for rows in settings.chunks():
+            part = settings[rows]
+            drawn.append(state.sample(settings.preparations[part.prepared], part.unitaries(), seed=rng))
         return apparatus.record(np.concatenate(drawn), rng)
     stream = ShotStream(state, settings, batch_size=settings.chunks()[0].stop, seed=rng)
     # Without a generator of its own, a loader would draw from torch's global one.
@@ -145,13 +150,9 @@ def simulate(
     >>> shots.total, shots.sites
     (1000, 5)
     """
-    rng, repeats = np.random.default_rng(seed), check_repeats(shots_per_setting)
-    if shots is None and not isinstance(bases, Settings):
-        raise InputError("give the number of shots")
-    if isinstance(bases, Settings) and not len(bases):
-        raise InputError("there are no settings: the table is empty")
-    count = repeats * len(bases) if shots is None and isinstance(bases, Settings) else shots or 0
-    count = limits.whole("the number of shots", count, 1, limits.MAX_RECORDS)
+    rng = np.random.default_rng(seed)
+    repeats = check_repeats(shots_per_setting)
+    count = _number_of_shots(shots, bases, repeats)
     if preparations is not None and not isinstance(state, Process):
         raise InputError("preparations are given, but a state has no inputs")
 
@@ -160,15 +161,35 @@ def simulate(
         return with_inputs(table, kets, rng) if isinstance(state, Process) else table
 
     if isinstance(bases, Settings):
-        limits.check_memory(f"{count:,} shots", count * (bases.table[:1].nbytes + bases.sites + 24))
-        table, setting = completed(bases), np.arange(count) // repeats % len(bases)
-        each = table[setting]
+        _check_room(count, bases)
+        table = completed(bases)
+        setting = np.arange(count) // repeats % len(bases)
+        each_shot = table[setting]
     else:
-        table = completed(Settings.random(bases, -(-count // repeats), state.sites, state.dim, seed=rng))
-        limits.check_memory(f"{count:,} shots", count * (table.table[:1].nbytes + table.sites + 24))
+        table = completed(
+            Settings.random(bases, math.ceil(count / repeats), state.sites, state.dim, seed=rng)
+        )
+        _check_room(count, table)
         setting = np.arange(count) // repeats
-        each = table if repeats == 1 else table[setting]
-    return Shots(measure(state, each, Apparatus.of(table, readout), rng), table, setting=setting)
+        each_shot = table if repeats == 1 else table[setting]
+    outcomes = measure(state, each_shot, Apparatus.of(table, readout), rng)
+    return Shots(outcomes, table, setting=setting)
+
+
+def _number_of_shots(shots: int | None, bases: str | Distribution | Settings, repeats: int) -> int:
+    if isinstance(bases, Settings):
+        if not len(bases):
+            raise InputError("there are no settings: the table is empty")
+        if shots is None:
+            shots = repeats * len(bases)
+    elif shots is None:
+        raise InputError("give the number of shots")
+    return limits.whole("the number of shots", shots or 0, 1, limits.MAX_RECORDS)
+
+
+def _check_room(count: int, settings: Settings) -> None:
+    one_shot = settings.table[:1].nbytes + settings.sites + _BOOKKEEPING_BYTES
+    limits.check_memory(f"{count:,} shots", count * one_shot)
 
 
 class ShotStream(IterableDataset[Batch]):
@@ -207,32 +228,44 @@ class ShotStream(IterableDataset[Batch]):
                     f"{bases.sites} of dimension {bases.dim}"
                 )
             shots = len(bases) if shots is None else shots
-        self._sampler, self._size = state.sampler(), (state.sites, state.dim)
-        self._bases, self._batch_size, self._shots, self._seed = bases, batch_size, shots, seed
+        self._sampler = state.sampler()
+        self._size = (state.sites, state.dim)
+        self._bases = bases
+        self._batch_size = batch_size
+        self._shots = shots
+        self._seed = seed
         self._passes = 0
 
     def __iter__(self) -> Iterator[Batch]:
-        worker, seed = get_worker_info(), self._seed
-        if worker and isinstance(seed, np.random.Generator):
-            seed = int(seed.integers(2**62))
-        # A worker's copy forgets the count of passes, but the loader gives it a new seed for each.
-        entropy: list[Any] = [seed, self._passes, worker.seed if worker else 0]
-        rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(entropy)
+        rng = self._generator_for_pass()
         self._passes += 1
-        first, stride = (worker.id, worker.num_workers) if worker else (0, 1)
-        mine, size = (
-            range(first, 2**62 if self._shots is None else self._shots, stride),
-            self._batch_size or _BULK,
-        )
-        for rows in (mine[start : start + size] for start in range(0, len(mine), size)):
-            if isinstance(self._bases, Settings):
-                picked = np.arange(rows.start, rows.stop, rows.step) % len(self._bases)
-                table = self._bases[picked].unitaries(np.complex64)
-            else:
-                table = Settings.random(self._bases, len(rows), *self._size, seed=rng).unitaries()
-            unitaries = torch.from_numpy(table)
-            batch = Batch(self._sampler(unitaries, rng).long(), unitaries, torch.ones(len(rows)))
+        numbers = range(_ENDLESS if self._shots is None else self._shots)
+        if worker := get_worker_info():
+            numbers = numbers[worker.id :: worker.num_workers]
+        size = self._batch_size or _BULK
+        for start in range(0, len(numbers), size):
+            batch = self._draw(numbers[start : start + size], rng)
             if self._batch_size:
                 yield batch
             else:
                 yield from map(Batch, *batch)
+
+    def _generator_for_pass(self) -> np.random.Generator:
+        worker = get_worker_info()
+        seed = self._seed
+        if isinstance(seed, np.random.Generator):
+            if worker is None:
+                return seed
+            seed = int(seed.integers(2**62))
+        # A worker's copy forgets the count of passes, but the loader gives it a new seed for each.
+        return np.random.default_rng([seed, self._passes, worker.seed if worker else 0])
+
+    def _draw(self, numbers: range, rng: np.random.Generator) -> Batch:
+        """The shots that have these numbers within the pass."""
+        if isinstance(self._bases, Settings):
+            rows = np.arange(numbers.start, numbers.stop, numbers.step) % len(self._bases)
+            table = self._bases[rows].unitaries(np.complex64)
+        else:
+            table = Settings.random(self._bases, len(numbers), *self._size, seed=rng).unitaries()
+        unitaries = torch.from_numpy(table)
+        return Batch(self._sampler(unitaries, rng).long(), unitaries, torch.ones(len(numbers)))

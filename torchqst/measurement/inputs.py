@@ -39,12 +39,13 @@ def with_inputs(settings: Settings, preparations: Any, rng: np.random.Generator)
 
 def choi_shots(shots: Shots) -> Shots:
     """The shots of a process on 2·N sites, each input before its output."""
-    table, kets, prepared = shots.settings, shots.preparations, shots.settings.prepared
+    kets = shots.preparations
+    prepared = shots.settings.prepared
     assert kets is not None and prepared is not None
-    inputs, found = _finding(kets, table)
-    both = Settings.concatenate(
-        [inputs.on_sites([0] * shots.sites), replace(table, preparations=None, prepared=None)]
-    )
+    inputs, found = _finding(kets, shots.settings)
+    outputs = replace(shots.settings, preparations=None, prepared=None)
+    # Joining the two tables brings them to one kind.
+    both = Settings.concatenate([inputs.on_sites([0] * shots.sites), outputs])
     grid = _woven(both.table[prepared, 0], both.table[len(kets) :])
     outcomes = _woven(found[prepared][shots.setting], shots.outcomes)
     measured = None if shots.measured is None else _woven(np.ones_like(shots.measured), shots.measured)
@@ -62,7 +63,8 @@ def balanced(choi: Shots) -> tuple[Shots, np.ndarray]:
 
     Inputs that are used unequally would make the input sites look polarised. The filters take that on.
     """
-    rows, dim = choi.settings[choi.setting].unitaries(np.complex64).copy(), choi.dim
+    dim = choi.dim
+    rows = choi.settings[choi.setting].unitaries(np.complex64).copy()
     kets = np.take_along_axis(rows[:, ::2], choi.outcomes[:, ::2, None, None], 2)[:, :, 0]
     gram = np.einsum("v,vks,vkt->kst", choi.counts * dim / choi.total, kets.conj(), kets)
     values, vectors = np.linalg.eigh(gram)
@@ -83,10 +85,12 @@ def _finding(kets: np.ndarray, like: Settings) -> tuple[Settings, np.ndarray]:
     for table, ket in zip(rows[:, 0], kets, strict=True):
         table[: like.dim] = np.vstack([ket, scipy.linalg.null_space(ket[None]).conj().T])
     general = Settings.from_unitaries(rows)
-    return Settings.from_angles(general.angles()) if like.results == 2 else general, np.zeros(
-        len(kets), np.uint8
-    )
+    outcomes = np.zeros(len(kets), np.uint8)
+    if like.results == 2:
+        return Settings.from_angles(general.angles()), outcomes
+    return general, outcomes
 
 
 def _woven(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """(rows, 2·sites, ...) from two arrays (rows, sites, ...), each input before its output."""
     return np.stack([inputs, outputs], 2).reshape(len(inputs), -1, *inputs.shape[2:])

@@ -16,7 +16,8 @@ from torchqst.models.rotations import rotation
 LETTERS = "XYZ"
 PAULI_ANGLES = np.array([[math.pi / 2, 0.0], [math.pi / 2, math.pi / 2], [0.0, 0.0]])
 TYPED_ROUNDING = 1e-3  # How far matrices typed with four decimals may be from unitary or stochastic.
-_KINDS = ("bases", "angles", "unitaries")
+_KINDS = ("bases", "angles", "unitaries")  # Each can hold those before it.
+_NO_LETTER = len(LETTERS)  # The code of a character that names no basis.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,22 +57,11 @@ class Settings:
         if text.ndim != 1 or text.dtype.kind not in "US" or isinstance(bases, str):
             raise InputError(f"bases must be a list of strings such as 'XYZZ', got {_describe(text)}")
         lengths = np.strings.str_len(text)
-        if (wrong := np.flatnonzero(lengths != lengths[0])).size:
+        wrong = np.flatnonzero(lengths != lengths[0])
+        if wrong.size:
             row = wrong[0]
             raise InputError(f"bases[{row}] has {lengths[row]} letters, but bases[0] has {lengths[0]}")
-        if not text.dtype.isnative:
-            text = text.astype(text.dtype.newbyteorder())
-        letters = text.view(np.uint32 if text.dtype.kind == "U" else np.uint8).reshape(len(text), -1)
-        codes = np.full((len(text), lengths[0]), 3, np.uint8)
-        for code, letter in enumerate(LETTERS):
-            for spelling in (letter, letter.lower()):
-                codes[letters[:, : lengths[0]] == ord(spelling)] = code
-        if codes.size and codes.max() == 3:
-            row, site = np.unravel_index(codes.argmax(), codes.shape)
-            raise InputError(
-                f"bases[{row}] has {chr(letters[row, site])!r} at site {site}; expected X, Y or Z"
-            )
-        return cls("bases", codes, dim)
+        return cls("bases", _letter_codes(text, lengths[0]), dim)
 
     @classmethod
     def from_angles(cls, angles: ArrayLike, dim: int = 2) -> "Settings":
@@ -126,9 +116,8 @@ class Settings:
         """
         count = limits.whole("the number of settings", count, 1, limits.MAX_RECORDS)
         sites = limits.whole("the number of sites", sites, 1, limits.MAX_SITES)
-        limits.check_memory(
-            f"{count:,} settings on {sites} sites", count * sites * (40 if bases == "sphere" else 3)
-        )
+        bytes_per_site = 40 if bases == "sphere" else 3
+        limits.check_memory(f"{count:,} settings on {sites} sites", count * sites * bytes_per_site)
         rng = np.random.default_rng(seed)
         if callable(bases):
             return _from_user(bases(count, sites, rng), count, sites, dim)
@@ -140,13 +129,8 @@ class Settings:
         if bases == "pauli":
             return cls("bases", rng.integers(3, size=(count, sites), dtype=np.uint8), dim)
         if bases in ("fixed", "fixed-rotated"):
-            size = 2 * sites + 1
-            total = size if bases == "fixed" else 3 * size
-            copy, index = np.divmod((rng.integers(total) + np.arange(count)) % total, size)
-            codes = np.full((count, sites), 2, np.uint8)
-            turned = np.flatnonzero(index)
-            codes[turned, (index[turned] - 1) // 2] = (index[turned] - 1) % 2
-            return cls("bases", (codes + copy[:, None].astype(np.uint8)) % 3, dim)
+            copies = 1 if bases == "fixed" else 3
+            return cls("bases", _fixed_codes(count, sites, copies, rng), dim)
         raise InputError(f"unknown bases {bases!r}; choose sphere, pauli, fixed or fixed-rotated")
 
     @classmethod
@@ -158,7 +142,8 @@ class Settings:
         kind = max((part.kind for part in parts), key=_KINDS.index)
         convert = {"bases": lambda s: s.table, "angles": Settings.angles, "unitaries": Settings.unitaries}
         joined = cls(kind, np.concatenate([convert[kind](part) for part in parts]), parts[0].dim)
-        if not (kets := [part.preparations for part in parts if part.preparations is not None]):
+        kets = [part.preparations for part in parts if part.preparations is not None]
+        if not kets:
             return joined
         if len(kets) < len(parts):
             raise InputError("the settings of a process cannot be joined with those of a state")
@@ -168,33 +153,37 @@ class Settings:
 
     def with_inputs(self, preparations: ArrayLike, prepared: ArrayLike) -> "Settings":
         """The settings of a process. Row i puts the ket `preparations[prepared[i, k]]` into site k."""
-        kets, index = as_array(preparations, "preparations"), as_array(prepared, "prepared")
+        kets = as_array(preparations, "preparations")
+        index = as_array(prepared, "prepared")
         if kets.shape[1:] != (self.dim,) or kets.dtype.kind not in "iufc" or not len(kets):
             raise InputError(
                 f"preparations must be kets with shape (inputs, {self.dim}), got {_describe(kets)}"
             )
         norms = np.linalg.norm(kets, axis=1)
-        if (wrong := np.flatnonzero(~(np.abs(norms - 1) < TYPED_ROUNDING))).size:
+        wrong = np.flatnonzero(~(np.abs(norms - 1) < TYPED_ROUNDING))
+        if wrong.size:
             raise InputError(f"preparations[{wrong[0]}] has the norm {norms[wrong[0]]:.4g}, and must have 1")
         if index.shape != self.table.shape[:2] or index.dtype.kind not in "iu":
             raise InputError(
                 f"prepared must be integers with shape {self.table.shape[:2]}, got {_describe(index)}"
             )
-        if (places := np.argwhere((index < 0) | (index >= len(kets)))).size:
+        places = np.argwhere((index < 0) | (index >= len(kets)))
+        if places.size:
             raise InputError(
                 f"prepared{places[0].tolist()} is {index[tuple(places[0])]}, but there are {len(kets)} "
                 "preparations"
             )
-        # Equal kets get one number, so that equal rows have equal keys.
-        kets = kets.astype(complex) if np.abs(norms - 1).max() < 1e-12 else kets / norms[:, None] + 0j
+        normalised = np.abs(norms - 1).max() < 1e-12
+        kets = kets.astype(complex) if normalised else kets / norms[:, None] + 0j
+        # Equal kets get one number, in order of first appearance, so that equal rows have equal keys.
         _, first, label = np.unique(kets, axis=0, return_index=True, return_inverse=True)
-        numbers = np.argsort(np.argsort(first)).astype(np.min_scalar_type(len(first)))[label.ravel()]
+        rank = np.argsort(np.argsort(first)).astype(np.min_scalar_type(len(first)))
+        numbers = rank[label.ravel()]
         return replace(self, preparations=kets[np.sort(first)], prepared=numbers[index])
 
     def _picked(self, pick: Callable[[np.ndarray], np.ndarray]) -> "Settings":
-        return replace(
-            self, table=pick(self.table), prepared=None if self.prepared is None else pick(self.prepared)
-        )
+        prepared = None if self.prepared is None else pick(self.prepared)
+        return replace(self, table=pick(self.table), prepared=prepared)
 
     @property
     def sites(self) -> int:
@@ -220,9 +209,9 @@ class Settings:
 
     def on_sites(self, sites: slice | Sequence[int] | np.ndarray) -> "Settings":
         """The same settings for part of the chain, or for its sites in another order."""
-        return self._picked(
-            lambda array: array[:, sites] if isinstance(sites, slice) else array.take(sites, 1)
-        )
+        if isinstance(sites, slice):
+            return self._picked(lambda array: array[:, sites])
+        return self._picked(lambda array: array.take(sites, 1))
 
     def __repr__(self) -> str:
         return f"Settings({len(self)} rows of {self.kind}, sites={self.sites}, dim={self.dim})"
@@ -235,8 +224,10 @@ class Settings:
 
     def angles(self) -> np.ndarray:
         """(θ, φ) as (settings, sites, 2). For qubit unitaries, the direction of outcome 0."""
-        if self.kind != "unitaries":
-            return self.table if self.kind == "angles" else PAULI_ANGLES[self.table]
+        if self.kind == "angles":
+            return self.table
+        if self.kind == "bases":
+            return PAULI_ANGLES[self.table]
         if self.results != 2:
             raise InputError("these settings are general unitaries or POVMs, which have no angles")
         up, down = self.table[:, :, 0, 0], self.table[:, :, 0, 1]
@@ -254,8 +245,11 @@ class Settings:
 
     def chunks(self, count: int | None = None) -> list[slice]:
         """Slices of `count` rows, by default the table's, whose unitaries take a few megabytes each."""
-        step = max(1, 2**13 // (self.sites * self.dim * self.results)) * 64
-        return [slice(start, start + step) for start in range(0, len(self) if count is None else count, step)]
+        rows = len(self) if count is None else count
+        entries_per_row = self.sites * self.dim * self.results
+        # A multiple of 64 rows fills the kernels' blocks.
+        step = 64 * max(1, 2**13 // entries_per_row)
+        return [slice(start, start + step) for start in range(0, rows, step)]
 
 
 Distribution = Callable[[int, int, np.random.Generator], "Settings | ArrayLike"]
@@ -263,12 +257,13 @@ Distribution = Callable[[int, int, np.random.Generator], "Settings | ArrayLike"]
 
 def row_keys(settings: Settings) -> np.ndarray:
     """(settings, bytes) that are equal just where the rows are."""
-    parts = [settings.table] + ([] if settings.prepared is None else [settings.prepared])
-    flat = [
-        np.ascontiguousarray(part).reshape(len(part), math.prod(part.shape[1:])).view(np.uint8)
-        for part in parts
-    ]
-    return flat[0] if len(flat) == 1 else np.hstack(flat)
+    if settings.prepared is None:
+        return _row_bytes(settings.table)
+    return np.hstack([_row_bytes(settings.table), _row_bytes(settings.prepared)])
+
+
+def _row_bytes(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(len(array), math.prod(array.shape[1:])).view(np.uint8)
 
 
 def as_array(values: Any, name: str) -> np.ndarray:
@@ -277,6 +272,38 @@ def as_array(values: Any, name: str) -> np.ndarray:
         return values.numpy(force=True) if isinstance(values, torch.Tensor) else np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name} has rows of different lengths") from error
+
+
+def _letter_codes(text: np.ndarray, sites: int) -> np.ndarray:
+    """(settings, sites) with 0, 1, 2 for X, Y, Z, from strings (settings,) of that length."""
+    if not text.dtype.isnative:
+        text = text.astype(text.dtype.newbyteorder())
+    characters = text.view(np.uint32 if text.dtype.kind == "U" else np.uint8).reshape(len(text), -1)
+    codes = np.full((len(text), sites), _NO_LETTER, np.uint8)
+    for code, letter in enumerate(LETTERS):
+        for spelling in (letter, letter.lower()):
+            codes[characters[:, :sites] == ord(spelling)] = code
+    if codes.size and codes.max() == _NO_LETTER:
+        row, site = np.unravel_index(codes.argmax(), codes.shape)
+        raise InputError(
+            f"bases[{row}] has {chr(characters[row, site])!r} at site {site}; expected X, Y or Z"
+        )
+    return codes
+
+
+def _fixed_codes(count: int, sites: int, copies: int, rng: np.random.Generator) -> np.ndarray:
+    """(count, sites) the paper's set in turn, from a random place: all Z, or X or Y on one site.
+
+    Each further copy of the set has every letter moved on by one.
+    """
+    size = 2 * sites + 1
+    place = (rng.integers(copies * size) + np.arange(count)) % (copies * size)
+    copy, member = np.divmod(place, size)
+    codes = np.full((count, sites), LETTERS.index("Z"), np.uint8)
+    turned = np.flatnonzero(member)
+    site, letter = np.divmod(member[turned] - 1, 2)
+    codes[turned, site] = letter
+    return (codes + copy[:, None].astype(np.uint8)) % 3
 
 
 def _from_user(drawn: Any, count: int, sites: int, dim: int) -> Settings:

@@ -17,6 +17,8 @@ from torchqst.models.batch import Batch, ProcessBatch
 from torchqst.models.graphs import Edges, check_edges
 
 EXTRAS = ("measured", "calibration", "exposure", "accidentals")
+_VARIED_BYTES = 100  # Records that compress to less may well repeat by chance.
+_FIRST_BYTES = 48  # Random settings already differ in these, which spares sorting a large table.
 
 
 class Shots(Dataset[Batch]):
@@ -81,50 +83,53 @@ class Shots(Dataset[Batch]):
                 "that says which record has which"
             )
         self.settings = settings
-        if (
-            measured is not None
-            and not (seen := _integers("measured", measured, values.shape, 1, bool)).all()
-        ):
-            self.measured, values = seen, np.where(seen, values, 0)
+        if measured is not None:
+            seen = _integers("measured", measured, values.shape, 1, bool)
+            if not seen.all():
+                self.measured = seen
+                values = np.where(seen, values, 0)
         self.outcomes = _integers("outcomes", values, values.shape, settings.results - 1, np.uint8)
         rows = np.arange(records) if setting is None else setting
         self.setting = _integers("setting", rows, (records,), len(settings) - 1, np.int64)
         if preparations is not None or prepared is not None:
-            if preparations is None or prepared is None:
-                raise InputError("the shots of a process need both `preparations` and `prepared`")
-            index = _integers(
-                "prepared", prepared, values.shape, len(np.atleast_1d(preparations)) - 1, np.int32
-            )
-            first, label = _distinct(np.column_stack([self.setting, index]))
-            self.settings, self.setting = (
-                settings[self.setting[first]].with_inputs(preparations, index[first]),
-                label,
-            )
+            self._set_inputs(preparations, prepared)
         weights = np.ones(records, np.int64) if counts is None else counts
         self.counts = _integers("counts", weights, (records,), limits.MAX_SHOTS, np.int64)
-        self.notes, self.coupling = (
-            tuple(notes),
-            check_edges(() if coupling is None else coupling, self.sites),
-        )
+        self.notes = tuple(notes)
+        self.coupling = check_edges(() if coupling is None else coupling, self.sites)
         if not self.counts.any():
             raise InputError("there are no shots: every count is 0")
         limits.check_range("the number of shots", self.counts.sum(dtype=float), 1, limits.MAX_SHOTS)
         if calibration is not None:
-            shape = (settings.sites, settings.results, settings.results)
-            self.calibration = _integers("calibration", calibration, shape, limits.MAX_SHOTS, np.int64)
-            if (missing := np.argwhere(self.calibration.sum(1) == 0)).size:
-                raise InputError(
-                    f"the calibration never prepared site {missing[0, 0]} in level {missing[0, 1]}"
-                )
+            self._set_calibration(calibration)
         if exposure is not None or accidentals is not None:
-            self.exposure = _amounts("exposure", exposure, records, 1.0)
-            self.accidentals = _amounts("accidentals", accidentals, records, 0.0)
-            if not self.exposure.all() or self.accidentals.sum() >= self.total or self.measured is not None:
-                raise InputError(
-                    "projectors need exposures above 0, more counts than accidentals, and no lost site"
-                )
-            if self.preparations is not None:
-                raise InputError("a process needs shots in whole bases, and not counts of single projectors")
+            self._set_projectors(exposure, accidentals)
+
+    def _set_inputs(self, preparations: ArrayLike | None, prepared: ArrayLike | None) -> None:
+        if preparations is None or prepared is None:
+            raise InputError("the shots of a process need both `preparations` and `prepared`")
+        kets = len(np.atleast_1d(preparations))
+        index = _integers("prepared", prepared, self.outcomes.shape, kets - 1, np.int32)
+        first, label = _distinct(np.column_stack([self.setting, index]))
+        self.settings = self.settings[self.setting[first]].with_inputs(preparations, index[first])
+        self.setting = label
+
+    def _set_calibration(self, calibration: ArrayLike) -> None:
+        shape = (self.sites, self.settings.results, self.settings.results)
+        self.calibration = _integers("calibration", calibration, shape, limits.MAX_SHOTS, np.int64)
+        missing = np.argwhere(self.calibration.sum(1) == 0)
+        if missing.size:
+            raise InputError(f"the calibration never prepared site {missing[0, 0]} in level {missing[0, 1]}")
+
+    def _set_projectors(self, exposure: ArrayLike | None, accidentals: ArrayLike | None) -> None:
+        self.exposure = _amounts("exposure", exposure, len(self), 1.0)
+        self.accidentals = _amounts("accidentals", accidentals, len(self), 0.0)
+        if not self.exposure.all() or self.accidentals.sum() >= self.total or self.measured is not None:
+            raise InputError(
+                "projectors need exposures above 0, more counts than accidentals, and no lost site"
+            )
+        if self.preparations is not None:
+            raise InputError("a process needs shots in whole bases, and not counts of single projectors")
 
     @classmethod
     def concatenate(cls, parts: Sequence["Shots"]) -> "Shots":
@@ -186,15 +191,23 @@ class Shots(Dataset[Batch]):
 
     def on_sites(self, order: Sequence[int]) -> "Shots":
         """The same shots with their sites in another order, and numbered anew."""
-        axes = {"measured": 1, "calibration": 0}
-        extras = {k: v.take(order, axes[k]) if k in axes else v for k, v in self.extras().items()}
-        outcomes, settings = self.outcomes.take(order, 1), self.settings.on_sites(order)
-        return Shots(outcomes, settings, setting=self.setting, counts=self.counts, **extras)
+        extras = self.extras()
+        for name, site_axis in (("measured", 1), ("calibration", 0)):
+            if name in extras:
+                extras[name] = extras[name].take(order, site_axis)
+        outcomes = self.outcomes.take(order, 1)
+        return Shots(
+            outcomes, self.settings.on_sites(order), setting=self.setting, counts=self.counts, **extras
+        )
 
     def extras(self, records: Any = slice(None)) -> dict[str, Any]:
         """The keywords from `measured` on that these shots have, for some records."""
-        found = {name: value for name in EXTRAS if (value := getattr(self, name)) is not None}
-        return {name: value if name == "calibration" else value[records] for name, value in found.items()}
+        found = {}
+        for name in EXTRAS:
+            value = getattr(self, name)
+            if value is not None:
+                found[name] = value if name == "calibration" else value[records]
+        return found
 
     def __len__(self) -> int:
         return len(self.outcomes)
@@ -224,19 +237,20 @@ class Shots(Dataset[Batch]):
 
 def repeats(part: Shots, whole: Shots) -> bool:
     """Whether `whole` has the records of `part` in a row, and these vary too much for that to be chance."""
-    mine = part.outcomes.tobytes()
     if len(part) > len(whole) or part.settings.kind != whole.settings.kind:
         return False
-    start = whole.outcomes.tobytes().find(mine)
-    if (
-        start < 0
-        or start % part.sites
-        or len(zlib.compress(mine[:10_000] + part.counts[:999].tobytes())) < 100
-    ):
+    outcomes = part.outcomes.tobytes()
+    offset = whole.outcomes.tobytes().find(outcomes)
+    if offset < 0 or offset % part.sites:
         return False
-    rows = slice(start // part.sites, start // part.sites + len(part))
-    tables = row_keys(part.settings[part.setting]), row_keys(whole.settings[whole.setting[rows]])
-    return np.array_equal(part.counts, whole.counts[rows]) and np.array_equal(*tables)
+    excerpt = outcomes[:10_000] + part.counts[:999].tobytes()
+    if len(zlib.compress(excerpt)) < _VARIED_BYTES:
+        return False
+    first = offset // part.sites
+    rows = slice(first, first + len(part))
+    part_keys = row_keys(part.settings[part.setting])
+    whole_keys = row_keys(whole.settings[whole.setting[rows]])
+    return np.array_equal(part.counts, whole.counts[rows]) and np.array_equal(part_keys, whole_keys)
 
 
 def merged(shots: Shots) -> Shots:
@@ -251,7 +265,9 @@ def merged(shots: Shots) -> Shots:
     if np.bincount(setting).max() == 1:
         return shots
     keys = np.concatenate([setting[:, None].view(np.uint8), shots.outcomes], 1)
-    kept, record = _distinct(keys if shots.measured is None else np.hstack([keys, shots.measured]))
+    if shots.measured is not None:
+        keys = np.hstack([keys, shots.measured])
+    kept, record = _distinct(keys)
     counts = np.bincount(record, shots.counts)
     return Shots(
         shots.outcomes[kept],
@@ -281,9 +297,11 @@ def _joined(parts: Sequence[Shots]) -> dict[str, Any]:
     if any(part.measured is not None for part in parts):
         masks = [np.ones(p.outcomes.shape, bool) if p.measured is None else p.measured for p in parts]
         extras["measured"] = np.concatenate(masks)
-    for name in ("exposure", "accidentals") if parts[0].exposure is not None else ():
-        extras[name] = np.concatenate([getattr(part, name) for part in parts])
-    if tallies := {p.calibration.tobytes(): p.calibration for p in parts if p.calibration is not None}:
+    if parts[0].exposure is not None:
+        for name in ("exposure", "accidentals"):
+            extras[name] = np.concatenate([getattr(part, name) for part in parts])
+    tallies = {p.calibration.tobytes(): p.calibration for p in parts if p.calibration is not None}
+    if tallies:
         extras["calibration"] = sum(tallies.values())
     return extras
 
@@ -291,8 +309,7 @@ def _joined(parts: Sequence[Shots]) -> dict[str, Any]:
 def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first appears, and each row's number among them."""
     raw = np.ascontiguousarray(table).reshape(len(table), -1).view(np.uint8)
-    # Random settings already differ in their first bytes, which spares sorting a large table.
-    for width in (48, raw.shape[1]):
+    for width in (_FIRST_BYTES, raw.shape[1]):
         part = np.ascontiguousarray(raw[:, :width])
         rows = part.view(f"V{part.shape[1]}")[:, 0]
         _, first, label = np.unique(rows, return_index=True, return_inverse=True)
@@ -327,11 +344,8 @@ default_collate_fn_map[Batch] = default_collate_fn_map[ProcessBatch] = _collate
 
 def _amounts(name: str, values: Any, records: int, default: float) -> np.ndarray:
     array = np.full(records, default) if values is None else as_array(values, name)
-    if (
-        array.shape != (records,)
-        or array.dtype.kind not in "iuf"
-        or not (np.isfinite(array) & (array >= 0)).all()
-    ):
+    numbers = array.shape == (records,) and array.dtype.kind in "iuf"
+    if not numbers or not (np.isfinite(array) & (array >= 0)).all():
         raise InputError(f"{name} must be {records} finite numbers that are not negative")
     return array.astype(float)
 
@@ -347,8 +361,9 @@ def _integers(name: str, values: Any, shape: tuple[int, ...], high: int, dtype: 
         wide = array.astype(np.float64)
         place = np.argwhere(~((wide >= 0) & (wide <= high) & (wide == np.floor(wide))))[0]
         value = array[tuple(place)].item()
+        shown = "NaN" if np.isnan(value) else value
         raise InputError(
-            f"{name}[{', '.join(map(str, place))}] is {'NaN' if value != value else value}, out of range: "
+            f"{name}[{', '.join(map(str, place))}] is {shown}, out of range: "
             f"expected a whole number from 0 to {high:,}"
         )
     return array.astype(dtype, copy=False)
