@@ -30,21 +30,25 @@ def any_shots(rng, count, sites, dim=2, bases="sphere"):
     ("compute", "tolerance"), [(TORCH, 1e-10), (Compute(double=True), 1e-10), (Compute(), 1e-4)]
 )
 def test_two_site_gradient_with_penalty_equals_autograd(rng, compute, tolerance):
-    shots, arrays = any_shots(rng, 150, 4), qst.MPSBornMachine(4).double().canonicalize_(1).arrays()
+    shots = any_shots(rng, 150, 4)
+    arrays = qst.MPSBornMachine(4).double().canonicalize_(1).arrays()
     merged = np.einsum("lsm,mtr->lsrt", arrays[1], arrays[2]).reshape(1, 4, 4)
     engine = PackedShots(shots, compute=compute).engine(False)
     left = engine.advance(engine.edge(), 0, arrays[0])
     right = engine.advance(engine.edge(), 3, arrays[3].swapaxes(0, 2))
     pull = engine.bond_gradient(left, right, (1, 2), merged, engine.weigh(shots.counts / shots.total), 0.0)
 
-    theta, batch = torch.tensor(merged[0], requires_grad=True), shots[:]
+    theta = torch.tensor(merged[0], requires_grad=True)
+    batch = shots[:]
     unit = theta / theta.norm()
     first, last = torch.tensor(arrays[0][0]), torch.tensor(arrays[3][..., 0])
     psi = torch.einsum("al,lbrc,rd->abcd", first, unit.reshape(2, 2, 2, 2), last)
     rows = torch.take_along_dim(batch.unitaries, batch.outcomes[..., None, None], 2)[:, :, 0]
     logs = torch.einsum("abcd,va,vb,vc,vd->v", psi, *rows.unbind(1)).abs().square().log()
     rho = unit @ unit.mH
-    (-(batch.weights * logs).sum() / shots.total - 0.3 * (rho @ rho).trace().real.log()).backward()
+    nll = -(batch.weights * logs).sum() / shots.total
+    entropy = -(rho @ rho).trace().real.log()
+    (nll + 0.3 * entropy).backward()
     assert np.allclose(descent(pull, merged, 0.3)[0], -theta.grad / 2, atol=tolerance)
 
 
@@ -56,17 +60,20 @@ def test_two_site_gradient_with_penalty_equals_autograd(rng, compute, tolerance)
 def test_likelihood_in_both_engines(rng, bases, dim, bond, kraus, jumps, misread):
     shots = any_shots(rng, 70, 6, dim, bases)
     readout = rng.dirichlet(np.ones(dim), (6, dim)).swapaxes(1, 2) if misread else None
-    noise = (
-        {"white": 0.3, "channels": (LocalChannel(0.1 * rng.random(jumps)),) if jumps else ()}
-        if jumps or kraus > 1
-        else {}
-    )
+    noise = {}
+    if jumps or kraus > 1:
+        noise["white"] = 0.3
+    if jumps:
+        noise["channels"] = (LocalChannel(0.1 * rng.random(jumps)),)
     ansatz = Ansatz(dense.tensors(rng, 6, dim * kraus, bond), kraus, **noise)
     computes = TORCH, Compute(), Compute(double=True)
     exact, fused, double = (TangentSpace(ansatz, PackedShots(shots, Apparatus(readout), c)) for c in computes)
-    x, step = 0.01 * rng.standard_normal(exact.size), 1e-6 * rng.standard_normal(exact.size)
-    objective, there = exact.nll(shots.counts), exact.ansatz(x)
-    rho, logs = dense.density(there.purification(), there.white_noise), logs_at(exact, x)
+    x = 0.01 * rng.standard_normal(exact.size)
+    step = 1e-6 * rng.standard_normal(exact.size)
+    objective = exact.nll(shots.counts)
+    there = exact.ansatz(x)
+    rho = dense.density(there.purification(), there.white_noise)
+    logs = logs_at(exact, x)
     assert np.allclose(there.model()(exact.shots).detach(), logs)
     for record in range(3):
         chances = dense.probabilities(rho, shots.settings[record].unitaries()[0])
@@ -96,13 +103,13 @@ def test_trees_of_patterns_equal_the_torch_path(rng, monkeypatch, bases, sites, 
     table = qst.Settings.random(bases, 30, sites, seed=rng)
     shots = qst.Shots(rng.integers(2, size=(records, sites)), table, setting=rng.integers(30, size=records))
     ansatz = Ansatz(dense.tensors(rng, sites, 4, bond), 2, white=0.3)
-    exact, trees = (
-        TangentSpace(ansatz, PackedShots(shots, compute=compute)) for compute in (TORCH, Compute())
-    )
+    exact = TangentSpace(ansatz, PackedShots(shots, compute=TORCH))
+    trees = TangentSpace(ansatz, PackedShots(shots))
+    # Without the fused kernel, only the trees can answer.
     monkeypatch.delattr("torchqst.kernels.contraction.likelihood")
     x = 0.01 * rng.standard_normal(exact.size)
     assert np.allclose(logs_at(trees, x), logs_at(exact, x), atol=1e-4)
-    assert np.allclose(*(space.nll(shots.counts)(x)[1] for space in (trees, exact)), atol=1e-5)
+    assert np.allclose(trees.nll(shots.counts)(x)[1], exact.nll(shots.counts)(x)[1], atol=1e-5)
 
 
 def swept(shots, start, compute):
@@ -113,15 +120,18 @@ def swept(shots, start, compute):
 
 
 def test_sweeps_agree_and_do_not_depend_on_threads_or_memory(rng):
-    shots, start = qst.simulate(qst.named_state("random", 16), 60_000), dense.tensors(rng, 16)
-    threads, ends = torch.get_num_threads(), []
+    shots = qst.simulate(qst.named_state("random", 16), 60_000)
+    start = dense.tensors(rng, 16)
+    thirteen_environments = 13 * 60_000 * 4 * 8
+    threads = torch.get_num_threads()
+    ends = []
     try:
-        for count, memory in ((1, None), (3, None), (1, 13 * 60_000 * 4 * 8)):
+        for count, memory in ((1, None), (3, None), (1, thirteen_environments)):
             torch.set_num_threads(count)
             ends.append(swept(shots, start, Compute(memory=memory)))
     finally:
         torch.set_num_threads(threads)
-    assert PackedShots(shots, compute=Compute(memory=memory)).stride(4) == 4
+    assert PackedShots(shots, compute=Compute(memory=thirteen_environments)).stride(4) == 4
     assert all(all(map(np.array_equal, ends[0], end)) for end in ends[1:])
     reference = dense.vector(swept(shots, start, Compute(fused=False)))
     assert abs(np.vdot(reference, dense.vector(ends[0]))) == pytest.approx(1, abs=1e-6)

@@ -18,7 +18,8 @@ def ranks():
     """Start a command as `torchrun` would, but with a store that listens on loopback alone."""
     from torch.distributed import TCPStore
 
-    started, stores = [], []
+    started = []
+    stores = []
 
     def launch(arguments):
         listener = socket.create_server(("127.0.0.1", 0))
@@ -40,16 +41,21 @@ def ranks():
 
 
 def finish(processes):
-    (first, errors), (second, _) = (process.communicate(timeout=300) for process in processes)
-    assert ([process.returncode for process in processes], second) == ([0, 0], ""), errors
-    return json.loads(first)
+    first, second = processes
+    output, errors = first.communicate(timeout=300)
+    other_output, _ = second.communicate(timeout=300)
+    assert first.returncode == second.returncode == 0, errors
+    assert other_output == ""
+    return json.loads(output)
 
 
 def test_two_ranks_give_the_result_of_one(cli, ranks):
     cli("simulate --state random --sites 8 --shots 6000 --noise 0.1 --out shots.npz")
     line = "fit shots.npz --target random --replicas 4 --out"
-    two, one = finish(ranks(f"{line} two --json")), cli(line, "one")
-    assert (two["verdict"], two["bond_dimensions"]) == (one["verdict"], one["bond_dimensions"])
+    two = finish(ranks(f"{line} two --json"))
+    one = cli(line, "one")
+    assert two["verdict"] == one["verdict"]
+    assert two["bond_dimensions"] == one["bond_dimensions"]
     for key in ("estimate", "paper_estimate"):
         assert two[key] == pytest.approx(one[key], abs=1e-4)
     assert two["target"]["fidelity"] == pytest.approx(one["target"]["fidelity"], abs=1e-4)
@@ -66,8 +72,11 @@ def test_a_lost_rank_is_an_error_and_the_run_resumes(cli, ranks):
     wait_for_a_batch("two", first)
     second.kill()
     message = first.communicate(timeout=300)[1]
-    assert (first.returncode, "lost another rank" in message, "Traceback" in message) == (1, True, False)
-    two, one = finish(ranks(f"{line} two --resume --json")), cli(line, "one")
+    assert first.returncode == 1
+    assert "lost another rank" in message
+    assert "Traceback" not in message
+    two = finish(ranks(f"{line} two --resume --json"))
+    one = cli(line, "one")
     assert two["shots"] == one["shots"]
     assert two["real_fidelity"] == pytest.approx(one["real_fidelity"], abs=1e-4)
 

@@ -22,7 +22,9 @@ from torchqst.training.tangent import TangentSpace
 # Each site alone and then with the next, in the package's order.
 ERRORS = []
 for k in range(3):
-    ERRORS += [{k: a} for a in "ZXY"] + [{k: a, k + 1: b} for a in "ZXY" for b in "ZXY" if k < 2]
+    ERRORS += [{k: a} for a in "ZXY"]
+    if k < 2:
+        ERRORS += [{k: a, k + 1: b} for a in "ZXY" for b in "ZXY"]
 
 
 def conjugated(rho, error):
@@ -43,7 +45,8 @@ def shots(rng):
 
 
 def test_bursts_are_a_markov_chain_of_depolarised_sites(rng, shots):
-    core, steps = dense.tensors(rng, 3), np.array([[0.8, 0.2], [0.4, 0.6]])
+    core = dense.tensors(rng, 3)
+    steps = np.array([[0.8, 0.2], [0.4, 0.6]])
     expected = 0
     for path in itertools.product(range(2), repeat=3):
         rho = dense.density(core)
@@ -59,11 +62,10 @@ def test_bursts_are_a_markov_chain_of_depolarised_sites(rng, shots):
 
 def test_error_scores_and_slopes(rng, shots):
     channels = LocalChannel(0.2 * rng.random((3, 9))), Bursts.of(0.1, 0.5)
-    ansatz, target = Ansatz(dense.tensors(rng, 3), white=0.4, channels=channels), dense.tensors(rng, 3)
-    rho, space = (
-        dense.density(ansatz.purification(), ansatz.white_noise),
-        TangentSpace(ansatz, PackedShots(shots)),
-    )
+    ansatz = Ansatz(dense.tensors(rng, 3), white=0.4, channels=channels)
+    target = dense.tensors(rng, 3)
+    rho = dense.density(ansatz.purification(), ansatz.white_noise)
+    space = TangentSpace(ansatz, PackedShots(shots))
     part = Surroundings(space.home, space.shots.engine(True).effects, np.arange(20))
     expected = [chances(conjugated(rho, error), shots) / chances(rho, shots) - 1 for error in ERRORS]
     assert np.allclose(part.error_scores(), expected, atol=1e-3)
@@ -74,10 +76,8 @@ def test_error_scores_and_slopes(rng, shots):
 @pytest.mark.parametrize("operators", [False, True])
 def test_rotation_scores(rng, shots, operators):
     core = dense.tensors(rng, 3)
-    rho, space = (
-        dense.density(core, np.sin(0.4) ** 2),
-        TangentSpace(Ansatz(core, white=0.4), PackedShots(shots), operators),
-    )
+    rho = dense.density(core, np.sin(0.4) ** 2)
+    space = TangentSpace(Ansatz(core, white=0.4), PackedShots(shots), operators)
     part = Surroundings(space.home, space.shots.engine(operators).effects, np.arange(20))
     for site, (axis, letter) in itertools.product(range(3), enumerate("XYZ")):
         turn = scipy.linalg.expm(
@@ -96,7 +96,7 @@ def test_weight_beyond_the_bonds_is_measured(kind):
         qst.simulate(qst.add_noise(state, **noise), 40_000, readout=readout), Apparatus(readout)
     )
     product = [np.array(v).reshape(1, 2, 1) + 0j for v in ([1, 0], [1, 0], [0.6, 0.8])]
-    channels = (LocalChannel(np.full((1, 1), 0.2)),) * (kind == "local")
+    channels = (LocalChannel(np.full((1, 1), 0.2)),) if kind == "local" else ()
     start = Ansatz(product, white=0.4 if kind == "white" else None, channels=channels)
     missing = find_missing(TangentSpace(polish(start, shots).ansatz, shots), np.random.default_rng(0))
     # The amplitude √0.02 is known to 1/√(2·40,000·0.4), or 8% of the weight. Four of that, and as much again

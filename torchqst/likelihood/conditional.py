@@ -31,7 +31,8 @@ class ConditionalEngine(FusedEngine):
         inputs = np.broadcast_to(np.arange(shots.sites) % 2 == 0, shots.outcomes.shape)
         self._joint = build(shots)
         self.marginal = build(Shots(shots.outcomes, shots.settings, setting=shots.setting, measured=inputs))
-        self._trace = build(Shots(shots.outcomes[:1], shots.settings[0], measured=0 * inputs[:1]))
+        nothing = np.zeros((1, shots.sites), bool)
+        self._trace = build(Shots(shots.outcomes[:1], shots.settings[0], measured=nothing))
         super().__init__(self._joint.effects)
 
     def evaluate(
@@ -40,19 +41,17 @@ class ConditionalEngine(FusedEngine):
         def run(engine: FusedEngine, weights: Any = None, blur: bool = False) -> Evaluation:
             return engine.evaluate(tensors, bonds, weights, floor, blur, exact)
 
-        (logs, gradient, blurred, _), given, trace = (
-            run(self._joint, weights, blur),
-            run(self.marginal),
-            run(self._trace),
-        )
-        excess, blamed = given.logs - trace.logs, None
-        if weights is not None:
-            pulls = -weights * (1 + 2 * _STIFFNESS * excess)
-            gradient = (
-                gradient
-                + run(self.marginal, pulls).gradient
-                + run(self._trace, -pulls.sum(keepdims=True)).gradient
-            )
-            shares = [np.exp(floor - part) for part in (logs, given.logs, trace.logs)]
-            blamed = float(weights @ shares[0] + pulls @ (shares[1] - shares[2]))
-        return Evaluation(logs - excess - _STIFFNESS * excess**2, gradient, blurred, blamed)
+        joint = run(self._joint, weights, blur)
+        marginal = run(self.marginal)
+        trace = run(self._trace)
+        excess = marginal.logs - trace.logs  # This is m.
+        logs = joint.logs - excess - _STIFFNESS * excess**2
+        if weights is None:
+            return Evaluation(logs, joint.gradient, joint.blurred)
+        # The derivatives of Σ weights·logs in each m.
+        pulls = -weights * (1 + 2 * _STIFFNESS * excess)
+        by_marginal = run(self.marginal, pulls).gradient
+        by_trace = run(self._trace, -pulls.sum(keepdims=True)).gradient
+        floor_in_excess = np.exp(floor - marginal.logs) - np.exp(floor - trace.logs)
+        blamed = float(weights @ np.exp(floor - joint.logs) + pulls @ floor_in_excess)
+        return Evaluation(logs, joint.gradient + by_marginal + by_trace, joint.blurred, blamed)

@@ -22,17 +22,18 @@ from torchqst.kernels.fused import Evaluation, FusedEngine
 from torchqst.measurement.shots import Shots
 
 _MOST_CELLS = 2**22  # A pass over more takes seconds.
+_TINY = 1e-300  # It keeps the log of an impossible record finite.
 
 
 def every_outcome(shots: Shots) -> tuple[Shots, np.ndarray]:
     """Each outcome of each setting once, and (records,) where the shots' own records stand among them."""
-    shape, settings = (shots.settings.results,) * shots.sites, len(shots.settings)
+    shape = (shots.settings.results,) * shots.sites
+    settings = len(shots.settings)
     limits.check_range("the number of outcomes of all settings", settings * math.prod(shape), 1, _MOST_CELLS)
-    every = np.indices(shape, np.uint8).reshape(shots.sites, -1).T
-    cells = Shots(
-        np.tile(every, (settings, 1)), shots.settings, setting=np.arange(settings).repeat(len(every))
-    )
-    return cells, shots.setting * len(every) + np.ravel_multi_index(shots.outcomes.T, shape)
+    outcomes = np.indices(shape, np.uint8).reshape(shots.sites, -1).T
+    setting = np.arange(settings).repeat(len(outcomes))
+    cells = Shots(np.tile(outcomes, (settings, 1)), shots.settings, setting=setting)
+    return cells, shots.setting * len(outcomes) + np.ravel_multi_index(shots.outcomes.T, shape)
 
 
 class ListedEngine(FusedEngine):
@@ -40,42 +41,55 @@ class ListedEngine(FusedEngine):
 
     def __init__(self, shots: Shots, joint: np.ndarray | None, build: Callable[[Shots], FusedEngine]) -> None:
         cells, places = every_outcome(shots)
-        self._cells, self._levels = build(cells), len(cells) // len(shots.settings)
-        read = places % self._levels
+        self._cells = build(cells)
+        self._levels = len(cells) // len(shots.settings)
+        self._traces = np.exp(self._cells.effects.offsets)
+        # Each record draws on some cells (records, sources), each with a factor.
         if joint is None:
-            rows, columns = np.ones((len(shots), 1)), places[:, None]
+            sources = places[:, None]
+            factors = np.ones((len(shots), 1))
         else:
             limits.check_memory("the joint readout of every record", 32 * len(shots) * self._levels)
-            rows, columns = joint[read], (places - read)[:, None] + np.arange(self._levels)
-        self._traces, self._background = np.exp(self._cells.effects.offsets), None
+            read = places % self._levels
+            sources = (places - read)[:, None] + np.arange(self._levels)
+            factors = joint[read]
+        self._background = None
         if shots.exposure is not None and shots.accidentals is not None:
-            rows, self._background = rows * shots.exposure[:, None], shots.accidentals / shots.total
-        entries = rows.ravel(), columns.ravel(), rows.shape[1] * np.arange(len(rows) + 1)
-        self._response = sparse.csr_array(entries, (len(rows), len(cells)))
+            factors = factors * shots.exposure[:, None]
+            self._background = shots.accidentals / shots.total
+        row_starts = factors.shape[1] * np.arange(len(shots) + 1)
+        shape = (len(shots), len(cells))
+        self._response = sparse.csr_array((factors.ravel(), sources.ravel(), row_starts), shape)
         # As everywhere, the offsets are what a record has under white noise, over what one shot has.
         white = shots.dim**-shots.sites
-        offsets = np.log(self._chances(self._traces * white) / white + 1e-300)
+        offsets = np.log(self._chances(self._traces * white) / white + _TINY)
         super().__init__(self._cells.effects._replace(offsets=offsets))
 
     def evaluate(
         self, tensors: np.ndarray, bonds: np.ndarray, weights: Any, floor: float, blur: bool, exact: bool
     ) -> Evaluation:
-        logs, _, blurred, _ = self._cells.evaluate(tensors, bonds, None, floor, blur, exact)
+        cell_logs, _, blurred, _ = self._cells.evaluate(tensors, bonds, None, floor, blur, exact)
+        unscaled = np.exp(cell_logs - cell_logs.max()) * self._traces
         # The cells of one setting add up to the norm.
-        cells = np.exp(logs - logs.max()) * self._traces
-        norm = cells[: self._levels].sum()
-        chances, gradient, blamed = self._chances(cells := cells / norm), np.empty(0), None
-        own = np.log(chances + 1e-300) + math.log(norm) + logs.max() - self.effects.offsets
+        first_setting = slice(self._levels)
+        norm = unscaled[first_setting].sum()
+        cells = unscaled / norm
+        chances = self._chances(cells)
+        logs = np.log(chances + _TINY) + math.log(norm) + cell_logs.max() - self.effects.offsets
+        gradient = np.empty(0)
+        blamed = None
         if weights is not None:
-            pulls = self._pulls(cells, weights / (chances + 1e-300)) * cells
-            pulls[: self._levels] += (weights.sum() - pulls.sum()) * cells[: self._levels]
+            pulls = self._pulls(cells, weights / (chances + _TINY)) * cells
+            pulls[first_setting] += (weights.sum() - pulls.sum()) * cells[first_setting]
             gradient = self._cells.evaluate(tensors, bonds, pulls, floor, False, exact).gradient
-            blamed = float(pulls @ np.exp(floor - logs))
+            blamed = float(pulls @ np.exp(floor - cell_logs))
         if blur:
-            blurred = self._chances(cells * (blurred + np.exp(floor - logs))) / chances - np.exp(floor - own)
-        return Evaluation(own, gradient, blurred, blamed)
+            blurred_cells = cells * (blurred + np.exp(floor - cell_logs))
+            blurred = self._chances(blurred_cells) / chances - np.exp(floor - logs)
+        return Evaluation(logs, gradient, blurred, blamed)
 
     def _chances(self, cells: np.ndarray) -> np.ndarray:
+        """(records,) the records' probabilities, from those (cells,) of the cells."""
         chances = self._response @ cells
         if self._background is None:
             return chances
@@ -85,7 +99,6 @@ class ListedEngine(FusedEngine):
         """Derivatives in the `_chances` as derivatives in the cells."""
         if self._background is not None:
             chances = self._response @ cells
-            slopes = (
-                (slopes - slopes @ chances / chances.sum()) * (1 - self._background.sum()) / chances.sum()
-            )
+            centred = slopes - slopes @ chances / chances.sum()
+            slopes = centred * (1 - self._background.sum()) / chances.sum()
         return self._response.T @ slopes

@@ -10,7 +10,6 @@ import torch
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.kernels.effects import Effects
 from torchqst.kernels.fused import FusedEngine
 from torchqst.likelihood.conditional import ConditionalEngine
 from torchqst.likelihood.listed import ListedEngine
@@ -26,9 +25,13 @@ from torchqst.models import chain
 # Single precision errs by 1e-7 a site. That averages out over records but not over counts, and past this
 # |counts|·√sites it would add up to a few thousandths of a nat, where fits stop.
 _DOUBLE_FROM = 2e4
-_CACHE_SHARE, _CACHE_BYTES = 0.25, 4e9  # Modest, since recomputing environments adds only a third to a sweep.
+# The cache is modest, since recomputing environments adds only a third to a sweep.
+_CACHE_SHARE = 0.25
+_CACHE_BYTES = 4e9
 _COMPLETE = 0.25  # A start needs only the records with no lost site, if they are this share of the shots.
 _SMALL_CACHE = 2**26  # Bytes that are not worth asking the system about.
+_TREE_SITES = 4  # A shorter chain has no stretches worth sharing.
+_TREE_RECORDS = 4  # Beyond Pauli bases, records share patterns only if a setting has so many.
 
 
 @dataclass(frozen=True)
@@ -83,29 +86,31 @@ class PackedShots:
         compute: Compute | None = None,
         weights: np.ndarray | None = None,
     ) -> None:
-        self.apparatus, self.compute = apparatus or Apparatus(), compute or Compute()
+        self.apparatus = apparatus or Apparatus()
+        self.compute = compute or Compute()
+        self.sites = shots.sites
+        self.dim = shots.dim
+        lost = shots.measured is not None
+        joint = self.apparatus.joint is not None
         if shots.preparations is not None:
             raise InputError(
                 "these are shots of a process; give them to `fit`, or train a `Process` on their batches"
             )
-        self.listed = self.apparatus.joint is not None or shots.exposure is not None
-        self.sharp = (
-            self.apparatus.sharp and shots.measured is None and not (self.listed or self.apparatus.process)
-        )
-        self._whole = shots if shots.measured is not None or self.listed or self.apparatus.process else None
-        if self.apparatus.joint is not None and shots.measured is not None:
+        if joint and lost:
             raise InputError("a joint readout matrix cannot be applied to shots with lost sites")
-        if len(shots) < self.compute.ranks.size or self._whole:
+        self.listed = joint or shots.exposure is not None
+        plain = not (lost or self.listed or self.apparatus.process)
+        self.sharp = plain and self.apparatus.sharp
+        self._whole = None if plain else shots
+
+        # Only plain records are shared out among the ranks.
+        if not plain or len(shots) < self.compute.ranks.size:
             self.compute = self.compute.alone()
         self.ranks = self.compute.ranks
         self.mine = self.ranks.share(len(shots))
         self.shots = shots if self.ranks.size == 1 else shots.select(np.arange(len(shots))[self.mine])
-        self.sites, self.dim = shots.sites, shots.dim
-        self.counts = (shots.counts if weights is None else weights).astype(np.float64)
-        if self.counts.shape != (len(shots),) or not (
-            self.counts.min() >= 0 and 0 < self.counts.sum() < np.inf
-        ):
-            raise InputError(f"expected {len(shots)} finite weights that are not negative and not all 0")
+
+        self.counts = _checked_weights(shots.counts if weights is None else weights, len(shots))
         self.total = float(self.counts.sum())
         large = float(np.linalg.norm(self.counts)) * math.sqrt(self.sites) > _DOUBLE_FROM
         self.real = np.float64 if self.compute.double or large or self.listed else np.float32
@@ -119,28 +124,22 @@ class PackedShots:
         if not (operators or self.sharp):
             raise InputError("a sweep cannot take lost sites or single projectors; give these shots to `fit`")
         if operators not in self._engines:
-            if self.apparatus.process:
-                inner, compute = (
-                    replace(self.apparatus, process=False),
-                    replace(self.compute, double=self.real == np.float64),
-                )
-                engine: FusedEngine = ConditionalEngine(
-                    self.shots, lambda part: PackedShots(part, inner, compute).engine(True)
-                )
-            elif self.listed:
-                inner = self.apparatus if self.apparatus.joint is None else Apparatus()
-                compute = replace(self.compute, double=True)
-                engine = ListedEngine(
-                    self.shots,
-                    self.apparatus.joint,
-                    lambda cells: PackedShots(cells, inner, compute).engine(True),
-                )
-            else:
-                engine = self._engine(pack(self.shots, self.apparatus, operators, self.real), operators)
-            self._engines[operators] = engine
+            self._engines[operators] = self._new_engine(operators)
         return self._engines[operators]
 
-    def _engine(self, effects: Effects, operators: bool) -> FusedEngine:
+    def _new_engine(self, operators: bool) -> FusedEngine:
+        if self.apparatus.process:
+            inner = replace(self.apparatus, process=False)
+            compute = replace(self.compute, double=self.real == np.float64)
+            return ConditionalEngine(self.shots, lambda part: PackedShots(part, inner, compute).engine(True))
+        if self.listed:
+            joint = self.apparatus.joint
+            inner = self.apparatus if joint is None else Apparatus()
+            compute = replace(self.compute, double=True)
+            return ListedEngine(
+                self.shots, joint, lambda cells: PackedShots(cells, inner, compute).engine(True)
+            )
+        effects = pack(self.shots, self.apparatus, operators, self.real)
         if not self.compute.fused or self.compute.device != "cpu":
             return TorchEngine(effects, self.compute.device)
         patterns = self._patterns() if operators else None
@@ -154,7 +153,8 @@ class PackedShots:
         """A state as the `sharpened` records of a process see it; or with the power −1, back from that."""
         if not self.apparatus.process:
             return core
-        return [np.linalg.matrix_power(f, power) @ a for f, a in zip(self._balanced[1], core, strict=True)]
+        _, filters = self._balanced
+        return [np.linalg.matrix_power(f, power) @ tensor for f, tensor in zip(filters, core, strict=True)]
 
     @cached_property
     def _balanced(self) -> tuple[Shots, np.ndarray]:
@@ -163,30 +163,39 @@ class PackedShots:
     @cached_property
     def _perfect(self) -> "PackedShots":
         if self.apparatus.process:
-            return PackedShots(self._balanced[0], None, self.compute)
+            shots, _ = self._balanced
+            return PackedShots(shots, None, self.compute)
         if self._whole:
             return PackedShots(_as_plain(self._whole), None, self.compute)
         other = copy.copy(self)
-        other.apparatus, other.sharp, other._engines = Apparatus(), True, {}
+        other.apparatus = Apparatus()
+        other.sharp = True
+        other._engines = {}
         return other
 
     def _patterns(self) -> Patterns | None:
         """What `TreeEngine` needs, if the records have patterns to share."""
-        shots, table = self.shots, self.shots.settings
-        if self.sites < 4 or (table.kind != "bases" and 4 * len(table) > len(shots)):
+        shots = self.shots
+        settings = shots.settings
+        pauli = settings.kind == "bases"
+        repeated = _TREE_RECORDS * len(settings) <= len(shots)
+        if self.sites < _TREE_SITES or not (pauli or repeated):
             return None
 
         def letters(site: int) -> np.ndarray:
+            """(records,) a number for each effect, where 0 is a lost site."""
             codes = shots.outcomes[:, site].astype(np.int16) + 1
-            if table.kind == "bases":
-                codes += table.table[:, site][shots.setting] * np.int16(table.results)
+            if pauli:
+                codes += settings.table[:, site][shots.setting] * np.int16(settings.results)
             return codes if shots.measured is None else codes * shots.measured[:, site]
 
-        return Patterns(np.zeros(len(shots), np.int64) if table.kind == "bases" else shots.setting, letters)
+        contexts = np.zeros(len(shots), np.int64) if pauli else shots.setting
+        return Patterns(contexts, letters)
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over all shots of values (records,) that each rank gives for its own."""
-        return float(self.ranks.total(np.array([self.counts[self.mine] @ values]))[0]) / self.total
+        own_sum = np.array([self.counts[self.mine] @ values])
+        return float(self.ranks.total(own_sum)[0]) / self.total
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Values (records, ...) from each rank's values for its own."""
@@ -197,40 +206,56 @@ class PackedShots:
 
         If that is all records they stay shared out, unless they are wanted `everywhere`.
         """
-        if self.listed or (size >= len(self) and (self.ranks.size == 1 or not everywhere)):
+        all_records = size >= len(self)
+        must_gather = everywhere and self.ranks.size > 1
+        if self.listed or (all_records and not must_gather):
             return self
-        chosen = (
-            np.arange(len(self)) if size >= len(self) else np.sort(rng.choice(len(self), size, replace=False))
-        )
+        chosen = np.arange(len(self)) if all_records else np.sort(rng.choice(len(self), size, replace=False))
         if self.ranks.size == 1:
             return PackedShots(self.shots.select(chosen), self.apparatus, self.compute)
+        shots = self.shots
         held = (chosen >= self.mine.start) & (chosen < self.mine.stop)
-        rows, shots = chosen[held] - self.mine.start, self.shots
-        parts = shots.outcomes[rows], shots.settings.table[shots.setting[rows]]
-        outcomes, table = (self.ranks.gather(part, held, len(chosen)) for part in parts)
+        rows = chosen[held] - self.mine.start
+        outcomes = self.ranks.gather(shots.outcomes[rows], held, len(chosen))
+        table = self.ranks.gather(shots.settings.table[shots.setting[rows]], held, len(chosen))
         drawn = Shots(outcomes, replace(shots.settings, table=table), counts=self.counts[chosen])
         return PackedShots(drawn, self.apparatus, self.compute.alone())
 
     def stride(self, bond: int) -> int:
         """1 if the memory budget lets a sweep store every environment, else √sites to store 2·√sites."""
-        one, memory = len(self.shots) * bond * 2 * self.real().itemsize, self.compute.memory
-        if memory is None and one * self.sites < _SMALL_CACHE:
+        env_bytes = len(self.shots) * bond * 2 * self.real().itemsize
+        memory = self.compute.memory
+        if memory is None and env_bytes * self.sites < _SMALL_CACHE:
             return 1
         free = limits.free_memory()
-        if one * (self.sites + 2) <= min(memory or min(_CACHE_SHARE * free, _CACHE_BYTES), free):
+        budget = memory or min(_CACHE_SHARE * free, _CACHE_BYTES)
+        all_envs = self.sites + 2
+        if env_bytes * all_envs <= min(budget, free):
             return 1
+        stride = math.isqrt(self.sites)
+        stored_envs = min(all_envs, 2 * stride + 4)
         what = f"a sweep over {len(self.shots):,} records of {self.sites} sites at bond {bond}"
-        limits.check_memory(what, one * min(self.sites + 2, 2 * math.isqrt(self.sites) + 4), memory)
-        return math.isqrt(self.sites)
+        limits.check_memory(what, env_bytes * stored_envs, memory)
+        return stride
+
+
+def _checked_weights(weights: np.ndarray, records: int) -> np.ndarray:
+    """The weights (records,) as floats."""
+    weights = weights.astype(np.float64)
+    if weights.shape == (records,) and weights.min() >= 0 and 0 < weights.sum() < np.inf:
+        return weights
+    raise InputError(f"expected {records} finite weights that are not negative and not all 0")
 
 
 def _as_plain(shots: Shots) -> Shots:
     """Shots in whole bases that are near enough to these to start from. Lost outcomes are drawn at random."""
-    outcomes, counts = shots.outcomes, shots.counts
+    outcomes = shots.outcomes
+    counts = shots.counts
     if shots.exposure is not None:
         counts = np.ceil(counts * shots.exposure.mean() / shots.exposure)
     if shots.measured is not None:
-        if counts @ (complete := shots.measured.all(1)) >= _COMPLETE * shots.total:
+        complete = shots.measured.all(1)
+        if counts @ complete >= _COMPLETE * shots.total:
             return shots.select(complete)
         drawn = np.random.default_rng(0).integers(shots.settings.results, size=outcomes.shape, dtype=np.uint8)
         outcomes = np.where(shots.measured, outcomes, drawn)

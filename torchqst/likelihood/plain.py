@@ -10,6 +10,7 @@ from torchqst.kernels.fused import Evaluation, FusedEngine
 from torchqst.models.forward import contract
 
 _GRAPH_SIZE = 2**25  # Numbers that autograd may hold for one chunk of records: some hundred megabytes.
+_FEWEST_RECORDS = 64  # In a chunk however large the chain, to hide torch's overhead.
 _TINY = 1e-24  # As in the kernels.
 
 
@@ -36,33 +37,29 @@ class TorchEngine(FusedEngine):
     def bond_gradient(
         self, left: Any, right: Any, sites: tuple[int, int], theta: np.ndarray, weights: Any, smoothing: float
     ) -> np.ndarray:
-        a, b = self._opened(left, sites[0]), self._opened(right, sites[1])
-        psi = (self._tensor(theta) @ b * a).sum(1)
-        pull = psi.conj() * (weights / ((psi * psi.conj()).real.sum(0) + smoothing + _TINY))
-        return (pull.unsqueeze(1) * a @ b.T).conj().numpy(force=True).astype(np.complex128)
+        before = self._opened(left, sites[0])
+        after = self._opened(right, sites[1])
+        psi = (self._tensor(theta) @ after * before).sum(1)
+        probabilities = (psi * psi.conj()).real.sum(0)
+        pull = psi.conj() * (weights / (probabilities + smoothing + _TINY))
+        return (pull.unsqueeze(1) * before @ after.T).conj().numpy(force=True).astype(np.complex128)
 
     def evaluate(
         self, tensors: np.ndarray, bonds: np.ndarray, weights: Any, floor: float, blur: bool, exact: bool
     ) -> Evaluation:
         padded = self._tensor(tensors).requires_grad_(weights is not None)
-        step, logs, blurred = max(64, _GRAPH_SIZE // tensors[..., 0].size), [], [np.empty(0)]
-        for part in (slice(start, start + step) for start in range(0, self.records, step)):
+        step = max(_FEWEST_RECORDS, _GRAPH_SIZE // tensors[..., 0].size)
+        logs = []
+        blurred = [np.empty(0)]
+        for start in range(0, self.records, step):
+            chunk = slice(start, start + step)
             with torch.enable_grad():
-                rows = self._rows(slice(None), part, padded.dtype).transpose(0, 1).requires_grad_(blur)
-                end, exponent = contract(
-                    [a[: bonds[k], :, : bonds[k + 1]] for k, a in enumerate(padded)], rows
-                )
-                size = end.abs().cpu().double() + (0 if exact else _TINY**0.5)
-                log = (size.log() + np.log(2) * exponent.cpu().double()) * (1 + padded.is_complex())
-                log = torch.logaddexp(log, log.new_tensor(floor))
+                rows = self._rows(slice(None), chunk, padded.dtype).transpose(0, 1).requires_grad_(blur)
+                log = _log_values(padded, bonds, rows, floor, exact)
                 if weights is not None:
-                    log.backward(torch.as_tensor(weights[part], dtype=log.dtype))
+                    log.backward(torch.as_tensor(weights[chunk], dtype=log.dtype))
                 elif blur:
-                    (slopes,) = torch.autograd.grad(log.sum(), rows)
-                    each = (
-                        (slopes.abs() / 2).square().mean(2) if rows.is_complex() else (slopes * rows)[..., 0]
-                    )
-                    blurred.append(each.mean(1).numpy(force=True))
+                    blurred.append(_blurred(log, rows))
             logs.append(log.numpy(force=True))
         gradient = np.empty(0) if padded.grad is None else padded.grad.numpy(force=True).astype(tensors.dtype)
         return Evaluation(np.concatenate(logs), gradient, np.concatenate(blurred))
@@ -82,3 +79,22 @@ class TorchEngine(FusedEngine):
         """env ⊗ row, as (bond·q, records)."""
         (rows,) = self._rows(slice(site, site + 1), slice(None), env.dtype)
         return (env.unsqueeze(1) * rows.T.contiguous()).flatten(0, 1)
+
+
+def _log_values(
+    padded: torch.Tensor, bonds: np.ndarray, rows: torch.Tensor, floor: float, exact: bool
+) -> torch.Tensor:
+    """(records,) `Evaluation.logs` of a chain (sites, bond, width, bond) at rows (records, sites, width)."""
+    tensors = [tensor[: bonds[k], :, : bonds[k + 1]] for k, tensor in enumerate(padded)]
+    mantissa, exponent = contract(tensors, rows)
+    size = mantissa.abs().cpu().double() + (0 if exact else _TINY**0.5)
+    power = 2 if padded.is_complex() else 1  # An amplitude is squared.
+    log = (size.log() + np.log(2) * exponent.cpu().double()) * power
+    return torch.logaddexp(log, log.new_tensor(floor))
+
+
+def _blurred(log: torch.Tensor, rows: torch.Tensor) -> np.ndarray:
+    """(records,) `Evaluation.blurred`, from the derivatives of the logs in rows (records, sites, width)."""
+    (slopes,) = torch.autograd.grad(log.sum(), rows)
+    by_site = (slopes.abs() / 2).square().mean(2) if rows.is_complex() else (slopes * rows)[..., 0]
+    return by_site.mean(1).numpy(force=True)

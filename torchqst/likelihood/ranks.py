@@ -54,5 +54,6 @@ class Ranks:
         if self.rank == 0:
             np.savez(stream, **arrays)
         mine = np.frombuffer(stream.getvalue(), np.uint8)
-        raw = self.gather(mine, slice(len(mine)), int(self.total(np.array([len(mine)]))[0]))
+        length = int(self.total(np.array([len(mine)]))[0])
+        raw = self.gather(mine, slice(len(mine)), length)
         return dict(np.load(io.BytesIO(raw.tobytes()), allow_pickle=False))

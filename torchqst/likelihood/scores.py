@@ -17,12 +17,17 @@ from torchqst.models.rotations import spin_operators
 
 _CHUNK = 2048  # Records at once: enough to hide NumPy's overhead, and one site's arrays stay in the cache.
 _MOST_NUMBERS = 2**24  # Fewer records are taken where their environments would pass this.
+_SMALLEST_CHUNK = 256  # But not fewer than this.
+_ROUNDING = 1e-14  # A squared value of the chain below this is lost in single precision.
+_TINY = 1e-300  # It keeps the log of 0 finite.
 # The signs that I, Z, X, Y (columns) take under the errors I, Z, X, Y (rows), in `hermitian_basis` order.
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 # What errors add to a sum that is split by the Paulis on two sites: three errors on the first site alone,
 # nine on both, and three on the second.
+_NO_ERROR = _SIGNS[:1]
+_ERRORS = _SIGNS[1:]
 _CHANGES = (
-    np.vstack([np.kron(_SIGNS[a], _SIGNS[b]) for a, b in (np.s_[1:, :1], np.s_[1:, 1:], np.s_[:1, 1:])]) - 1
+    np.vstack([np.kron(_ERRORS, _NO_ERROR), np.kron(_ERRORS, _ERRORS), np.kron(_NO_ERROR, _ERRORS)]) - 1
 )
 ERRORS_PER_SITE = 12
 
@@ -42,28 +47,36 @@ class Surroundings:
     """
 
     def __init__(self, network: Network, effects: Effects, records: np.ndarray) -> None:
-        rows, bonds = effects.vectors(records).astype(np.float32, copy=False), network.bonds
-        self.records, self.rows = records, rows if network.operators else rows[:, ::2] + 1j * rows[:, 1::2]
-        self.tensors = [
-            a[: bonds[k], :, : bonds[k + 1]].astype(self.rows.dtype) for k, a in enumerate(network.tensors)
-        ]
-        self.left, self.right = ([np.ones((1, len(records)), self.rows.dtype)] for _ in range(2))
+        self.records = records
+        rows = effects.vectors(records).astype(np.float32, copy=False)
+        self.rows = rows if network.operators else rows[:, ::2] + 1j * rows[:, 1::2]
+        self.tensors = [tensor.astype(self.rows.dtype) for tensor in _unpadded(network)]
+
+        power = 1 if network.operators else 2  # An amplitude is squared.
         log = np.zeros(len(records))
-        for k, tensor in enumerate(self.tensors):
-            env = tensor.reshape(-1, tensor.shape[2]).T @ self.before(k)
-            log += np.log(_normalise(env)) * (1 if network.operators else 2)
+        self.left = [np.ones((1, len(records)), self.rows.dtype)]
+        for site, tensor in enumerate(self.tensors):
+            env = tensor.reshape(-1, tensor.shape[2]).T @ self.before(site)
+            log += np.log(_normalise(env)) * power
             self.left.append(env)
+
+        self.right = [np.ones((1, len(records)), self.rows.dtype)]
         for tensor, row in zip(self.tensors[::-1], self.rows[::-1], strict=True):
-            self.right.insert(0, tensor.reshape(len(tensor), -1) @ _outer(row, self.right[0]))
-            _normalise(self.right[0])
-        self.signal = 1 / (1 + np.exp(np.minimum(network.levels()[1] - log, LARGEST_LOG).astype(np.float32)))
+            env = tensor.reshape(len(tensor), -1) @ _outer(row, self.right[0])
+            _normalise(env)
+            self.right.insert(0, env)
+
+        _, floor = network.levels()
+        noise_to_signal = np.exp(np.minimum(floor - log, LARGEST_LOG).astype(np.float32))
+        self.signal = 1 / (1 + noise_to_signal)
 
     @classmethod
     def each(
         cls, network: Network, effects: Effects, records: np.ndarray, work: Callable[["Surroundings"], _Done]
     ) -> Iterator[_Done]:
         """`work` on the records, a chunk at a time and in order."""
-        step = int(np.clip(_MOST_NUMBERS // (2 * network.bonds + 16).sum(), 256, _CHUNK))
+        numbers_per_record = (2 * network.bonds + 16).sum()
+        step = int(np.clip(_MOST_NUMBERS // numbers_per_record, _SMALLEST_CHUNK, _CHUNK))
         chunks = [records[start : start + step] for start in range(0, len(records), step)]
         return each_in_parallel(lambda chunk: work(cls(network, effects, chunk)), chunks)
 
@@ -77,17 +90,19 @@ class Surroundings:
 
     def responses(self, site: int, maps: np.ndarray) -> np.ndarray:
         """(count, records) the factor on the signal if a site's row is multiplied by each of `maps`."""
-        slopes, row = np.einsum("abv,bv->av", self._opened(site), self.right[site + 1]), self.rows[site]
+        row = self.rows[site]
+        slopes = np.einsum("abv,bv->av", self._opened(site), self.right[site + 1])
         slopes *= self.inverse(np.einsum("av,av->v", slopes, row))
         return maps.reshape(len(maps), -1).astype(row.dtype) @ _outer(row, slopes)
 
     def inverse(self, value: np.ndarray) -> np.ndarray:
         """signal/value for values (records,) of the chain, kept finite where rounding hides them."""
-        return self.signal * value.conj() / (np.abs(value) ** 2 + 1e-14)
+        return self.signal * value.conj() / (np.abs(value) ** 2 + _ROUNDING)
 
     def rotation_scores(self) -> np.ndarray:
         """(sites, 3, records) the derivatives of ln p in a turn of each site about x, y and z."""
-        amplitudes, width = np.iscomplexobj(self.rows), self.rows.shape[1]
+        amplitudes = np.iscomplexobj(self.rows)
+        width = self.rows.shape[1]
         generators = 2j * spin_operators(width) if amplitudes else _adjoint_spins(math.isqrt(width))
         return np.array([self.responses(k, generators).real for k in range(len(self.tensors))])
 
@@ -97,28 +112,32 @@ class Surroundings:
         Each site has its three own, in the order Z, X, Y, and then the nine with the site `reach` further
         on, which are 0 where there is none.
         """
-        bonds, changes = len(self.tensors) - 1, _CHANGES.astype(np.float32)
-        out = np.zeros((ERRORS_PER_SITE * bonds + 3, len(self.records)), np.float32)
-        for k, tensor in enumerate(self.tensors[reach:]):
-            first, last = self._opened(k), k + reach
-            for site in range(k + 1, last):
-                between = self.tensors[site]
-                first = between.reshape(-1, between.shape[2]).T @ (
-                    first[:, :, None] * self.rows[site]
-                ).reshape(4, -1, first.shape[2])
-            second = (tensor.reshape(-1, tensor.shape[2]) @ self.right[last + 1]).reshape(len(tensor), 4, -1)
-            terms = np.einsum("amv,mbv->abv", first, second)
-            terms *= self.rows[last]
-            total = np.einsum("abv,av->v", terms, self.rows[k])
-            terms *= (self.rows[k] * self.inverse(total))[:, None]
-            np.matmul(
-                changes[:ERRORS_PER_SITE],
-                terms.reshape(16, -1),
-                out=out[ERRORS_PER_SITE * k :][:ERRORS_PER_SITE],
-            )
-            if last + reach > bonds:
-                out[ERRORS_PER_SITE * last :][:3] = changes[ERRORS_PER_SITE:] @ terms.reshape(16, -1)
-        return out
+        sites = len(self.tensors)
+        changes = _CHANGES.astype(np.float32)
+        scores = np.zeros((ERRORS_PER_SITE * (sites - 1) + 3, len(self.records)), np.float32)
+        for first in range(sites - reach):
+            second = first + reach
+            terms = self._pauli_terms(first, second)
+            np.matmul(changes[:ERRORS_PER_SITE], terms, out=scores[_all_errors(first)])
+            starts_no_pair = second + reach >= sites
+            if starts_no_pair:
+                scores[_own_errors(second)] = changes[ERRORS_PER_SITE:] @ terms
+        return scores
+
+    def _pauli_terms(self, first: int, second: int) -> np.ndarray:
+        """(16, records) the signal, split by the Paulis on two qubits."""
+        head = self._opened(first)
+        for site in range(first + 1, second):
+            between = self.tensors[site]
+            with_effect = (head[:, :, None] * self.rows[site]).reshape(4, -1, len(self.records))
+            head = between.reshape(-1, between.shape[2]).T @ with_effect
+        tensor = self.tensors[second]
+        tail = (tensor.reshape(-1, tensor.shape[2]) @ self.right[second + 1]).reshape(len(tensor), 4, -1)
+        terms = np.einsum("amv,mbv->abv", head, tail)
+        terms *= self.rows[second]
+        total = np.einsum("abv,av->v", terms, self.rows[first])
+        terms *= (self.rows[first] * self.inverse(total))[:, None]
+        return terms.reshape(16, -1)
 
     def _opened(self, site: int) -> np.ndarray:
         """(width, right, records) all before a site, and its tensor."""
@@ -128,30 +147,57 @@ class Surroundings:
 
 def error_slopes(state: Network, other: Network, reach: int = 1) -> np.ndarray:
     """(12·sites − 9,) Tr(PρP·σ) − Tr ρσ for the errors of `error_scores`, between chains of operators."""
-    a, b = ([t[: n.bonds[k], :, : n.bonds[k + 1]] for k, t in enumerate(n.tensors)] for n in (state, other))
-    log = math.log((1 - state.white) * (1 - other.white) + 1e-300) - state.log_norm - other.log_norm
-    # For each site: all on one side of it, with its own index left open, and the log of what was scaled away.
-    sides = []
-    for ours, theirs in ((a, b), ([t.T for t in a[::-1]], [t.T for t in b[::-1]])):
-        env, scale, side = np.ones((1, 1)), 0.0, []
-        for x, y in zip(ours, theirs, strict=True):
-            opened = x.transpose(1, 2, 0) @ (env @ y.swapaxes(0, 1))
-            side.append((opened.reshape(4, -1), scale))
-            size = np.abs(opened).max() + 1e-300
-            env, scale = opened.sum(0) / size, scale + math.log(size)
-        sides.append(side)
-    out = np.zeros(ERRORS_PER_SITE * (len(a) - 1) + 3)
-    for k, ((first, before), (second, after)) in enumerate(
-        zip(sides[0], sides[1][-1 - reach :: -1], strict=False)
-    ):
-        for x, y in zip(a[k + 1 : k + reach], b[k + 1 : k + reach], strict=True):
-            first = np.einsum("plm,lsr,mst->prt", first.reshape(4, len(x), -1), x, y, optimize=True).reshape(
-                4, -1
-            )
-        changes = _CHANGES @ (first @ second.T).ravel() * math.exp(log + before + after)
-        out[ERRORS_PER_SITE * k :][:ERRORS_PER_SITE] = changes[:ERRORS_PER_SITE]
-        out[ERRORS_PER_SITE * (k + reach) :][:3] = changes[ERRORS_PER_SITE:]
-    return out
+    ours = _unpadded(state)
+    theirs = _unpadded(other)
+    sites = len(ours)
+    log_signal = math.log((1 - state.white) * (1 - other.white) + _TINY) - state.log_norm - other.log_norm
+    from_left = _open_overlaps(ours, theirs)
+    from_right = _open_overlaps(_mirrored(ours), _mirrored(theirs))[::-1]
+    slopes = np.zeros(ERRORS_PER_SITE * (sites - 1) + 3)
+    for first in range(sites - reach):
+        second = first + reach
+        head, log_head = from_left[first]
+        tail, log_tail = from_right[second]
+        for site in range(first + 1, second):
+            head = head.reshape(4, len(ours[site]), -1)
+            head = np.einsum("plm,lsr,mst->prt", head, ours[site], theirs[site], optimize=True).reshape(4, -1)
+        changes = _CHANGES @ (head @ tail.T).ravel() * math.exp(log_signal + log_head + log_tail)
+        slopes[_all_errors(first)] = changes[:ERRORS_PER_SITE]
+        slopes[_own_errors(second)] = changes[ERRORS_PER_SITE:]
+    return slopes
+
+
+def _open_overlaps(ours: list[np.ndarray], theirs: list[np.ndarray]) -> list[tuple[np.ndarray, float]]:
+    """For each site, two chains' overlap (4, bond·bond) up to its open Pauli, and the log of its scale."""
+    env = np.ones((1, 1))
+    log_scale = 0.0
+    overlaps = []
+    for our, their in zip(ours, theirs, strict=True):
+        opened = our.transpose(1, 2, 0) @ (env @ their.swapaxes(0, 1))
+        overlaps.append((opened.reshape(4, -1), log_scale))
+        size = np.abs(opened).max() + _TINY
+        env = opened.sum(0) / size
+        log_scale += math.log(size)
+    return overlaps
+
+
+def _unpadded(network: Network) -> list[np.ndarray]:
+    """Each site's tensor (left, width, right)."""
+    bonds = network.bonds
+    return [tensor[: bonds[k], :, : bonds[k + 1]] for k, tensor in enumerate(network.tensors)]
+
+
+def _mirrored(tensors: list[np.ndarray]) -> list[np.ndarray]:
+    return [tensor.T for tensor in tensors[::-1]]
+
+
+def _all_errors(site: int) -> slice:
+    """Where a site's three own errors and the nine of its pair stand among all errors."""
+    return slice(ERRORS_PER_SITE * site, ERRORS_PER_SITE * (site + 1))
+
+
+def _own_errors(site: int) -> slice:
+    return slice(ERRORS_PER_SITE * site, ERRORS_PER_SITE * site + 3)
 
 
 def _adjoint_spins(dim: int) -> np.ndarray:
