@@ -8,7 +8,7 @@ can, since a running TensorBoard reads on from where it was.
 import io
 import math
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,29 +22,44 @@ _LAYOUT = {
         "Fidelity F": ["Multiline", ["^fidelity/"]],
     }
 }
+_LONGEST_TEXT = 200  # Of an option in the hyperparameter table.
+# A record is its length, a checksum, the event and another checksum.
+_LENGTH_BYTES = 8
+_CHECKSUM_BYTES = 4
 
 
 def write(path: Path, options: Mapping[str, Any], report: Report | None) -> None:
     """Make the file hold the options, the layout and the steps so far."""
     from tensorboard.compat.proto.event_pb2 import Event
+
+    head = _head(options)
+    steps = [_event(step) for step in _steps(report)]
+    stored, end = _stored(path)
+    stored_steps = [event.step for event in stored if event.step]
+    can_grow = stored_steps == [event.step for event in steps[: len(stored_steps)]]
+    if stored and can_grow:
+        summaries = [event.summary for event in stored]
+        new_head = [event for event in head if event.summary not in summaries]
+        with open(path, "r+b") as stream:
+            stream.seek(end)
+            stream.truncate()
+            _put(stream, new_head + steps[len(stored_steps) :])
+        return
+    with atomic(path) as stream:
+        _put(stream, [Event(file_version="brain.Event:2"), *head, *steps])
+
+
+def _head(options: Mapping[str, Any]) -> list[Any]:
+    """The events that hold the options and the layout."""
+    from tensorboard.compat.proto.event_pb2 import Event
     from torch.utils.tensorboard import summary
 
     values = {name: "none" if value is None else value for name, value in options.items()}
     # The hyperparameter table holds floats, which would round a large seed.
-    values |= {name: str(values[name])[:200] for name in ("seed", "order", "coupling")}
-    experiment, start, _ = summary.hparams(values, dict.fromkeys(("shots", "fidelity/low", "nll"), 0))
-    head = [Event(summary=part) for part in (experiment, start, summary.custom_scalars(_LAYOUT))]
-    steps = [] if report is None else report.history or [_whole(report)]
-    (known, end), wanted = _stored(path), list(map(_event, steps))
-    have = [event.step for event in known if event.step]
-    if known and have == [event.step for event in wanted[: len(have)]]:
-        summaries = [event.summary for event in known]
-        with open(path, "r+b") as stream:
-            stream.truncate(stream.seek(end))
-            _put(stream, [event for event in head if event.summary not in summaries] + wanted[len(have) :])
-        return
-    with atomic(path) as stream:
-        _put(stream, [Event(file_version="brain.Event:2"), *head, *wanted])
+    values |= {name: str(values[name])[:_LONGEST_TEXT] for name in ("seed", "order", "coupling")}
+    metrics = dict.fromkeys(("shots", "fidelity/low", "nll"), 0)
+    experiment, start, _ = summary.hparams(values, metrics)
+    return [Event(summary=part) for part in (experiment, start, summary.custom_scalars(_LAYOUT))]
 
 
 def _stored(path: Path) -> tuple[list[Any], int]:
@@ -52,11 +67,16 @@ def _stored(path: Path) -> tuple[list[Any], int]:
     from tensorboard.compat.proto.event_pb2 import Event
     from tensorboard.summary.writer.record_writer import RecordWriter
 
-    raw, events, end = path.read_bytes() if path.exists() else b"", [], 0
+    raw = path.read_bytes() if path.exists() else b""
+    events = []
+    end = 0
     while end < len(raw):
-        # A record is its length, a checksum, the event and another checksum.
-        event = raw[end + 12 :][: int.from_bytes(raw[end : end + 8], "little")]
-        RecordWriter(record := io.BytesIO()).write(event)
+        length = int.from_bytes(raw[end : end + _LENGTH_BYTES], "little")
+        start = end + _LENGTH_BYTES + _CHECKSUM_BYTES
+        event = raw[start : start + length]
+        # A record is whole if writing its event again gives the same bytes.
+        record = io.BytesIO()
+        RecordWriter(record).write(event)
         if not raw.startswith(record.getvalue(), end):
             break
         events.append(Event.FromString(event))
@@ -70,8 +90,13 @@ def append(path: Path, report: Report) -> None:
         _put(stream, [_event(report.history[-1])])
 
 
-def _whole(report: Report) -> Step:
-    return Step(report.shots, report.nll, max(report.bond_dimensions, default=1), None, report.estimate)
+def _steps(report: Report | None) -> Sequence[Step]:
+    """A run's history, or one step for a whole fit."""
+    if report is None:
+        return []
+    if report.history:
+        return report.history
+    return [Step(report.shots, report.nll, max(report.bond_dimensions, default=1), None, report.estimate)]
 
 
 def _event(step: Step) -> Any:
@@ -85,8 +110,8 @@ def _event(step: Step) -> Any:
         "R_est": step.r_est,
         "fidelity/real": _fidelity(step.r_real),
         "fidelity/paper": _fidelity(step.r_est),
-        "fidelity/estimate": step.estimate and step.estimate.fidelity,
-        "fidelity/low": step.estimate and step.estimate.low,
+        "fidelity/estimate": step.estimate.fidelity if step.estimate else None,
+        "fidelity/low": step.estimate.low if step.estimate else None,
         "nll": step.nll,
         "largest_bond": step.largest_bond,
         "shots": step.shots,

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Callable, Iterable, Sequence
 from html import escape
 from typing import Any
@@ -39,8 +40,11 @@ th { font-weight: 500; color: #4d596a }
 figure { margin: 0 } figcaption { text-align: center } img, svg { width: 100%; max-width: 36rem }
 small, figcaption { color: #4d596a } summary { cursor: pointer; font-weight: 650; margin-top: 2rem }
 """
-# The faces of a bar, from the top, for positive and for negative values.
-_FACES = {True: ("#56a9dc", "#0072b2", "#005685"), False: ("#f0a066", "#d55e00", "#a04600")}
+# The top, front and side of a bar.
+_POSITIVE_FACES = ("#56a9dc", "#0072b2", "#005685")
+_NEGATIVE_FACES = ("#f0a066", "#d55e00", "#a04600")
+_TICKS = 12  # The most sites that are numbered under columns.
+_ALL_LABELS = 4  # A larger matrix has room only for its first and last label.
 
 
 def document(title: str, parts: Iterable[str]) -> str:
@@ -59,27 +63,28 @@ def section(title: str, *parts: str, level: int = 2) -> str:
 
 
 def text(sentence: str | None, small: bool = False) -> str:
-    return (
-        ""
-        if not sentence
-        else f"<p><small>{escape(sentence)}</small></p>"
-        if small
-        else f"<p>{escape(sentence)}</p>"
-    )
+    if not sentence:
+        return ""
+    if small:
+        return f"<p><small>{escape(sentence)}</small></p>"
+    return f"<p>{escape(sentence)}</p>"
 
 
 def bullets(items: Sequence[str]) -> str:
-    return f"<ul>{''.join(f'<li>{escape(item)}</li>' for item in items)}</ul>" if items else ""
+    return f"<ul>{_each_in('li', items)}</ul>" if items else ""
+
+
+def _each_in(tag: str, items: Iterable[str]) -> str:
+    return "".join(f"<{tag}>{escape(item)}</{tag}>" for item in items)
 
 
 def table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:
     """Each row's first cell is its label."""
-    head = f"<tr>{''.join(f'<th>{escape(cell)}</th>' for cell in header)}</tr>" if header else ""
-    body = "".join(
-        f"<tr><th>{escape(first)}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in rest)}</tr>"
-        for first, *rest in rows
-    )
-    return f'<div class="scroll"><table>{head}{body}</table></div>' if rows else ""
+    if not rows:
+        return ""
+    head = f"<tr>{_each_in('th', header)}</tr>" if header else ""
+    body = "".join(f"<tr><th>{escape(label)}</th>{_each_in('td', cells)}</tr>" for label, *cells in rows)
+    return f'<div class="scroll"><table>{head}{body}</table></div>'
 
 
 def bars(values: dict[str, float], most: float) -> str:
@@ -94,15 +99,19 @@ def bars(values: dict[str, float], most: float) -> str:
 
 def columns(values: Sequence[float], errors: Sequence[float], named: Sequence[bool], label: str) -> str:
     """One column for each site, with its error bar. Those that are `named` stand out."""
-    most, step = max(np.add(values, errors).max(), 1e-9), -(-len(values) // 12)
-    spans = (
-        f'<span title="site {k}: {value:.4f} ± {error:.4f}">'
-        f'<i class="{"named" * mark}" style="height:{value / most:.1%}"></i>'
-        f'<b style="bottom:{max(0, value - error) / most:.1%};'
-        f'height:{min(2 * error, value + error) / most:.1%}"></b></span>'
-        for k, (value, error, mark) in enumerate(zip(values, errors, named, strict=True))
-    )
-    ticks = "".join(f"<span>{'' if k % step else k}</span>" for k in range(len(values)))
+    most = max(np.add(values, errors).max(), 1e-9)
+    spans = []
+    for site, (value, error, marked) in enumerate(zip(values, errors, named, strict=True)):
+        style = "named" if marked else ""
+        error_bottom = max(0, value - error)
+        error_height = min(2 * error, value + error)
+        spans.append(
+            f'<span title="site {site}: {value:.4f} ± {error:.4f}">'
+            f'<i class="{style}" style="height:{value / most:.1%}"></i>'
+            f'<b style="bottom:{error_bottom / most:.1%};height:{error_height / most:.1%}"></b></span>'
+        )
+    step = math.ceil(len(values) / _TICKS)
+    ticks = _each_in("span", (str(site) if site % step == 0 else "" for site in range(len(values))))
     return (
         f'<figure><small>{most:.2g}</small><div class="columns">{"".join(spans)}</div>'
         f'<div class="ticks">{ticks}</div><figcaption>{escape(label)}</figcaption></figure>'
@@ -114,33 +123,48 @@ def city(matrix: np.ndarray, most: float, labels: Sequence[str], title: str) -> 
     size = len(matrix)
 
     def point(row: float, column: float, height: float = 0.0) -> str:
-        x, y = 75 + (150 * column - 62 * row) / size, 105 + (24 * column + 78 * row) / size
-        return f"{x:.1f},{y - 85 * height / most:.1f}"
+        x = 75 + (150 * column - 62 * row) / size
+        y = 105 + (24 * column + 78 * row) / size - 85 * height / most
+        return f"{x:.1f},{y:.1f}"
 
-    floor = f"{point(0, 0)} {point(0, size)} {point(size, size)} {point(size, 0)}"
-    shapes = [f'<polygon points="{floor}" fill="#eef2f6"/>']
-    for i, j in np.ndindex(size, size):
-        if abs(value := float(matrix[i, j])) > most / 200:
-            a, b, c, d, top, base = i + 0.12, i + 0.88, j + 0.12, j + 0.88, max(value, 0), min(value, 0)
-            faces = (
-                ((a, c, top), (a, d, top), (b, d, top), (b, c, top)),
-                ((b, c, top), (b, d, top), (b, d, base), (b, c, base)),
-                ((a, d, top), (b, d, top), (b, d, base), (a, d, base)),
-            )
-            for face, colour in zip(faces, _FACES[bool(value > 0)], strict=True):
-                shapes.append(
-                    f'<polygon points="{" ".join(point(*corner) for corner in face)}" fill="{colour}"/>'
-                )
-    for k in range(size) if size <= 4 else (0, size - 1):
-        for place, anchor in ((point(k + 0.8, 1.06 * size), "start"), (point(1.2 * size, k + 0.5), "middle")):
-            shapes.append(
-                f'<text transform="translate({place})" text-anchor="{anchor}">{escape(labels[k])}</text>'
-            )
+    def polygon(corners: Iterable[Sequence[float]], colour: str) -> str:
+        points = " ".join(point(*corner) for corner in corners)
+        return f'<polygon points="{points}" fill="{colour}"/>'
+
+    def caption(label: str, row: float, column: float, anchor: str) -> str:
+        return (
+            f'<text transform="translate({point(row, column)})" text-anchor="{anchor}">{escape(label)}</text>'
+        )
+
+    shapes = [polygon([(0, 0), (0, size), (size, size), (size, 0)], "#eef2f6")]
+    least_visible = most / 200
+    for row, column in np.ndindex(size, size):
+        value = float(matrix[row, column])
+        if abs(value) > least_visible:
+            colours = _POSITIVE_FACES if value > 0 else _NEGATIVE_FACES
+            shapes += map(polygon, _faces(row, column, value), colours)
+    labelled = range(size) if size <= _ALL_LABELS else (0, size - 1)
+    for k in labelled:
+        shapes.append(caption(labels[k], k + 0.8, 1.06 * size, "start"))
+        shapes.append(caption(labels[k], 1.2 * size, k + 0.5, "middle"))
+    hangs_low = matrix.min() < -most / 3
     return (
-        f'<figure><svg viewBox="0 10 270 {275 if matrix.min() < -most / 3 else 225}" '
+        f'<figure><svg viewBox="0 10 270 {275 if hangs_low else 225}" '
         f'font-size="13" fill="#4d596a" role="img" aria-label="{escape(title)}">'
         f"{''.join(shapes)}</svg><figcaption>{escape(title)}</figcaption></figure>"
     )
+
+
+def _faces(row: int, column: int, value: float) -> list[list[tuple[float, float, float]]]:
+    """The corners (row, column, height) of a bar's top, front and side."""
+    back, front = row + 0.12, row + 0.88
+    left, right = column + 0.12, column + 0.88
+    base, top = min(value, 0), max(value, 0)
+    return [
+        [(back, left, top), (back, right, top), (front, right, top), (front, left, top)],
+        [(front, left, top), (front, right, top), (front, right, base), (front, left, base)],
+        [(back, right, top), (front, right, top), (front, right, base), (back, right, base)],
+    ]
 
 
 def pictures(drawings: dict[str, Callable[[Any], None]]) -> str:
@@ -152,7 +176,8 @@ def pictures(drawings: dict[str, Callable[[Any], None]]) -> str:
 
     images = []
     for title, draw in drawings.items():
-        figure, stream = Figure((5.2, 3.4)), io.BytesIO()
+        figure = Figure((5.2, 3.4))
+        stream = io.BytesIO()
         # Fixed margins, since a layout engine would draw everything twice.
         draw(figure.add_axes((0.16, 0.15, 0.71, 0.75)))
         figure.savefig(stream, format="png", dpi=130, metadata={"Software": None})

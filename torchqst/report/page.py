@@ -17,12 +17,15 @@ from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.report import Report
 
 _VERDICTS = {
-    "trusted": "Trusted: the shots fix the state",
-    "undetermined": "Undetermined: the shots do not fix the state",
+    "trusted": "Trusted: the shots fix the {subject}",
+    "undetermined": "Undetermined: the shots do not fix the {subject}",
     "misfit": "Misfit: the model does not explain the shots",
 }
 _DRAWN_LEVELS = 32  # The largest density matrix that is drawn.
-_ALL_PAIRS, _LISTED = 8, 12  # Up to so many sites every pair is looked at; and the most rows of a list.
+_ALL_PAIRS = 8  # Up to so many sites every pair is looked at.
+_LISTED = 12  # The most rows of a list.
+_SPELLED = 6  # A stabilizer on more sites is shortened.
+_FAINT = 30  # A part of a matrix that is so many times smaller than its largest entry is not drawn.
 _ENTANGLED = 0.01  # A smaller negativity is not shown, since shot noise gives as much.
 _NAMED = 6  # The most sites that are named.
 _PLOTTED = 4  # From this many sites on, plots along the chain say more than the density matrix does.
@@ -30,32 +33,42 @@ _PLOTTED = 4  # From this many sites on, plots along the chain say more than the
 
 def render(result: Result) -> str:
     """The page."""
-    report, model = result.report, result._checkpoint.model()
-    state = Observables.of(model)
-    coupling = result._checkpoint.options.coupling or (result.shots.coupling if result.shots else ())
+    report = result.report
+    title = report.headline() or report.verdict
     if "no_order" in report.causes:
         # The model is no likeness of the state, so nothing of it is shown.
         entangled = section("Is it entangled?", text(report.entanglement()))
-        return markup.document(
-            report.headline() or report.verdict, [_lead(report), entangled, _details(report)]
-        )
-    stabilized, pairs = ("", "") if report.process else (_stabilizers(result, state), _pairs(state, coupling))
-    return markup.document(
-        report.headline() or report.verdict,
-        [
-            _lead(report),
-            section("Where is it bad?", _sites(report, coupling), stabilized),
-            section("What kind of error is it?", *_kinds(report)),
-            section("Is it entangled?", text(report.entanglement()), pairs),
-            section(
-                "What does it look like?",
-                (_transfer if report.process else _matrices)(result),
-                _plots(result),
-            ),
-            section("How good is this reconstruction?", *_reconstruction(report)),
-            _details(report),
-        ],
-    )
+        return markup.document(title, [_lead(report), entangled, _details(report)])
+    coupling = _coupling(result)
+    if report.process:
+        stabilized = pairs = ""
+        matrices = _transfer(result)
+    else:
+        state = Observables.of(result._checkpoint.model())
+        stabilized = _stabilizers(result, state)
+        pairs = _pairs(state, coupling)
+        matrices = _matrices(result)
+    parts = [
+        _lead(report),
+        section("Where is it bad?", _sites(report, coupling), stabilized),
+        section("What kind of error is it?", *_kinds(report)),
+        section("Is it entangled?", text(report.entanglement()), pairs),
+        section("What does it look like?", matrices, _plots(result)),
+        section("How good is this reconstruction?", *_reconstruction(report)),
+        _details(report),
+    ]
+    return markup.document(title, parts)
+
+
+def _coupling(result: Result) -> Edges:
+    """The device's graph as the options give it, or else as the shots do."""
+    if given := result._checkpoint.options.coupling:
+        return given
+    return result.shots.coupling if result.shots else ()
+
+
+def _subject(report: Report) -> str:
+    return "process" if report.process else "state"
 
 
 def _lead(report: Report) -> str:
@@ -68,15 +81,17 @@ def _lead(report: Report) -> str:
     else:
         number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
         meaning = report.headline() or "Without noise, the purity is 1. Give --target to get a fidelity."
-    warning, subject = text(report.convention()), "process" if report.process else "state"
+    warning = text(report.convention())
     if report.verdict != "trusted":
-        number = number if report.target else "Not known"
-        warning += f"{_verdict(report)}{text('All that follows is of a model that is not trusted.')}"
-    return f'<h1>How good is your {subject}?</h1><p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
+        warning += _verdict(report) + text("All that follows is of a model that is not trusted.")
+        if not report.target:
+            number = "Not known"
+    heading = f"<h1>How good is your {_subject(report)}?</h1>"
+    return f'{heading}<p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
 
 
 def _verdict(report: Report) -> str:
-    title = _VERDICTS[report.verdict].replace("state", "process" if report.process else "state")
+    title = _VERDICTS[report.verdict].format(subject=_subject(report))
     body = f"<b>{title}</b>{markup.bullets(report.reasons)}"
     return f'<div class="verdict {escape(report.verdict)}">{body}</div>'
 
@@ -87,40 +102,44 @@ def _sites(report: Report, coupling: Edges) -> str:
     if not report.faults():
         return text("Nowhere that these shots can show: they do not tell the state from the target.")
     faults = report.budget.sites
-    named, marks = (
-        report.budget.culprits(report.order),
-        [bool(fault.kind) or fault.shared for fault in faults],
-    )
-    chart = markup.columns(
-        [fault.loss for fault in faults],
-        [fault.error for fault in faults],
-        marks,
-        "F² lost on each site, with one standard error. Orange marks a loss beyond chance.",
-    )
-    sentences = [f"{phrase[0].upper()}{phrase[1:]}." for phrase in named[:_NAMED]] or [
-        "No single site stands out."
-    ]
+    losses = [fault.loss for fault in faults]
+    errors = [fault.error for fault in faults]
+    marks = [bool(fault.kind) or fault.shared for fault in faults]
+    label = "F² lost on each site, with one standard error. Orange marks a loss beyond chance."
+    chart = markup.columns(losses, errors, marks, label)
     if coupling:
         label = "The same on the device's graph. The area of each disc is the F² lost there."
-        chart += drawing.graph(coupling, [fault.loss for fault in faults], marks, label)
-    return chart + markup.bullets(sentences)
+        chart += drawing.graph(coupling, losses, marks, label)
+    culprits = report.budget.culprits(report.order)[:_NAMED]
+    sentences = [f"{phrase[0].upper()}{phrase[1:]}." for phrase in culprits]
+    return chart + markup.bullets(sentences or ["No single site stands out."])
 
 
 def _stabilizers(result: Result, state: Observables) -> str:
-    target, found = result.target, []
-    if isinstance(target, MPSBornMachine):
-        chained = along(target, state.order)
-        found = [] if chained.order else stabilizers(chained.arrays(), state.order)
+    if not isinstance(result.target, MPSBornMachine):
+        return ""
+    target = along(result.target, state.order)
+    if target.order:
+        return ""
     values = {}
-    for sign, letters in found:
-        words = [f"{letter}{site}" for site, letter in letters.items()]
-        name = "−" * (sign < 0) + " ".join(words if len(words) < 7 else [*words[:2], "…", words[-1]])
-        values[name] = sign * state.product({site: PAULI[letter] for site, letter in letters.items()}).real
-    shown = set(sorted(values, key=lambda name: values[name])[:_LISTED])
+    for sign, letters in stabilizers(target.arrays(), state.order):
+        operators = {site: PAULI[letter] for site, letter in letters.items()}
+        values[_stabilizer_name(sign, letters)] = sign * state.product(operators).real
+    if not values:
+        return ""
+    lowest = sorted(values, key=lambda name: values[name])[:_LISTED]
     which = f"the {_LISTED} lowest" if len(values) > _LISTED else "their values"
     note = f"Each of these products of Pauli operators is 1 in the target. These are {which} in the model."
-    bars = markup.bars({name: value for name, value in values.items() if name in shown}, 1)
-    return section("The target's stabilizers", text(note, True), bars, level=3) if values else ""
+    bars = markup.bars({name: value for name, value in values.items() if name in lowest}, 1)
+    return section("The target's stabilizers", text(note, small=True), bars, level=3)
+
+
+def _stabilizer_name(sign: float, letters: dict[int, str]) -> str:
+    words = [f"{letter}{site}" for site, letter in letters.items()]
+    if len(words) > _SPELLED:
+        words = [*words[:2], "…", words[-1]]
+    name = " ".join(words)
+    return f"−{name}" if sign < 0 else name
 
 
 def _kinds(report: Report) -> list[str]:
@@ -131,6 +150,7 @@ def _kinds(report: Report) -> list[str]:
     for fault in sorted(report.budget.sites, key=lambda fault: -math.hypot(*fault.rotation)):
         angle = math.hypot(*fault.rotation)
         if fault.turned and len(rows) < _LISTED:
+            # Adding 0 turns −0.00 into 0.00.
             axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in fault.rotation)
             rows.append([f"Site {fault.site}", f"{angle:.3f} ± {fault.rotation_error:.3f}", f"({axis})"])
     advice = "To correct the pulses, turn each of these qubits back by its angle about its axis."
@@ -143,50 +163,57 @@ def _kinds(report: Report) -> list[str]:
             "Dephasing blurs the phase about one axis, decay takes |1⟩ to |0⟩, and depolarising noise "
             "makes one qubit random. White noise makes the whole shot random. Errors that act alike on the "
             "target cannot be told apart, and share their loss.",
-            True,
+            small=True,
         ),
     ]
 
 
 def _pairs(state: Observables, coupling: Edges) -> str:
-    sites = range(state.sites)
-    neighbours = {(min(pair), max(pair)) for pair in itertools.pairwise(state.order or sites)} | {*coupling}
-    pairs = list(itertools.combinations(sites, 2)) if state.sites <= _ALL_PAIRS else sorted(neighbours)
-    values = {pair: value for pair in pairs if (value := state.negativity(pair)) > _ENTANGLED}
-    rows = [
-        [f"{a} and {b}", f"{values[a, b]:.3f}", f"{state.concurrence((a, b)):.3f}" if state.dim == 2 else "–"]
-        for a, b in sorted(sorted(values, key=lambda pair: -values[pair])[:_LISTED])
-    ]
-    which = "pair of sites" if state.sites <= _ALL_PAIRS else "pair of neighbours"
-    if not rows:
-        return text(
-            f"No {which} is entangled by itself in the model. Larger groups can still be." * bool(pairs)
-        )
-    note = (
-        "A pair is entangled if these are above 0; a Bell pair has 0.5 and 1. They are the model's values"
-        f"{f', for the {_LISTED} strongest of {len(values)} pairs' * (len(values) > _LISTED)}. "
-        "torchqst observe --pair gives their errors."
-    )
-    return table(rows, ["Sites", "Negativity", "Concurrence"]) + text(note, True)
+    if state.sites <= _ALL_PAIRS:
+        which = "pair of sites"
+        pairs = list(itertools.combinations(range(state.sites), 2))
+    else:
+        which = "pair of neighbours"
+        on_chain = {(min(pair), max(pair)) for pair in itertools.pairwise(state.order or range(state.sites))}
+        pairs = sorted(on_chain | set(coupling))
+    if not pairs:
+        return ""
+    negativities = {pair: state.negativity(pair) for pair in pairs}
+    entangled = [pair for pair in pairs if negativities[pair] > _ENTANGLED]
+    if not entangled:
+        return text(f"No {which} is entangled by itself in the model. Larger groups can still be.")
+    strongest = sorted(entangled, key=lambda pair: -negativities[pair])[:_LISTED]
+    rows = []
+    for a, b in sorted(strongest):
+        concurrence = f"{state.concurrence((a, b)):.3f}" if state.dim == 2 else "–"
+        rows.append([f"{a} and {b}", f"{negativities[a, b]:.3f}", concurrence])
+    note = "A pair is entangled if these are above 0; a Bell pair has 0.5 and 1. They are the model's values"
+    if len(entangled) > _LISTED:
+        note += f", for the {_LISTED} strongest of {len(entangled)} pairs"
+    note += ". torchqst observe --pair gives their errors."
+    return table(rows, ["Sites", "Negativity", "Concurrence"]) + text(note, small=True)
 
 
 def _matrices(result: Result) -> str:
     model = result.model
     if model.dim ** min(model.sites, 64) > _DRAWN_LEVELS:
         return ""
-    states = {"your state": model} | ({"the target": result.target} if result.target else {})
+    states = {"your state": model}
+    if result.target:
+        states["the target"] = result.target
     matrices = {name: Observables.of(state).reduced(range(model.sites)) for name, state in states.items()}
     most = max(np.abs(matrix).max() for matrix in matrices.values())
     labels = ["".join(map(str, index)) for index in np.ndindex(*[model.dim] * model.sites)]
-    parts = [
-        markup.city(part(matrix), most, labels, f"{word} part of {name}")
-        for word, part in (("Real", np.real), ("Imaginary", np.imag))
-        if max(np.abs(part(matrix)).max() for matrix in matrices.values()) > most / 30
-        for name, matrix in matrices.items()
-    ]
+    cities = []
+    for word, part in (("Real", np.real), ("Imaginary", np.imag)):
+        largest = max(np.abs(part(matrix)).max() for matrix in matrices.values())
+        if largest > most / _FAINT:
+            for name, matrix in matrices.items():
+                cities.append(markup.city(part(matrix), most, labels, f"{word} part of {name}"))
     note = f"The density matrix, with site 0 first. Blue is positive, and the largest entry is {most:.2f}."
-    note += " Its imaginary part is too small to draw." * (len(parts) == len(matrices))
-    return f'<div class="cities">{"".join(parts)}</div>{text(note, True)}'
+    if len(cities) == len(matrices):
+        note += " Its imaginary part is too small to draw."
+    return f'<div class="cities">{"".join(cities)}</div>{text(note, small=True)}'
 
 
 def _transfer(result: Result) -> str:
@@ -199,7 +226,7 @@ def _transfer(result: Result) -> str:
         "The Pauli transfer matrix says how much of each Pauli operator that goes in (columns) comes out as "
         "each (rows), with site 0 first. Blue is positive and orange negative, and a full square is 1."
     )
-    return f'<div class="cities">{"".join(parts)}</div>{text(note, True)}'
+    return f'<div class="cities">{"".join(parts)}</div>{text(note, small=True)}'
 
 
 def _plots(result: Result) -> str:
@@ -211,32 +238,33 @@ def _plots(result: Result) -> str:
 
 
 def _reconstruction(report: Report) -> list[str]:
-    apart = "This is not about the target. It says how near our model is to the state that you really made."
     if report.estimate is None:
         return [text("No figure can be given, since the model is not trusted.")]
-    symbol, least = report.estimate.symbol, math.floor(1e4 * report.estimate.low**2) / 1e4
-    figure = f"With 95% confidence, the model has {symbol}² ≥ {least:g} to that state."
-    return [
-        text(f"{apart} {figure}".replace("state", "process" if report.process else "state")),
-        _verdict(report),
-    ]
+    subject = _subject(report)
+    # A lower bound is rounded down.
+    least = math.floor(1e4 * report.estimate.low**2) / 1e4
+    sentences = (
+        f"This is not about the target. It says how near our model is to the {subject} that you really made. "
+        f"With 95% confidence, the model has {report.estimate.symbol}² ≥ {least:g} to that {subject}."
+    )
+    return [text(sentences), _verdict(report)]
 
 
 def _details(report: Report) -> str:
     figures = (("Model", report.estimate), ("Target", report.target), ("Paper", report.paper_estimate))
     methods = " ".join(f"{name}: {estimate.method}." for name, estimate in figures if estimate)
-    checks = [
-        (
-            f"Purity of the first {check.sites}" if check.quantity == "purity" else "F² to the target",
-            f"{check.value:.3f} ± {check.error:.3f} without a model, {check.model:.3f} in the model"
-            + ("" if check.agrees else ": they disagree"),
-        )
-        for check in report.checks
-    ]
+    checks = []
+    for check in report.checks:
+        label = f"Purity of the first {check.sites}" if check.quantity == "purity" else "F² to the target"
+        finding = f"{check.value:.3f} ± {check.error:.3f} without a model, {check.model:.3f} in the model"
+        if not check.agrees:
+            finding += ": they disagree"
+        checks.append((label, finding))
     convention = "Site 0 comes first. Outcome 0 is the highest spin projection, +1 for X, Y or Z."
-    return (
-        section("How the data was read", markup.bullets([*report.notes, convention]))
-        + f"<details><summary>Details</summary>{table(report.rows())}"
-        + text(f"F is the root fidelity |⟨a|b⟩|; most experiments quote F². {methods}", True)
-        + f"{section('Checks that need no model', table(checks), level=3)}</details>"
-    )
+    reading = section("How the data was read", markup.bullets([*report.notes, convention]))
+    details = [
+        table(report.rows()),
+        text(f"F is the root fidelity |⟨a|b⟩|; most experiments quote F². {methods}", small=True),
+        section("Checks that need no model", table(checks), level=3),
+    ]
+    return f"{reading}<details><summary>Details</summary>{''.join(details)}</details>"

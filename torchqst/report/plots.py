@@ -19,6 +19,7 @@ _COLOURS = ("#0072b2", "#d55e00", "#009e73")
 # A mixed state's entropies cost the sixth power of its bond.
 _WIDEST_MIXED = 24
 _VISIBLE = 0.05  # Smaller values would be drawn as a flat line.
+_SHORTEST_CHAIN = 4  # Fewer sites make no picture along the chain.
 
 
 def plot(result: Result) -> Figure:
@@ -35,10 +36,10 @@ def plot(result: Result) -> Figure:
 
 def panels(result: Result, telling: bool = False) -> dict[str, Callable[[Axes], None]]:
     """Each picture by its title, as a function that draws it. `telling` leaves out the empty ones."""
-    report, model = result.report, result._checkpoint.model()
-    state = Observables.of(model)
+    report = result.report
+    state = Observables.of(result._checkpoint.model())
     goal = state_of(result.target)
-    target = goal and Observables.of(goal)
+    target = Observables.of(goal) if goal else None
     strongest = cache(partial(_strongest, state))
     drawings: dict[str, Callable[[Axes], None]] = {
         "Convergence": partial(_convergence, report),
@@ -52,83 +53,97 @@ def panels(result: Result, telling: bool = False) -> dict[str, Callable[[Axes], 
         caveat = "" if report.verdict == "trusted" else f" (model not trusted: {report.verdict})"
         axes.set_title(title + caveat, loc="left", fontsize=11)
 
-    spins = max(
-        np.abs(one.single_sites() - np.eye(state.dim) / state.dim).max() for one in (state, target or state)
-    )
-    shown = {
-        "Convergence": len(report.history) > 1
-        and any(step.estimate or step.r_real for step in report.history),
-        "Bonds and entropy": state.sites > 3 and max(report.bond_dimensions) > 1,
-        "Local observables": state.sites > 3 and spins > _VISIBLE,
-        "Correlations": state.sites > 3 and np.abs(strongest()[1]).max() > 2 * _VISIBLE,
-    }
-    shown |= dict.fromkeys(list(shown)[1:] if report.process else (), False)
-    return {title: partial(titled, title) for title in drawings if shown[title] or not telling}
+    def tells(title: str) -> bool:
+        if title == "Convergence":
+            return len(report.history) > 1 and any(step.estimate or step.r_real for step in report.history)
+        if report.process or state.sites < _SHORTEST_CHAIN:
+            return False
+        if title == "Bonds and entropy":
+            return max(report.bond_dimensions) > 1
+        if title == "Local observables":
+            return any(_polarisation(one) > _VISIBLE for one in (state, target) if one is not None)
+        _, correlations = strongest()
+        return np.abs(correlations).max() > 2 * _VISIBLE
+
+    return {title: partial(titled, title) for title in drawings if not telling or tells(title)}
+
+
+def _polarisation(state: Observables) -> float:
+    """How far any single site is from being fully mixed."""
+    return np.abs(state.single_sites() - np.eye(state.dim) / state.dim).max()
 
 
 def _convergence(report: Report, axes: Axes) -> None:
-    estimates = {step.shots: step.estimate for step in report.history} | {report.shots: report.estimate}
-    known = {shots: estimate for shots, estimate in estimates.items() if estimate and report.estimate}
-    if known:
-        losses = np.array([[1 - e.fidelity, 1 - e.high, 1 - e.low] for e in known.values()]).T.clip(1e-12)
-        bars = np.abs(losses[1:] - losses[0])
-        axes.errorbar(
-            list(known), losses[0], bars, fmt="o", capsize=3, color=_COLOURS[0], label="90% interval"
-        )
-        ahead = np.array([1, 4])
-        axes.plot(
-            report.shots * ahead, losses[0, -1] / ahead, ":", color=_COLOURS[0], label="with more shots"
-        )
-    curves = (("r_est", "the paper's estimate", "s--"), ("r_real", "real (simulation)", "x-"))
-    for (field, label, style), colour in zip(curves, _COLOURS[1:], strict=True):
-        points = [(step.shots, r) for step in report.history if (r := getattr(step, field))]
-        if points and (report.estimate or field == "r_real"):
-            lost = [1 - math.sqrt(max(0.0, 1 - 2 * r * r)) for _, r in points]
-            axes.plot([shots for shots, _ in points], lost, style, color=colour, markersize=4, label=label)
+    blue, orange, green = _COLOURS
+    if report.estimate:
+        _intervals(report, blue, axes)
+        paper = [(step.shots, step.r_est) for step in report.history if step.r_est]
+        _distances(paper, "the paper's estimate", "s--", orange, axes)
+    real = [(step.shots, step.r_real) for step in report.history if step.r_real]
+    _distances(real, "real (simulation)", "x-", green, axes)
     if not axes.has_data():
         axes.text(
             0.5, 0.5, "No honest fidelity exists for this model.", ha="center", transform=axes.transAxes
         )
         axes.set(xticks=[], yticks=[])
         return
-    axes.set(
-        xscale="log",
-        yscale="log",
-        xlabel="shots",
-        ylabel="1 − F" + " (Hilbert–Schmidt)" * (report.model == "mixed"),
-    )
-    low, high = axes.get_xlim()
-    ticks = [m * 10**k for k in range(13) for m in ((1, 2, 5) if high < 100 * low else (1,))]
-    axes.set_xticks([tick for tick in ticks if low <= tick <= high] or [report.shots])
-    axes.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if np.divide(*axes.get_ylim()) > 0.01 else (1,)))
-    axes.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    ylabel = "1 − F (Hilbert–Schmidt)" if report.model == "mixed" else "1 − F"
+    axes.set(xscale="log", yscale="log", xlabel="shots", ylabel=ylabel)
+    _log_ticks(report.shots, axes)
     axes.legend(frameon=False)
+
+
+def _intervals(report: Report, colour: str, axes: Axes) -> None:
+    """Each step's 1 − F with its interval, and where more shots would take it."""
+    estimates = {step.shots: step.estimate for step in report.history} | {report.shots: report.estimate}
+    known = {shots: estimate for shots, estimate in estimates.items() if estimate}
+    losses = np.array([[1 - e.fidelity, 1 - e.high, 1 - e.low] for e in known.values()]).T.clip(1e-12)
+    bars = np.abs(losses[1:] - losses[0])
+    axes.errorbar(list(known), losses[0], bars, fmt="o", capsize=3, color=colour, label="90% interval")
+    ahead = np.array([1, 4])
+    axes.plot(report.shots * ahead, losses[0, -1] / ahead, ":", color=colour, label="with more shots")
+
+
+def _distances(points: list[tuple[int, float]], label: str, style: str, colour: str, axes: Axes) -> None:
+    """Points (shots, the paper's distance R), drawn as 1 − F."""
+    if points:
+        losses = [1 - math.sqrt(max(0.0, 1 - 2 * r * r)) for _, r in points]
+        axes.plot([shots for shots, _ in points], losses, style, color=colour, markersize=4, label=label)
+
+
+def _log_ticks(shots: int, axes: Axes) -> None:
+    """Plain numbers at each power of ten, and at 2 and 5 times it on an axis of under two decades."""
+    low, high = axes.get_xlim()
+    multiples = (1, 2, 5) if high < 100 * low else (1,)
+    ticks = [multiple * 10**power for power in range(13) for multiple in multiples]
+    axes.set_xticks([tick for tick in ticks if low <= tick <= high] or [shots])
+    axes.xaxis.set(major_formatter=StrMethodFormatter("{x:,.0f}"), minor_formatter=NullFormatter())
+    low, high = axes.get_ylim()
+    multiples = (1, 2, 5) if high < 100 * low else (1,)
+    axes.yaxis.set_major_locator(LogLocator(subs=multiples))
+    axes.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
 
 
 def _entanglement(report: Report, state: Observables, axes: Axes) -> None:
     widest = max(report.bond_dimensions, default=1)
-    axes.stairs(report.bond_dimensions, np.arange(state.sites) + 0.5, fill=True, color="#dde3ea")
+    edges = np.arange(state.sites) + 0.5
+    axes.stairs(report.bond_dimensions, edges, fill=True, color="#dde3ea")
     if state.order:
         # The bonds are those of the fit's own chain.
-        axes.set_xticks(
-            np.arange(state.sites) + 0.5, list(map(str, state.order)), fontsize=min(9, 170 / state.sites)
-        )
-    axes.set(
-        xlabel="sites along the chain" if state.order else "sites before the bond",
-        ylabel="bond dimension (shaded)",
-        ylim=(0, 1.15 * widest),
-    )
-    for axis in (axes.yaxis,) if state.order else (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_xticks(edges, list(map(str, state.order)), fontsize=min(9, 170 / state.sites))
+        axes.set_xlabel("sites along the chain")
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set_xlabel("sites before the bond")
+    axes.set(ylabel="bond dimension (shaded)", ylim=(0, 1.15 * widest))
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if state.sites > 1 and (state.pure or widest <= _WIDEST_MIXED):
-        entropies, twin = (
-            Observables(state.arrays, state.noise).entropies(1 if state.pure else 2),
-            axes.twinx(),
-        )
+        entropies = Observables(state.arrays, state.noise).entropies(1 if state.pure else 2)
+        kind = "von Neumann" if state.pure else "Rényi-2"
+        twin = axes.twinx()
         twin.plot(np.arange(1, state.sites), entropies, "o-", markersize=_dot(state), color=_COLOURS[0])
         twin.set_ylim(0, 1.15 * max(1, entropies.max()))
-        twin.set_ylabel(f"{'von Neumann' if state.pure else 'Rényi-2'} entropy (bits)", color=_COLOURS[0])
+        twin.set_ylabel(f"{kind} entropy (bits)", color=_COLOURS[0])
 
 
 def _local(state: Observables, target: Observables | None, axes: Axes) -> None:
@@ -140,7 +155,7 @@ def _local(state: Observables, target: Observables | None, axes: Axes) -> None:
                 axes.plot(values, style, markersize=_dot(state), linewidth=1, color=colour, label=label)
     reach = 1.1 * max(1, (state.dim - 1) / 2)
     axes.set(xlabel="site", ylim=(-reach, 1.25 * reach))
-    axes.set_ylabel("dots: model" + ("" if target is None else "; lines: target"))
+    axes.set_ylabel("dots: model" if target is None else "dots: model; lines: target")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False, ncols=3, loc="upper center")
 
@@ -155,7 +170,8 @@ def _strongest(state: Observables) -> tuple[str, np.ndarray]:
 
 
 def _correlations(state: Observables, letter: str, values: np.ndarray, axes: Axes) -> None:
-    reach, name = max(0.1, np.abs(values).max()), _name(letter, state)
+    reach = max(0.1, np.abs(values).max())
+    name = _name(letter, state)
     image = axes.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
     axes.figure.colorbar(image, ax=axes, label=f"⟨{name}ᵢ{name}ⱼ⟩ − ⟨{name}ᵢ⟩⟨{name}ⱼ⟩ for i ≠ j")
     axes.set(xlabel="site j", ylabel="site i")

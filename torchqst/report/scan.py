@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from functools import partial
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchqst.report import markup, strict_json
 from torchqst.tomography.checkpoint import Result
@@ -20,23 +20,37 @@ _COLUMNS = (
     "purity_low",
     "purity_high",
 )
-Figures = tuple[float, float, float]
+_FIDELITY = "F² to the target"
+_PURITY = "Purity"
+
+
+class _Point(NamedTuple):
+    """A figure of one fit with its 90% interval. What is not known is NaN."""
+
+    value: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
 
 
 def files(column: str, results: Mapping[str, Result]) -> dict[str, str]:
     """Each file's text by its name. The JSON comes last, so that where it is, all are."""
-    writer = csv.writer(stream := io.StringIO(), lineterminator="\n")
-    writer.writerow([_as_text(column), "shots", "verdict", *_COLUMNS])
-    for value, result in results.items():
-        numbers = [
-            "" if math.isnan(n) else f"{n:.6g}" for part in _figures(result.report).values() for n in part
-        ]
-        writer.writerow([_as_text(value), result.report.shots, result.report.verdict, *numbers])
     return {
         "report.html": _page(column, results),
-        "scan.csv": stream.getvalue(),
+        "scan.csv": _csv(column, results),
         "report.json": strict_json.dumps(summary(column, results)),
     }
+
+
+def _csv(column: str, results: Mapping[str, Result]) -> str:
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow([_as_text(column), "shots", "verdict", *_COLUMNS])
+    for value, result in results.items():
+        figures = _figures(result.report)
+        numbers = [*figures[_FIDELITY], *figures[_PURITY]]
+        cells = ["" if math.isnan(number) else f"{number:.6g}" for number in numbers]
+        writer.writerow([_as_text(value), result.report.shots, result.report.verdict, *cells])
+    return stream.getvalue()
 
 
 def summary(column: str, results: Mapping[str, Result]) -> dict[str, Any]:
@@ -48,28 +62,35 @@ def summary(column: str, results: Mapping[str, Result]) -> dict[str, Any]:
 def rows(column: str, results: Mapping[str, Result]) -> list[list[str]]:
     """A header, and a row of text for each value."""
     names = _names(results)
-    out = [[column, *(f"{name} (90% interval)" for name in names), "Verdict"]]
+    table = [[column, *(f"{name} (90% interval)" for name in names), "Verdict"]]
     for value, result in results.items():
-        cells = [
-            "–" if math.isnan(n) else f"{n:.3f}" + f" ({low:.3f} to {high:.3f})" * (not math.isnan(low))
-            for n, low, high in map(_figures(result.report).__getitem__, names)
-        ]
-        out.append([value, *cells, result.report.verdict])
-    return out
+        figures = _figures(result.report)
+        cells = [_cell(figures[name]) for name in names]
+        table.append([value, *cells, result.report.verdict])
+    return table
+
+
+def _cell(point: _Point) -> str:
+    if math.isnan(point.value):
+        return "–"
+    if math.isnan(point.low):
+        return f"{point.value:.3f}"
+    return f"{point.value:.3f} ({point.low:.3f} to {point.high:.3f})"
 
 
 def _names(results: Mapping[str, Result]) -> list[str]:
-    return ["F² to the target"] * any(result.report.target for result in results.values()) + ["Purity"]
+    if any(result.report.target for result in results.values()):
+        return [_FIDELITY, _PURITY]
+    return [_PURITY]
 
 
-def _figures(report: Report) -> dict[str, Figures]:
-    target, unknown = report.target, (math.nan, math.nan)
-    return {
-        "F² to the target": (target.fidelity_squared, target.low**2, target.high**2)
-        if target
-        else (math.nan, *unknown),
-        "Purity": (report.purity, *(report.purity_interval or unknown)),
-    }
+def _figures(report: Report) -> dict[str, _Point]:
+    target = report.target
+    fidelity = _Point(target.fidelity_squared, target.low**2, target.high**2) if target else _Point()
+    purity = (
+        _Point(report.purity, *report.purity_interval) if report.purity_interval else _Point(report.purity)
+    )
+    return {_FIDELITY: fidelity, _PURITY: purity}
 
 
 def _as_text(cell: str) -> str:
@@ -77,12 +98,14 @@ def _as_text(cell: str) -> str:
     try:
         float(cell)
     except ValueError:
-        return "'" * cell.lstrip().startswith(("=", "+", "-", "@")) + cell
+        if cell.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{cell}"
     return cell
 
 
 def _page(column: str, results: Mapping[str, Result]) -> str:
-    (header, *body), name = rows(column, results), next(iter(results.values())).report.target_name
+    header, *body = rows(column, results)
+    target_name = next(iter(results.values())).report.target_name
     links = ", ".join(
         f'<a href="./{escape(result.folder.name)}/report.html">{escape(value)}</a>'
         for value, result in results.items()
@@ -92,9 +115,11 @@ def _page(column: str, results: Mapping[str, Result]) -> str:
         f"a scan of {column}",
         [
             f'<h1>How does your state change?</h1><p class="lead">A scan of {escape(column)}</p>',
-            markup.text(name and f"The target is {name}."),
+            markup.text(f"The target is {target_name}." if target_name else None),
             markup.pictures({title: partial(_draw, column, results, title) for title in _names(results)}),
-            markup.text("Bars are 90% intervals. An open point is of a model that is not trusted.", True),
+            markup.text(
+                "Bars are 90% intervals. An open point is of a model that is not trusted.", small=True
+            ),
             markup.table(body, header),
             f"<p>Each value has a report of its own: {links}.</p>",
         ],
@@ -108,7 +133,8 @@ def _draw(column: str, results: Mapping[str, Result], title: str, axes: Any) -> 
         places = list(map(float, range(len(results))))
         axes.set_xticks(places, [value[:12] for value in results], parse_math=False)
     for place, result in zip(places, results.values(), strict=True):
-        (value, low, high), trusted = _figures(result.report)[title], result.report.verdict == "trusted"
+        value, low, high = _figures(result.report)[title]
+        trusted = result.report.verdict == "trusted"
         axes.plot([place, place], [low, high], color="#0072b2")
         axes.plot(place, value, "o", color="#0072b2", markerfacecolor="#0072b2" if trusted else "white")
     axes.set_xlabel(column, parse_math=False)
