@@ -21,13 +21,14 @@ from torchqst.models.faults import SIGMA, Faults, OutputFaults
 from torchqst.models.network import Network
 from torchqst.models.observables import Observables
 from torchqst.models.operators import hermitian_basis
+from torchqst.training import work
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.lbfgs import minimise
+from torchqst.training.lbfgs import polish_noise
 from torchqst.training.tangent import TangentSpace
 
 KINDS = ("rotation", "dephasing", "decay", "depolarising")
 _BURST_BOND = 4  # The largest bond of a target that can afford bursts.
-_WORK, _LEAST_RECORDS = 5e8, 15_000  # Multiplications for a pass over the records that are used.
+_LEAST_RECORDS = 15_000  # Of those that give the errors.
 _SCORED, _BLOCK = 2e5, 32  # Sites of all records that give the errors, and the sites solved together.
 _TOLERANCE, _PASSES = 0.02, 40  # Nats for each site at which the fit stops.
 # What the shots cannot tell apart may be shared otherwise: angles this far, and rates by this share.
@@ -116,20 +117,23 @@ def nothing_lost(sites: int, most: float) -> Budget:
 def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.random.Generator) -> Budget:
     """The budget of qubits whose F² to a pure target is `square`. A process has its faults after it."""
     sizes, sites = chain.sizes(target) ** 2, len(target)
-    shots = shots.sample(int(max(_LEAST_RECORDS, _WORK / (4 * sizes[:-1] @ sizes[1:]))), rng)
+    shots = shots.sample(work.faults_records(target), rng)
     rate = -math.log(square) / sites / 6
     start = np.hstack([0.01 * rng.standard_normal((sites, 3)), np.full((sites, 4), rate**0.5)])
     kind = OutputFaults if shots.apparatus.process else Faults
     free = kind(start).unit(sites, 2)[::7] > 0
     start *= free[:, None]
     bursts = (Bursts.of(min(rate, 0.1), 0.5),) * bool(sites > 2 and sizes.max() <= _BURST_BOND**2)
-    fitted = _fitted(Ansatz(target, white=0.1, channels=(kind(start), *bursts)), shots)
+    nats = _TOLERANCE * shots.sites
+    faulty = Ansatz(target, white=0.1, channels=(kind(start), *bursts))
+    fitted = polish_noise(faulty, shots, nats=nats, limit=_PASSES).ansatz
     values = fitted.channels[0].values.copy()
     # A half turn has no gradient, and is first taken for a Pauli error that always happens.
     if len(flipped := np.argwhere(np.abs(values[:, 3:6]) > 1.5)):
         values[flipped[:, 0]] = start[flipped[:, 0]]
         values[flipped[:, 0], flipped[:, 1]] = math.pi
-        fitted = _fitted(replace(fitted, channels=(kind(values), *bursts)), shots)
+        faulty = replace(fitted, channels=(kind(values), *bursts))
+        fitted = polish_noise(faulty, shots, nats=nats, limit=_PASSES).ansatz
     rates = Faults(fitted.channels[0].values).rates()
     bloch = np.einsum(
         "nst,ats->na", Observables([a[:, :, None] for a in target], 0).single_sites(), SIGMA[1:]
@@ -152,12 +156,6 @@ def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.
     rotation, dephasing, decay, depolarising = (scale * kinds.sum(0)).tolist()
     correlated = scale * max(0.0, whole - white - local)
     return Budget(rotation, dephasing, decay, depolarising, correlated, scale * white, faults)
-
-
-def _fitted(start: Ansatz, shots: PackedShots) -> Ansatz:
-    space = TangentSpace(start, shots, frozen=True)
-    tolerance = _TOLERANCE * shots.sites / shots.total
-    return space.ansatz(minimise(space.nll(shots.counts), np.zeros(space.size), tolerance, _PASSES)[0])
 
 
 def _losses(rates: np.ndarray, bloch: np.ndarray) -> np.ndarray:

@@ -107,6 +107,16 @@ def polish(
     return Fit(ansatz, nll)
 
 
+def polish_noise(ansatz: Ansatz, shots: PackedShots, *, nats: float, limit: int) -> Fit:
+    """The likeliest noise on a core that stays as it is.
+
+    The fit stops at steps that gain fewer than so many `nats`, or after `limit` passes.
+    """
+    space = TangentSpace(ansatz, shots, frozen=True)
+    x, nll = minimise(space.nll(shots.counts), np.zeros(space.size), nats / shots.total, limit)
+    return Fit(space.ansatz(x), nll)
+
+
 def _solve(gradient: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
     """The two-loop recursion: the inverse Hessian that the pairs imply, times the gradient."""
     if not pairs:

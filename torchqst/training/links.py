@@ -21,12 +21,12 @@ from torchqst.models import graphs
 from torchqst.models.observables import Observables
 from torchqst.models.operators import hermitian_basis
 from torchqst.models.order import Order, places
+from torchqst.training import work
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
 _RECORDS, _STAR_RECORDS = 30_000, 200_000  # The most for pairs and triples, and for the larger stars.
-# Multiplications for all triples, about ten seconds. They are left out if that allows too few records.
-_WORK, _LEAST_RECORDS = 3e11, 6000
+_LEAST_RECORDS = 6000  # Triples are left out if the budget of work allows them fewer.
 _FALSE_LINKS = 0.01  # The number that chance is expected to give, of each size.
 _MOST_COMPONENTS = 3**6  # A larger star takes millions of shots to show.
 _KEPT = 8  # Of the strongest links, so many for each site.
@@ -101,11 +101,11 @@ def find_links(shots: PackedShots, coupling: graphs.Edges, order: Order, triples
     The shots have their sites in `order`. The coupling and the links have the user's numbers.
     """
     sites, width = shots.sites, shots.dim**2 - 1
-    affordable = int(3 * _WORK / (width * sites) ** 3) * triples
-    records = min(_RECORDS, affordable if affordable >= _LEAST_RECORDS else int(_WORK / (width * sites) ** 2))
+    triples = triples and work.triple_records(shots) >= _LEAST_RECORDS
+    records = min(_RECORDS, work.triple_records(shots) if triples else work.pair_records(shots))
     found: dict[tuple[int, ...], Link] = {}
     surprises, weights, noise = _surprises(shots, records, order)
-    for size in (2, 3)[: 1 + (affordable >= _LEAST_RECORDS)]:
+    for size in (2, 3) if triples else (2,):
         for group in _candidates(surprises, weights, noise, size):
             found[group.sites] = group
     large = [star for star in graphs.stars(coupling) if width ** len(star) <= _MOST_COMPONENTS]

@@ -1,7 +1,6 @@
 """The hands-off fit of a mixed state: ever richer noise, kept for as long as it pays its price."""
 
 import functools
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
 from torchqst.models.bursts import BURST_BOND, Bursts
 from torchqst.models.channels import LocalChannel
+from torchqst.training import work
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.charts import full_rank
 from torchqst.training.lbfgs import PRECISION, Fit, polish
@@ -21,8 +21,7 @@ WHITE, _LEAST_WHITE = 0.3, 0.05
 _LOCAL, _LEAST_LOCAL, _JITTER = 0.1, 0.05, 1e-3
 _ROUNDS = 3  # Of growing the Kraus dimension. Each costs several times the last.
 _IMITATION = 0.15  # The Schmidt values with which a pure fit imitates noise stay below this.
-_WORK = 2e9  # Multiplications that a pass over the shots may take: about a tenth of a second.
-_LEAST_BOND, _MOST_BOND = 8, 16  # The cap that follows from this stays between these.
+_LEAST_BOND, _MOST_BOND = 8, 16  # The cap that the budget of work sets stays between these.
 _REGROW = 30  # A family that gains so many nats, and one for each parameter, may want other bonds.
 _DENSE_LEVELS = 64  # A system this small can have every mixed state, at no more than bond 8...
 _DENSE_SHOTS = 20  # ...which can pay its price from about this many shots for each parameter.
@@ -107,10 +106,7 @@ def with_bursts(schedule: Schedule, fit: Fit, rival: Fit | None = None) -> Fit |
 
 def noisy_bond(schedule: Schedule) -> int:
     """The largest bond for operator chains, whose cost grows as its fourth power."""
-    shots = schedule.shots
-    # Only the middle of a short chain has large bonds.
-    heavy = max(0.1, shots.sites - 2 * math.log(_MOST_BOND, shots.dim) - 2)
-    affordable = int(np.clip((_WORK / (len(shots) * heavy * shots.dim**2)) ** 0.25, _LEAST_BOND, _MOST_BOND))
+    affordable = int(np.clip(work.operator_bond(schedule.shots, _MOST_BOND), _LEAST_BOND, _MOST_BOND))
     return min(schedule.max_bond, affordable)
 
 
