@@ -1,9 +1,7 @@
 """The two-site sweep as a torch optimizer."""
 
-import inspect
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,16 +74,22 @@ class TwoSiteSweep(torch.optim.Optimizer):
         for name, given in bonds.items():
             for value in np.unique(given).tolist():
                 limits.check_range(name, value, 1, limits.MAX_BOND)
-        # Torch hides this method from its compiler, and would spend two seconds on importing that to do so.
-        vars(self)["add_param_group"] = partial(inspect.unwrap(torch.optim.Optimizer.add_param_group), self)
         super().__init__(model.parameters(), {**options, **bonds, "cutoff": cutoff, "mixture": 1})
-        del vars(self)["add_param_group"]
-        self._model, self._data = model, data
+        self._model = model
+        self._data = data
 
     # Caches, which a copy builds again: the last `Shots` and their packing; a chain and its environments.
     _packed: tuple[Shots, PackedShots] | None = None
     _swept: list[torch.Tensor] | None = None
     _sweeper: Sweeper
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group of parameters, as in any torch optimizer."""
+        if self.param_groups:
+            super().add_param_group(param_group)
+        else:
+            # The model's own parameters need no checks, and torch's method imports its compiler: two seconds.
+            self.param_groups.append(param_group | self.defaults)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_model": self._model, "_data": self._data}
