@@ -10,6 +10,8 @@ from torchqst.models.channels import Channel, LocalChannel
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
 
+_LARGEST_EXPONENT = 64  # q to this power is beyond any model's parameters, and still fits a float.
+
 
 @dataclass(frozen=True, eq=False)
 class Ansatz:
@@ -29,7 +31,8 @@ class Ansatz:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Results stored with `torch.save` may have one local channel, as the array `jumps`.
-        if (jumps := state.pop("jumps", None)) is not None:
+        jumps = state.pop("jumps", None)
+        if jumps is not None:
             state["channels"] = (LocalChannel(jumps),)
         self.__dict__.update(state)
 
@@ -44,9 +47,11 @@ class Ansatz:
     @property
     def dense(self) -> bool:
         """Whether this is the family of all mixed states, as `charts.full_rank` makes it."""
-        sites, dim = len(self.core), self.dim
-        full = self.kraus > 1 and self.kraus == dim**sites and self.white is None
-        return full and chain.bonds(self.core) == [dim ** min(k, sites - k) for k in range(1, sites)]
+        sites = len(self.core)
+        if self.kraus == 1 or self.kraus != self.dim**sites or self.white is not None:
+            return False
+        full_bonds = [self.dim ** min(cut, sites - cut) for cut in range(1, sites)]
+        return chain.bonds(self.core) == full_bonds
 
     @property
     def white_noise(self) -> float:
@@ -55,7 +60,9 @@ class Ansatz:
     @property
     def parameters(self) -> float:
         """Free complex parameters; a real one counts as half."""
-        real = (self.white is not None) + sum(channel.values.size for channel in self.channels)
+        real = sum(channel.values.size for channel in self.channels)
+        if self.white is not None:
+            real += 1
         count = chain.parameter_count(self.core) + real / 2
         if self.kraus == 1:
             return count
@@ -64,14 +71,17 @@ class Ansatz:
             others = tensor.size // self.kraus
             rank = min(self.kraus, others)
             count -= (self.kraus - rank) * others + (rank**2 - 1) / 2
-        return min(count, (self.dim ** min(2 * len(self.core), 64) - 1) / 2)
+        entries_of_rho = self.dim ** min(2 * len(self.core), _LARGEST_EXPONENT)
+        return min(count, (entries_of_rho - 1) / 2)
 
     @property
     def noise_model(self) -> str | None:
         """The family in words, or None for a pure state."""
         if self.kraus > 1:
             return "general purification"
-        return None if self.pure else ", and ".join(c.name for c in self.channels) or "white noise"
+        if self.channels:
+            return ", and ".join(channel.name for channel in self.channels)
+        return None if self.pure else "white noise"
 
     def with_core(self, core: chain.Chain) -> "Ansatz":
         return replace(self, core=core)
@@ -83,12 +93,11 @@ class Ansatz:
     def model(self, canonical: bool = True) -> MPSBornMachine | MixedBornMachine:
         """The state as a torch module in double precision."""
         arrays = self.core if self.pure else self.purification()
-        arrays = chain.canonical(arrays, 0) if canonical else arrays
-        return (
-            MPSBornMachine.from_tensors(arrays)
-            if self.pure
-            else MixedBornMachine.from_tensors(arrays, self.white_noise)
-        )
+        if canonical:
+            arrays = chain.canonical(arrays, 0)
+        if self.pure:
+            return MPSBornMachine.from_tensors(arrays)
+        return MixedBornMachine.from_tensors(arrays, self.white_noise)
 
     def purification(self) -> chain.Chain:
         """(left, q, kraus, right) for each site, not normalised, without the white noise."""

@@ -22,9 +22,11 @@ class Chart:
         self._base = chain.padded(self.origin)
 
     def core(self, x: np.ndarray) -> np.ndarray:
+        """The padded core (sites, bond, q·kraus, bond) at the coordinates x (size,)."""
         return self._base
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
+        """The gradient (size,) in the coordinates, from the one in the padded core."""
         return np.empty(0)
 
 
@@ -36,25 +38,29 @@ class ChainChart(Chart):
 
     def __init__(self, ansatz: Ansatz, shots: float) -> None:
         super().__init__(ansatz, shots)
-        sites, most = self._base.shape[:2]
-        self._stretch = np.ones((sites, 1, most))
-        for k, s in enumerate(self.schmidt_values):
+        sites, bond = self._base.shape[:2]
+        self._stretch = np.ones((sites, 1, bond))
+        for k, values in enumerate(self.schmidt_values):
             # A Schmidt value that is worth under two shots must not be stretched without bound.
-            self._stretch[k, 0, : len(s)] = 1 / np.sqrt(s * s + 2 / shots)
-        self._flat = self._base.reshape(sites, -1, most)
-        self._used = np.flatnonzero(chain.padded([np.ones(tensor.shape) for tensor in self.origin]))
+            self._stretch[k, 0, : len(values)] = 1 / np.sqrt(values * values + 2 / shots)
+        self._isometries = self._base.reshape(sites, -1, bond)
+        not_padding = chain.padded([np.ones(tensor.shape) for tensor in self.origin])
+        self._used = np.flatnonzero(not_padding)
         self.size = 2 * len(self._used)
 
     def core(self, x: np.ndarray) -> np.ndarray:
-        move = np.zeros(self._flat.shape, complex)
+        move = np.zeros(self._isometries.shape, complex)
         move.ravel()[self._used] = x.view(complex)
         return self._base + self._project(move).reshape(self._base.shape)
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        return self._project(gradient.reshape(self._flat.shape)).ravel()[self._used].view(np.float64)
+        projected = self._project(gradient.reshape(self._isometries.shape))
+        return projected.ravel()[self._used].view(np.float64)
 
     def _project(self, move: np.ndarray) -> np.ndarray:
-        return (move - self._flat @ (self._flat.conj().swapaxes(1, 2) @ move)) * self._stretch
+        """(1 − A·A†)·X·S⁻¹ on every site, for X (sites, bond·q·kraus, bond)."""
+        overlap = self._isometries.conj().swapaxes(1, 2) @ move
+        return (move - self._isometries @ overlap) * self._stretch
 
 
 class DenseChart(Chart):
@@ -65,26 +71,32 @@ class DenseChart(Chart):
     """
 
     def __init__(self, ansatz: Ansatz, shots: float) -> None:
+        sites = len(ansatz.core)
         bare = Ansatz(ansatz.core, ansatz.kraus).model(canonical=False)
-        weights, self._vectors = np.linalg.eigh(bare.to_dense().numpy(force=True))
-        self._root, self._middle = self._vectors * np.sqrt(weights.clip(0)), len(ansatz.core) // 2
-        self.origin = full_rank(self._root, len(ansatz.core), ansatz.dim).core
-        self._base, self.size = chain.padded(self.origin), self._root.size
-        raised = weights.clip(0) + (len(weights) / shots) ** 0.5
+        eigenvalues, self._vectors = np.linalg.eigh(bare.to_dense().numpy(force=True))
+        eigenvalues = eigenvalues.clip(0)
+        self._root = self._vectors * np.sqrt(eigenvalues)
+        self._middle = sites // 2
+        self.origin = full_rank(self._root, sites, ansatz.dim).core
+        self._base = chain.padded(self.origin)
+        self.size = self._root.size
+        shot_noise = (len(eigenvalues) / shots) ** 0.5
+        raised = eigenvalues + shot_noise
         self._stretch = _DENSE_UNIT * np.sqrt(raised) / (raised[:, None] + raised)
 
     def core(self, x: np.ndarray) -> np.ndarray:
-        square, core = x.reshape(self._root.shape), self._base.copy()
+        square = x.reshape(self._root.shape)
         hermitian = (square + square.T + 1j * (square - square.T)) / 2
-        left, _, right = shape = self.origin[self._middle].shape
         root = self._root + self._vectors @ (hermitian * self._stretch)
-        core[self._middle, :left, :, :right] = (
-            root.reshape(left, -1, right, len(root)).swapaxes(2, 3).reshape(shape)
-        )
+        left, _, right = self.origin[self._middle].shape
+        middle = root.reshape(left, -1, right, len(root)).swapaxes(2, 3)
+        core = self._base.copy()
+        core[self._middle, :left, :, :right] = middle.reshape(left, -1, right)
         return core
 
     def pull_back(self, gradient: np.ndarray) -> np.ndarray:
-        (left, _, right), levels = self.origin[self._middle].shape, len(self._root)
+        left, _, right = self.origin[self._middle].shape
+        levels = len(self._root)
         middle = gradient.reshape(self._base.shape)[self._middle, :left, :, :right]
         by_root = middle.reshape(left, -1, levels, right).swapaxes(2, 3).reshape(levels, levels)
         slope = self._vectors.conj().T @ by_root * self._stretch
@@ -92,12 +104,13 @@ class DenseChart(Chart):
 
 
 def full_rank(root: np.ndarray, sites: int, dim: int) -> Ansatz:
-    """The state R·R† for a square R, with full bonds. The middle site holds the whole Kraus index."""
-    middle, core = sites // 2, []
+    """The state R·R† for R (levels, levels), with full bonds. The middle site holds the whole Kraus index."""
+    bonds = [dim ** min(cut, sites - cut) for cut in range(sites + 1)]
+    core = []
     for k in range(sites):
-        left, right = (dim ** min(cut, sites - cut) for cut in (k, k + 1))
+        left, right = bonds[k : k + 2]
         tensor = np.zeros((left, dim, len(root), right), complex)
-        if k == middle:
+        if k == sites // 2:
             tensor[:] = root.reshape(left, dim, right, -1).swapaxes(2, 3)
         else:
             tensor[:, :, 0] = np.eye(max(left, right)).reshape(left, dim, right)

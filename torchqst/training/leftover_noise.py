@@ -30,7 +30,9 @@ class Noise(NamedTuple):
 
 def noise_ratios(space: TangentSpace, x: np.ndarray) -> np.ndarray:
     """(2, records) the factors by which p changes at x: under white noise, and with one site depolarised."""
-    shots, network, engine = space.shots, space.network(x)[0], space.shots.engine(space.operators)
+    shots = space.shots
+    network, _ = space.network(x)
+    engine = shots.engine(space.operators)
     with torch.no_grad():
         logs = space.ansatz(x).model(canonical=False)(shots).numpy()
     white = np.exp(np.minimum(network.log_white + engine.effects.offsets - logs, LARGEST_LOG))
@@ -64,5 +66,6 @@ def own_noise(ansatz: Ansatz, shots: PackedShots) -> Noise:
     The fit hides some noise there, so this is quick and errs towards finding none.
     """
     space = TangentSpace(ansatz, shots)
-    found = (find_noise(row, shots.counts) for row in noise_ratios(space, np.zeros(space.size)))
+    ratios = noise_ratios(space, np.zeros(space.size))
+    found = [find_noise(row, shots.counts) for row in ratios]
     return max(found, key=lambda noise: noise.evidence)

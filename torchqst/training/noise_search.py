@@ -1,6 +1,5 @@
 """The hands-off fit of a mixed state: ever richer noise, kept for as long as it pays its price."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +14,15 @@ from torchqst.training.charts import full_rank
 from torchqst.training.lbfgs import PRECISION, Fit, polish
 from torchqst.training.schedule import FEW_SITES, ROUGH_PASSES, SEARCH_BOND, Schedule
 
-# Noise of size 0 has no gradient, so every fit starts with some. These are angles of white noise...
-WHITE, _LEAST_WHITE = 0.3, 0.05
-# ...and chances that a shot has a local error: at first, at least, and at random.
-_LOCAL, _LEAST_LOCAL, _JITTER = 0.1, 0.05, 1e-3
+# Noise of size 0 has no gradient, so every fit starts with some.
+WHITE = 0.3  # The angle of white noise at first...
+_LEAST_WHITE = 0.05  # ...and at least, when a fit goes on from another.
+_LOCAL = 0.1  # The chance that a shot has a local error at first...
+_LEAST_LOCAL = 0.05  # ...at least...
+_JITTER = 1e-3  # ...and added at random.
+_NEW_ENTRIES = 0.1  # The size of the random entries of a widened purification.
+_BURST_LEAST_SITES = 3  # A shorter chain is not tried with bursts.
+_QUICK_PASSES = 30  # Enough to tell white noise from local noise.
 _ROUNDS = 3  # Of growing the Kraus dimension. Each costs several times the last.
 _IMITATION = 0.15  # The Schmidt values with which a pure fit imitates noise stay below this.
 _LEAST_BOND, _MOST_BOND = 8, 16  # The cap that the budget of work sets stays between these.
@@ -37,18 +41,31 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     each site; then a general purification. The early ones have few parameters, so where one is right it
     pins the state far better than the general form, whose positivity biases it towards mixture.
     """
-    shots, narrow = schedule.shots, replace(schedule, max_bond=noisy_bond(schedule))
-
-    def grown(fit: Fit) -> Fit:
-        return (narrow if fit.ansatz.channels else schedule).improve(fit)
-
+    shots = schedule.shots
     dense = _dense(schedule, core)
     if dense and shots.listed:
         # Sweeps could only roughly follow these records.
-        vector = np.linalg.eigh(dense.ansatz.model().to_dense().numpy(force=True))[1][:, -1]
-        core = chain.from_vector(vector, shots.dim, shots.sites)
+        _, vectors = np.linalg.eigh(dense.ansatz.model().to_dense().numpy(force=True))
+        core = chain.from_vector(vectors[:, -1], shots.dim, shots.sites)
     # Nothing can beat the dense fit but by the price of its parameters, so the others have a goal.
-    schedule, narrow = (replace(plan, ceiling=dense) for plan in (schedule, narrow))
+    schedule = replace(schedule, ceiling=dense)
+    narrow = replace(schedule, max_bond=noisy_bond(schedule))
+
+    fits, best = _simple_families(schedule, narrow, core)
+    if dense:
+        fits.append(dense)
+    if not dense or schedule.gain(best, dense) > -_HOPELESS * dense.ansatz.parameters:
+        fits += _purifications(narrow, best)
+    return schedule.best_first(fits)
+
+
+def _simple_families(schedule: Schedule, narrow: Schedule, core: chain.Chain) -> tuple[list[Fit], Fit]:
+    """The fits with white noise and local channels, and the one to go on from. Channels need `narrow`."""
+    shots = schedule.shots
+
+    def grown(fit: Fit) -> Fit:
+        return narrow.improve(fit) if fit.ansatz.channels else schedule.improve(fit)
+
     schedule.progress("fitting noise")
     # The pure fit with white noise is there for a state whose bonds no other family can afford.
     fallback = polish(Ansatz(core, white=WHITE), shots, limit=ROUGH_PASSES)
@@ -56,51 +73,60 @@ def fit_mixed(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     local = _depolarised(narrow, white)
     # White noise converges slowly where it is the wrong family, and there it need not converge.
     white = schedule.attempt(white.ansatz, local)
-    first = grown(schedule.better(white, local))
-    if not first.ansatz.channels:
-        white, local = first, local if first is white else _depolarised(narrow, first)
-    elif first is not local:
-        white, local = schedule.attempt(Ansatz(first.ansatz.core, white=WHITE), first), first
+
+    # The better family chooses the bonds. If it changes them, the other is fitted again on its core.
+    leader = grown(schedule.better(white, local))
+    if leader.ansatz.channels:
+        if leader is not local:
+            local = leader
+            white = schedule.attempt(Ansatz(leader.ansatz.core, white=WHITE), leader)
+    elif leader is not white:
+        white = leader
+        local = _depolarised(narrow, leader)
+
     fits = [white, fallback, local, *_general_channels(narrow, local)]
-    best = functools.reduce(schedule.better, fits)
+    best = schedule.best(fits)
     if best is fallback:
-        fits.append(best := grown(schedule.settle(best.ansatz)))
-    elif schedule.gain(best, first) > max(_REGROW, first.ansatz.parameters):
-        fits.append(best := grown(best))
-    if dense:
-        fits.append(dense)
-    general = best
-    for _ in range(
-        _ROUNDS * (not dense or schedule.gain(best, dense) > -_HOPELESS * dense.ansatz.parameters)
-    ):
+        best = grown(schedule.settle(best.ansatz))
+        fits.append(best)
+    elif schedule.gain(best, leader) > max(_REGROW, leader.ansatz.parameters):
+        best = grown(best)
+        fits.append(best)
+    return fits, best
+
+
+def _purifications(schedule: Schedule, last: Fit) -> list[Fit]:
+    """General purifications, each with one more Kraus index than the last, for as long as that pays."""
+    fits = []
+    for _ in range(_ROUNDS):
         schedule.progress("fitting a general mixed state")
-        trial = narrow.attempt(_widened(general.ansatz, narrow), general)
-        if shots.sites <= FEW_SITES or schedule.gain(trial, general) > -general.ansatz.parameters:
-            trial = narrow.settle(trial.ansatz)
+        trial = schedule.attempt(_widened(last.ansatz, schedule), last)
+        if schedule.shots.sites <= FEW_SITES or schedule.gain(trial, last) > -last.ansatz.parameters:
+            trial = schedule.settle(trial.ansatz)
         fits.append(trial)
-        # A richer purification is worth trying only if this one found something.
-        if schedule.gain(trial, general) <= 0:
+        if schedule.gain(trial, last) <= 0:
             break
-        general = trial
-    best = functools.reduce(schedule.better, fits)
-    return [best, *(fit for fit in fits if fit is not best)]
+        last = trial
+    return fits
 
 
 def with_bursts(schedule: Schedule, fit: Fit, rival: Fit | None = None) -> Fit | None:
     """A fit with local noise, after half of that was given to bursts and all was fitted again."""
-    shots, ansatz = schedule.shots, fit.ansatz
+    shots = schedule.shots
+    ansatz = fit.ansatz
     bond = max(chain.bonds(ansatz.core), default=1)
-    if not ansatz.channels or shots.sites < 3 or bond > min(BURST_BOND, schedule.max_bond // 2):
+    affordable = bond <= min(BURST_BOND, schedule.max_bond // 2)
+    if not ansatz.channels or shots.sites < _BURST_LEAST_SITES or not affordable:
         return None
     schedule.progress("fitting correlated errors")
     (local,) = ansatz.channels
-    rate = (
-        np.mean(np.square(local.values).sum(1))
-        * (shots.dim**2 - 1 if local.values.shape[1] == 1 else 1)
-        / shots.dim
-    )
-    bursts = Bursts.of(np.clip(rate, _JITTER / shots.sites, 1) / 3, 0.5)
-    start = replace(ansatz, channels=(LocalChannel(local.values / 2**0.5), bursts))
+    strength = np.mean(np.square(local.values).sum(1))
+    if local.values.shape[1] == 1:
+        # One depolarising rate stands for every jump.
+        strength *= shots.dim**2 - 1
+    rate = np.clip(strength / shots.dim, _JITTER / shots.sites, 1)
+    halved = LocalChannel(local.values / 2**0.5)
+    start = replace(ansatz, channels=(halved, Bursts.of(rate / 3, 0.5)))
     return replace(schedule, ceiling=rival).attempt(start, None)
 
 
@@ -112,14 +138,17 @@ def noisy_bond(schedule: Schedule) -> int:
 
 def simplest_noise(schedule: Schedule, core: chain.Chain) -> list[Fit]:
     """Quick fits of white noise alone and of local noise alone, which tell which kind the shots have."""
-    shots, core = schedule.shots, chain.schmidt_form(_coarse(core), [SEARCH_BOND] * len(core))[0]
-    starts = Ansatz(core, white=WHITE), Ansatz(core, channels=depolarising(shots))
-    return [polish(start, shots, limit=30) for start in starts]
+    shots = schedule.shots
+    core, _ = chain.schmidt_form(_coarse(core), [SEARCH_BOND] * len(core))
+    starts = [Ansatz(core, white=WHITE), Ansatz(core, channels=depolarising(shots))]
+    return [polish(start, shots, limit=_QUICK_PASSES) for start in starts]
 
 
 def depolarising(shots: PackedShots, chance: float = _LOCAL) -> tuple[LocalChannel]:
     """Noise that gives a shot about this chance of an error. A process has a rate before and after."""
-    return (LocalChannel(np.full((1 + shots.apparatus.process, 1), (chance / shots.sites) ** 0.5)),)
+    rows = 2 if shots.apparatus.process else 1
+    amplitude = (chance / shots.sites) ** 0.5
+    return (LocalChannel(np.full((rows, 1), amplitude)),)
 
 
 def _coarse(core: chain.Chain) -> chain.Chain:
@@ -129,33 +158,39 @@ def _coarse(core: chain.Chain) -> chain.Chain:
 
 def _depolarised(schedule: Schedule, white: Fit) -> Fit:
     """A fit with white noise, after one depolarising rate was added."""
-    sites = schedule.shots.sites
-    core = chain.schmidt_form(white.ansatz.core, [schedule.max_bond] * sites)[0]
-    return schedule.attempt(
-        _restarted(replace(white.ansatz, core=core, channels=depolarising(schedule.shots))), None
-    )
+    core, _ = chain.schmidt_form(white.ansatz.core, [schedule.max_bond] * schedule.shots.sites)
+    start = replace(white.ansatz, core=core, channels=depolarising(schedule.shots))
+    return schedule.attempt(_restarted(start), None)
 
 
 def _general_channels(schedule: Schedule, depolarised: Fit) -> list[Fit]:
     """One channel for all sites, and then one for each."""
     fits = [depolarised]
-    for rows in sorted({len(depolarised.ansatz.channels[0].values), schedule.shots.sites}):
+    shared_rows = len(depolarised.ansatz.channels[0].values)
+    for rows in sorted({shared_rows, schedule.shots.sites}):
         schedule.progress("fitting noise")
         start = generalised(fits[-1].ansatz, rows, schedule.rng)
-        fits.append(schedule.attempt(start, functools.reduce(schedule.better, fits)))
+        fits.append(schedule.attempt(start, schedule.best(fits)))
     return fits[1:]
 
 
 def generalised(ansatz: Ansatz, rows: int, rng: np.random.Generator) -> Ansatz:
     """Nearly the same state with a general local channel: one for all sites, or a row for each."""
-    sites, n, jumps = len(ansatz.core), ansatz.dim**2 - 1, ansatz.channels[0].values
+    sites = len(ansatz.core)
+    generators = ansatz.dim**2 - 1
+    jumps = ansatz.channels[0].values
     if jumps.shape[1] == 1:
-        jumps = np.abs(jumps).clip((_LEAST_LOCAL / sites) ** 0.5) * np.eye(n).reshape(1, -1)
-    jumps = np.resize(jumps, (rows, n * n)) + (_JITTER / sites) ** 0.5 * rng.standard_normal((rows, n * n))
-    return _restarted(replace(ansatz, channels=(LocalChannel(jumps),)))
+        # A depolarising rate becomes that multiple of the identity.
+        amplitudes = np.abs(jumps).clip((_LEAST_LOCAL / sites) ** 0.5)
+        jumps = amplitudes * np.eye(generators).reshape(1, -1)
+    shape = (rows, generators**2)
+    jitter = (_JITTER / sites) ** 0.5 * rng.standard_normal(shape)
+    channel = LocalChannel(np.resize(jumps, shape) + jitter)
+    return _restarted(replace(ansatz, channels=(channel,)))
 
 
 def _restarted(ansatz: Ansatz) -> Ansatz:
+    """With enough white noise to have a gradient."""
     return replace(ansatz, white=max(_LEAST_WHITE, abs(ansatz.white or 0)))
 
 
@@ -163,7 +198,8 @@ def affords_dense(schedule: Schedule) -> bool:
     """Whether the system is so small, and the shots so many, that every mixed state can be fitted."""
     shots = schedule.shots
     levels = shots.dim ** min(shots.sites, _DENSE_LEVELS)
-    small = shots.dim < levels <= _DENSE_LEVELS and shots.dim ** (shots.sites // 2) <= schedule.max_bond
+    middle_bond = shots.dim ** (shots.sites // 2)
+    small = shots.dim < levels <= _DENSE_LEVELS and middle_bond <= schedule.max_bond
     # Settings that earn a lenient price leave directions unmeasured, and cannot fix every mixed state.
     return small and shots.total > _DENSE_SHOTS * levels**2 and not schedule.lenient
 
@@ -173,11 +209,11 @@ def _dense(schedule: Schedule, core: chain.Chain) -> Fit | None:
     if not affords_dense(schedule):
         return None
     schedule.progress("fitting a general mixed state")
-    shots, vector = schedule.shots, Ansatz(core).model().to_dense().numpy(force=True)
+    shots = schedule.shots
+    vector = Ansatz(core).model().to_dense().numpy(force=True)
     root = np.eye(len(vector)) / len(vector) ** 0.5 + np.outer(vector, vector.conj())
-    return polish(
-        full_rank(root, shots.sites, shots.dim), shots, precision=PRECISION / 10, limit=_DENSE_PASSES
-    )
+    start = full_rank(root, shots.sites, shots.dim)
+    return polish(start, shots, precision=PRECISION / 10, limit=_DENSE_PASSES)
 
 
 def _widened(ansatz: Ansatz, schedule: Schedule) -> Ansatz:
@@ -187,9 +223,11 @@ def _widened(ansatz: Ansatz, schedule: Schedule) -> Ansatz:
     sizes = chain.feasible(wanted, ansatz.dim * kraus)
     core = []
     for k, tensor in enumerate(chain.canonical(ansatz.purification(), 0)):
-        shape = (sizes[k], ansatz.dim, kraus, sizes[k + 1])
-        new = 0.1 * chain.gaussian(shape, schedule.rng) / (np.prod(shape[1:]) * len(sizes)) ** 0.5
-        tensor = tensor[: shape[0], :, :kraus, : shape[3]]
-        new[: len(tensor), :, : tensor.shape[2], : tensor.shape[3]] += tensor
-        core.append(new.reshape(shape[0], -1, shape[3]))
+        left, right = sizes[k : k + 2]
+        entries = chain.gaussian((left, ansatz.dim, kraus, right), schedule.rng)
+        new = _NEW_ENTRIES * entries / (ansatz.dim * kraus * right * len(sizes)) ** 0.5
+        old = tensor[:left, :, :kraus, :right]
+        old_left, _, old_kraus, old_right = old.shape
+        new[:old_left, :, :old_kraus, :old_right] += old
+        core.append(new.reshape(left, -1, right))
     return _restarted(Ansatz(core, kraus, ansatz.white))

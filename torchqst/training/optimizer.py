@@ -23,6 +23,9 @@ from torchqst.training.truncation import prune, with_spares
 
 Data = Shots | Batch | PackedShots
 
+_LARGEST_OPTION = 100  # A larger step size, smoothing or penalty is a mistake.
+_SAME_LOSS = 1e-5  # Two losses within this share differ only by the rounding of single precision.
+
 
 class TwoSiteSweep(torch.optim.Optimizer):
     """Minimises NLL + λ·S₂ bond by bond: merge two sites, step along the analytic gradient, split by SVD.
@@ -66,10 +69,10 @@ class TwoSiteSweep(torch.optim.Optimizer):
         max_bond: int | list[int] = 64,
         cutoff: float | None = None,
     ) -> None:
-        _parts(model)
+        _parts(model)  # Refuses any other module.
         options = {"lr": lr, "smoothing": smoothing, "penalty": penalty, "anneal": anneal}
         for name, value in options.items():
-            limits.check_range(name, value, 0, 1 if name == "anneal" else 100)
+            limits.check_range(name, value, 0, 1 if name == "anneal" else _LARGEST_OPTION)
         bonds = {"min_bond": min_bond, "max_bond": max_bond}
         for name, given in bonds.items():
             for value in np.unique(given).tolist():
@@ -99,7 +102,8 @@ class TwoSiteSweep(torch.optim.Optimizer):
         self.param_groups[0].setdefault("mixture", 1)
         if not hasattr(self, "_model"):
             # An optimizer that was stored with only its parameters finds its model in them.
-            self._model, self._data = MPSBornMachine(1), None
+            self._data = None
+            self._model = MPSBornMachine(1)
             self._model.tensors = nn.ParameterList(self.param_groups[0]["params"])
 
     def step(self, closure: Data | Callable[[], Any] | None = None) -> torch.Tensor:  # type: ignore[override]
@@ -113,121 +117,179 @@ class TwoSiteSweep(torch.optim.Optimizer):
         Raises:
             numpy.linalg.LinAlgError: If every SVD driver fails. The model is then unchanged.
         """
-        (layers, machine), group = _parts(self._model), self.param_groups[0]
-        given, state = self._shots(closure, machine), self.state[machine.tensors[0]]
+        layers, machine = _parts(self._model)
+        group = self.param_groups[0]
+        state = self.state[machine.tensors[0]]
+        given = self._shots(closure, machine)
         share = pace(state, given) if isinstance(given, Batch) else Pace(1.0, 1.0, given.total)
-        swept = machine.sites > 1 and all(tensor.requires_grad for tensor in machine.tensors)
-        if isinstance(given, Shots) and (len(layers) or not swept):
+        has_layers = len(layers) > 0
+        sweepable = machine.sites > 1 and all(tensor.requires_grad for tensor in machine.tensors)
+        if isinstance(given, Shots) and (has_layers or not sweepable):
+            # Layers and autograd take a `Batch`.
             given = given[:]
         with torch.no_grad():
             shots = self._pack(layers(given), machine)
-        if swept:
+
+        if sweepable:
             self._sweep(machine, shots, state, share)
         if isinstance(given, Batch):
-            self._descend(machine, given, share.step, sites=not swept)
+            self._descend(machine, given, share.step, sites=not sweepable)
         for option in ("smoothing", "penalty"):
             group[option] *= group["anneal"] ** share.annealing
+
         with torch.no_grad():
-            logs = self._model(given if len(layers) else shots)
+            logs = self._model(given if has_layers else shots)
         return logs.new_tensor(-shots.mean(logs.flatten().numpy(force=True)))
 
     def _shots(self, closure: Data | Callable[[], Any] | None, machine: MPSBornMachine) -> Data:
+        """The shots for one step: those given to it, or else the optimizer's own."""
         given = self._called(closure) if callable(closure) else closure
-        given = self._data if given is None else given
+        if given is None:
+            given = self._data
         if not isinstance(given, Data):
             raise InputError("there are no shots: give `Shots` or a `Batch` to TwoSiteSweep, or to step")
-        sites, dim = given.unitaries.shape[-3::2] if isinstance(given, Batch) else (given.sites, given.dim)
+        if isinstance(given, Batch):
+            sites, dim = given.unitaries.shape[-3], given.unitaries.shape[-1]
+        else:
+            sites, dim = given.sites, given.dim
         if (sites, dim) != (machine.sites, machine.dim):
             raise InputError(f"the shots have {sites} sites of dimension {dim}, unlike {machine}")
         return given
 
     def _sweep(self, machine: MPSBornMachine, shots: PackedShots, state: Any, share: Pace) -> None:
-        group, core = self.param_groups[0], machine.arrays()
+        """Sweep the copy down the chain and back, and give the model what the shots support of it."""
+        group = self.param_groups[0]
+        core = machine.arrays()
         most = np.full(len(core) - 1, group["max_bond"])
         least = np.minimum(most, group["min_bond"])
-        judged = group["cutoff"] is None and (least < most).any()
         # Spare vectors need room to grow before they are judged, and a cutoff lets a bond double twice.
         room = with_spares(core) if group["cutoff"] is None else machine.dim**2 * np.array(chain.bonds(core))
         bonds = np.stack([least, np.clip(room, least, most)])
+
         # The copy goes on only if nothing else has changed the model.
         written = state.get("written")
         if written is None or not np.array_equal(written.numpy(force=True), _flat(core)):
             state["copy"] = [torch.from_numpy(array) for array in core]
-        if not (
-            self._swept is state["copy"]
-            and self._sweeper.shots is shots
-            and self._sweeper.bond >= bonds.max()
-            and len(self._sweeper.centre) == group["mixture"]
-        ):
-            self._sweeper = Sweeper(shots, _mixture(state["copy"], group["mixture"]), int(bonds.max()))
+        sweeper = self._sweeper_of(state["copy"], shots, int(bonds.max()))
         # A sweep that fails leaves its environments half way.
-        sweeper, self._swept = self._sweeper, None
-        options = group["lr"] * share.step, group["smoothing"], group["penalty"], group["cutoff"]
+        self._swept = None
+        rate = group["lr"] * share.step
+        for _ in range(2):
+            moved = sweeper.sweep(bonds, rate, group["smoothing"], group["penalty"], group["cutoff"])
         # The second sweep says how far the state still moves.
-        state["moved"] = [float(sweeper.sweep(bonds, *options)) for _ in range(2)][1]
+        state["moved"] = float(moved)
+
         core = heaviest(sweeper.state())
-        core = prune(core, share.shots, least) if judged else core
+        if group["cutoff"] is None and (least < most).any():
+            core = prune(core, share.shots, least)
         machine.assign(core)
-        self._swept = state["copy"] = [torch.from_numpy(array) for array in sweeper.state()]
+        state["copy"] = [torch.from_numpy(array) for array in sweeper.state()]
         state["written"] = machine.tensors[0].new_tensor(_flat(core))
+        self._swept = state["copy"]
+
+    def _sweeper_of(self, copy: list[torch.Tensor], shots: PackedShots, bond: int) -> Sweeper:
+        """The last sweeper if its environments still hold, or else a new one."""
+        states = self.param_groups[0]["mixture"]
+        still_holds = (
+            self._swept is copy
+            and self._sweeper.shots is shots
+            and self._sweeper.bond >= bond
+            and len(self._sweeper.centre) == states
+        )
+        if not still_holds:
+            self._sweeper = Sweeper(shots, _mixture(copy, states), bond)
+        return self._sweeper
 
     def _descend(self, machine: MPSBornMachine, batch: Batch, share: float, sites: bool) -> None:
         """Step in turn the free parameters that no sweep reaches: the layers', and the `sites` if need be."""
         places = {tensor: k for k, tensor in enumerate(machine.tensors)}
-        for group, parameter in ((g, p) for g in self.param_groups for p in g["params"]):
-            if not parameter.requires_grad or (parameter in places and not sites):
-                continue
-            with torch.enable_grad():
-                logs = self._model(batch)
-                weights = (batch.weights / batch.weights.sum()).to(logs)
-                if group["smoothing"]:
-                    logs = logs.logaddexp(logs.detach().median() + math.log(group["smoothing"]))
-                (slope,) = torch.autograd.grad((weights * logs).sum(), parameter)
-            step = slope.numpy(force=True) / 2
-            if parameter in places:
-                step, length = chain.natural_gradient(machine.arrays(), places[parameter], step)
-            else:
-                length = float(np.linalg.norm(step))
-            with torch.no_grad():
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                is_site = parameter in places
+                if not parameter.requires_grad or (is_site and not sites):
+                    continue
+                step = self._ascent(batch, parameter, group["smoothing"])
+                if is_site:
+                    step, length = chain.natural_gradient(machine.arrays(), places[parameter], step)
+                else:
+                    length = float(np.linalg.norm(step))
                 # One nearly forbidden outcome must not throw the state away.
-                parameter += parameter.new_tensor(step) * (group["lr"] * share / max(1.0, 2 * length))
+                rate = group["lr"] * share / max(1.0, 2 * length)
+                with torch.no_grad():
+                    parameter += parameter.new_tensor(step) * rate
+
+    def _ascent(self, batch: Batch, parameter: torch.Tensor, smoothing: float) -> np.ndarray:
+        """Half the gradient of the batch's smoothed mean ln p, in the shape of the parameter."""
+        with torch.enable_grad():
+            logs = self._model(batch)
+            weights = (batch.weights / batch.weights.sum()).to(logs)
+            if smoothing:
+                logs = logs.logaddexp(logs.detach().median() + math.log(smoothing))
+            (slope,) = torch.autograd.grad((weights * logs).sum(), parameter)
+        return slope.numpy(force=True) / 2
 
     def _called(self, closure: Callable[[], Any]) -> Data | None:
         """The shots that a closure returns, or those whose negative log-likelihood it returns."""
-        calls: list[tuple[Any, torch.Tensor]] = []
-        hook = self._model.register_forward_hook(lambda _, given, logs: calls.append((*given, logs.detach())))
-        with hook, torch.enable_grad():
+        calls: list[tuple[tuple[Any, ...], torch.Tensor]] = []
+
+        def note_call(_: nn.Module, arguments: tuple[Any, ...], logs: torch.Tensor) -> None:
+            calls.append((arguments, logs.detach()))
+
+        with self._model.register_forward_hook(note_call), torch.enable_grad():
             returned = closure()
         if isinstance(returned, Data) or (returned is None and not calls):
             return returned
-        if len(calls) == 1 and len(calls[0]) == 2 and isinstance(returned, torch.Tensor | float):
-            (batch, logs), loss = calls[0], torch.as_tensor(returned).detach()
-            for weights in (batch[2].to(logs), torch.ones_like(logs)):
-                total = -(weights * logs).sum()
-                if any(
-                    math.isclose(loss.sum(), value, rel_tol=1e-5) for value in (total, total / weights.sum())
-                ):
-                    return Batch(batch[0], batch[1], weights)
+        if len(calls) == 1 and isinstance(returned, torch.Tensor | float):
+            arguments, logs = calls[0]
+            loss = float(torch.as_tensor(returned).detach().sum())
+            batch = _batch_behind(loss, arguments[0], logs) if len(arguments) == 1 else None
+            if batch is not None:
+                return batch
         raise InputError(
             "TwoSiteSweep minimises the mean or sum of -model(batch) for one batch, and the closure returned "
             "something else. Return that loss or the batch itself, or train with another torch optimizer."
         )
 
     def _pack(self, data: Data, machine: MPSBornMachine) -> PackedShots:
+        """The shots in the order, on the device and in the precision of the model."""
         if isinstance(data, PackedShots):
             return data
-        like, order = machine.tensors[0], machine.order
+        like = machine.tensors[0]
         compute = Compute(str(like.device), double=like.dtype == torch.complex128)
-        if isinstance(data, Shots):
-            if self._packed is None or self._packed[0] is not data or self._packed[1].compute != compute:
-                self._packed = (data, PackedShots(data.on_sites(order) if order else data, compute=compute))
-            return self._packed[1]
-        outcomes = data.outcomes.reshape(-1, data.outcomes.shape[-1])
-        table = data.unitaries.reshape(-1, *data.unitaries.shape[-3:])
-        setting = torch.arange(len(table)).view(data.unitaries.shape[:-3]).expand(data.outcomes.shape[:-1])
-        shots = Shots(outcomes, Settings.from_unitaries(table), setting=setting.flatten())
-        shots = shots.on_sites(order) if order else shots
-        return PackedShots(shots, compute=compute, weights=data.weights.numpy(force=True).ravel())
+
+        def in_order(shots: Shots) -> Shots:
+            return shots.on_sites(machine.order) if machine.order else shots
+
+        if isinstance(data, Batch):
+            weights = data.weights.numpy(force=True).ravel()
+            return PackedShots(in_order(_as_shots(data)), compute=compute, weights=weights)
+        if self._packed is not None:
+            last, packed = self._packed
+            if last is data and packed.compute == compute:
+                return packed
+        packed = PackedShots(in_order(data), compute=compute)
+        self._packed = (data, packed)
+        return packed
+
+
+def _batch_behind(loss: float, batch: Batch, logs: torch.Tensor) -> Batch | None:
+    """The batch with the weights under which a loss is the sum or the mean of −`logs`, if there are any."""
+    outcomes, unitaries, own_weights = batch[:3]
+    for weights in (own_weights.to(logs), torch.ones_like(logs)):
+        total = -(weights * logs).sum()
+        mean = total / weights.sum()
+        if math.isclose(loss, total, rel_tol=_SAME_LOSS) or math.isclose(loss, mean, rel_tol=_SAME_LOSS):
+            return Batch(outcomes, unitaries, weights)
+    return None
+
+
+def _as_shots(batch: Batch) -> Shots:
+    """The records of a batch in one row each, without their weights."""
+    outcomes = batch.outcomes.reshape(-1, batch.outcomes.shape[-1])
+    table = batch.unitaries.reshape(-1, *batch.unitaries.shape[-3:])
+    # The unitaries may be shared along some of the batch's axes.
+    setting = torch.arange(len(table)).view(batch.unitaries.shape[:-3]).expand(batch.outcomes.shape[:-1])
+    return Shots(outcomes, Settings.from_unitaries(table), setting=setting.flatten())
 
 
 def _parts(model: nn.Module) -> tuple[nn.Sequential, MPSBornMachine]:
@@ -242,7 +304,10 @@ def _parts(model: nn.Module) -> tuple[nn.Sequential, MPSBornMachine]:
 
 
 def _leaves(model: nn.Module) -> list[nn.Module]:
-    return [leaf for part in model for leaf in _leaves(part)] if isinstance(model, nn.Sequential) else [model]
+    """The modules in an `nn.Sequential`, however deeply it is nested."""
+    if not isinstance(model, nn.Sequential):
+        return [model]
+    return [leaf for part in model for leaf in _leaves(part)]
 
 
 def _mixture(copy: list[torch.Tensor], states: int) -> chain.Chain:

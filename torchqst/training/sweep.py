@@ -27,11 +27,13 @@ class Environments:
     """A stack of environments that stores every `stride`-th one and recomputes the rest."""
 
     def __init__(self, engine: FusedEngine, stride: int) -> None:
-        self.engine, self.stride = engine, stride
+        self.engine = engine
+        self.stride = stride
         self.stored: list[Any] = [engine.edge()]
         self.steps: list[tuple[int, np.ndarray]] = []
 
     def top(self) -> Any:
+        """The environment of all the sites on the stack."""
         start = len(self.steps)
         while self.stored[start] is None:
             start -= 1
@@ -40,6 +42,7 @@ class Environments:
         return self.stored[-1]
 
     def push(self, site: int, tensor: np.ndarray) -> None:
+        """Take in one more site, whose tensor (near, q, far) has the stack on its first axis."""
         self.stored.append(self.engine.advance(self.top(), site, tensor))
         if len(self.steps) % self.stride:
             self.stored[-2] = None
@@ -60,9 +63,13 @@ class Sweeper:
     """
 
     def __init__(self, shots: PackedShots, tensors: Sequence[np.ndarray], bond: int) -> None:
-        self.shots, self.bond, self.stride, self.engine = shots, bond, shots.stride(bond), shots.engine(False)
+        self.shots = shots
+        self.bond = bond
+        self.stride = shots.stride(bond)
+        self.engine = shots.engine(False)
         self.weights = self.engine.weigh(shots.counts[shots.mine] / shots.total)
         self.tensors = chain.canonical(tensors, 0)
+        # (states, left, q, right) the site that holds the norm.
         self.centre = self.tensors[0][:, None]
         # Every sweep runs from index 0, and then the lists are mirrored.
         self.order = list(range(len(tensors)))
@@ -70,7 +77,9 @@ class Sweeper:
         for site in range(len(tensors) - 1, 1, -1):
             self.ahead.push(site, self.tensors[site].swapaxes(0, 2))
 
-    def sweep(self, bonds: np.ndarray, rate: float, smoothing: float, penalty: float, cutoff: Any) -> float:
+    def sweep(
+        self, bonds: np.ndarray, rate: float, smoothing: float, penalty: float, cutoff: float | None
+    ) -> float:
         """Visit every bond once, in the direction opposite to last time.
 
         `bonds` (2, sites − 1) holds the least and the most singular values to keep at each. Between these,
@@ -78,30 +87,37 @@ class Sweeper:
 
         Returns the sum over bonds of the squared change of the state.
         """
-        behind, moved = Environments(self.engine, self.stride), 0.0
+        behind = Environments(self.engine, self.stride)
+        moved = 0.0
         for k in range(len(self.order) - 1):
-            states, left, dim, _ = self.centre.shape
-            after = self.tensors[k + 1].swapaxes(1, 2)
-            old = self.centre.reshape(states, left * dim, -1) @ after.reshape(len(after), -1)
-            _, m, n = old.shape
             sites = (self.order[k], self.order[k + 1])
+            states, left, dim, _ = self.centre.shape
+
+            # Merge into θ (states, left·q, right·q).
+            second = self.tensors[k + 1].swapaxes(1, 2)
+            theta = self.centre.reshape(states, left * dim, -1) @ second.reshape(len(second), -1)
+            _, rows, columns = theta.shape
+
             pull = self.engine.bond_gradient(
-                behind.top(), self.ahead.top(), sites, old, self.weights, smoothing / (m * n)
+                behind.top(), self.ahead.top(), sites, theta, self.weights, smoothing / (rows * columns)
             )
-            step = rate * descent(self.shots.ranks.total(pull), old, penalty)
+            step = rate * descent(self.shots.ranks.total(pull), theta, penalty)
             # One nearly forbidden outcome must not throw the state away.
             step /= max(1.0, math.sqrt(np.vdot(step, step).real))
-            u, s, vh = chain.svd((old + step).swapaxes(0, 1).reshape(m, -1))
+
+            # The index of the mixture travels on with the centre.
+            stepped = (theta + step).swapaxes(0, 1).reshape(rows, -1)
             least, most = bonds[:, min(sites)]
-            keep = min(len(s), most, max(least, np.count_nonzero(s > cutoff * s[0]) if cutoff else most))
-            u, rest = u[:, :keep], vh[:keep] * (s[:keep, None] / math.sqrt(s[:keep] @ s[:keep]))
-            moved += 1 - abs(np.vdot(old.swapaxes(0, 1), u @ rest)) ** 2
-            self.tensors[k] = u.reshape(left, dim, keep)
-            self.centre = rest.reshape(keep, states, -1, dim).transpose(1, 0, 3, 2)
+            isometry, centre = _split(stepped, least, most, cutoff)
+            moved += 1 - abs(np.vdot(theta.swapaxes(0, 1), isometry @ centre)) ** 2
+            self.tensors[k] = isometry.reshape(left, dim, -1)
+            self.centre = centre.reshape(len(centre), states, -1, dim).transpose(1, 0, 3, 2)
+
             if k < len(self.order) - 2:
                 behind.push(sites[0], self.tensors[k])
                 self.ahead.pop()
-        self.tensors, self.centre = chain.mirrored(self.tensors), self.centre.swapaxes(1, 3)
+        self.tensors = chain.mirrored(self.tensors)
+        self.centre = self.centre.swapaxes(1, 3)
         self.order.reverse()
         self.ahead = behind
         return moved
@@ -111,9 +127,19 @@ class Sweeper:
         return [self.centre[:, 0], *self.tensors[1:]]
 
 
+def _split(matrix: np.ndarray, least: int, most: int, cutoff: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix (m, n) as an isometry (m, kept) times a remainder (kept, n) of norm 1."""
+    u, values, vh = chain.svd(matrix)
+    wanted = int(np.count_nonzero(values > cutoff * values[0])) if cutoff else most
+    keep = min(len(values), most, max(least, wanted))
+    kept = values[:keep]
+    return u[:, :keep], vh[:keep] * (kept[:, None] / math.sqrt(kept @ kept))
+
+
 def heaviest(mixture: Sequence[np.ndarray]) -> chain.Chain:
     """The heaviest pure state in what `Sweeper.state` gives."""
     first = mixture[0]
     if len(first) > 1:
-        first = chain.svd(first.reshape(len(first), -1))[2][:1].reshape(1, *first.shape[1:])
+        _, _, states = chain.svd(first.reshape(len(first), -1))
+        first = states[:1].reshape(1, *first.shape[1:])
     return [first, *mixture[1:]]

@@ -33,13 +33,17 @@ class TangentSpace:
     def __init__(
         self, ansatz: Ansatz, shots: PackedShots, operators: bool = False, frozen: bool = False
     ) -> None:
-        self.chart = (Chart if frozen else DenseChart if ansatz.dense else ChainChart)(ansatz, shots.total)
-        self.origin, self.shots = ansatz.with_core(self.chart.origin), shots
+        self.chart = _chart(ansatz, shots.total, frozen)
+        self.origin = ansatz.with_core(self.chart.origin)
+        self.shots = shots
         self.bonds = chain.sizes(self.chart.origin)
         self.operators = operators or ansatz.kraus > 1 or bool(ansatz.channels) or not shots.sharp
         self._units = [channel.unit(shots.sites, shots.dim) for channel in ansatz.channels]
+        # Where each channel's coordinates start, and where the last one's end.
         self._cuts = np.cumsum([self.chart.size, *(c.values.size for c in ansatz.channels)]).tolist()
-        self.size = self._cuts[-1] + (ansatz.white is not None)
+        self.size = self._cuts[-1]
+        if ansatz.white is not None:
+            self.size += 1
 
     def on(self, shots: PackedShots) -> "TangentSpace":
         """The same coordinates for other shots from the same apparatus."""
@@ -61,15 +65,19 @@ class TangentSpace:
     def network(self, x: np.ndarray, white: bool = True) -> tuple[Network, Callable[[Gradient], np.ndarray]]:
         """The state at x, with its white noise or without, and what turns its gradients into ones in x."""
         padded, values, angle = self._unpack(x)
-        (sites, most), dim, noise = padded.shape[:2], self.shots.dim, None
-        if leaves := [torch.from_numpy(value).requires_grad_() for value in values]:
+        sites, bond = padded.shape[:2]
+        dim = self.shots.dim
+        leaves = [torch.from_numpy(value).requires_grad_() for value in values]
+        noise = None
+        if leaves:
             with torch.enable_grad():
                 noise = transfer(self.origin.channels, leaves, sites, dim)
+        white_noise = math.sin(angle) ** 2 if white and angle is not None else 0.0
         network = Network(
-            padded.reshape(sites, most, dim, -1, most),
+            padded.reshape(sites, bond, dim, -1, bond),
             self.bonds,
             self.operators,
-            white * math.sin(angle or 0.0) ** 2,
+            white_noise,
             None if noise is None else noise.numpy(force=True),
             self.shots.real,
         )
@@ -80,11 +88,13 @@ class TangentSpace:
             if noise is not None:
                 # Given a vector to pull back, autograd would spend a second on importing SymPy.
                 with torch.enable_grad():
-                    slopes = torch.autograd.grad(
-                        (noise * torch.as_tensor(by_noise)).sum(), leaves, retain_graph=True
-                    )
-                parts += [unit * s.numpy().ravel() for unit, s in zip(self._units, slopes, strict=True)]
-            return np.concatenate([*parts, [] if angle is None else [gradient.white * math.sin(2 * angle)]])
+                    projection = (noise * torch.as_tensor(by_noise)).sum()
+                    slopes = torch.autograd.grad(projection, leaves, retain_graph=True)
+                for unit, slope in zip(self._units, slopes, strict=True):
+                    parts.append(unit * slope.numpy().ravel())
+            if angle is not None:
+                parts.append(np.array([gradient.white * math.sin(2 * angle)]))
+            return np.concatenate(parts, dtype=float)
 
         return network, pull_back
 
@@ -98,11 +108,13 @@ class TangentSpace:
 
         It calls what `model(batch)` calls, but has value and gradient in one pass; autograd takes two.
         """
-        shares, engine = (weights / weights.sum())[self.shots.mine], self.shots.engine(self.operators)
+        shares = (weights / weights.sum())[self.shots.mine]
+        engine = self.shots.engine(self.operators)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             network, pull_back = self.network(x)
             logs, gradient = network.log_probabilities(engine, shares)
+            # Value and gradient cross the ranks in one message.
             both = -self.shots.ranks.total(np.append(shares @ logs, pull_back(gradient)))
             return float(both[0]), both[1:]
 
@@ -115,9 +127,18 @@ class TangentSpace:
         return value, pull_back(gradient)
 
     def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float | None]:
-        values = [
-            channel.values + (unit * x[start : start + channel.values.size]).reshape(channel.values.shape)
-            for channel, unit, start in zip(self.origin.channels, self._units, self._cuts, strict=False)
-        ]
-        white = None if self.origin.white is None else self.origin.white + float(x[-1])
-        return self.chart.core(x[: self._cuts[0]]), values, white
+        """The padded core, the values of each channel and the angle of the white noise, at x."""
+        values = []
+        for k, channel in enumerate(self.origin.channels):
+            change = self._units[k] * x[self._cuts[k] : self._cuts[k + 1]]
+            values.append(channel.values + change.reshape(channel.values.shape))
+        angle = None if self.origin.white is None else self.origin.white + float(x[-1])
+        return self.chart.core(x[: self._cuts[0]]), values, angle
+
+
+def _chart(ansatz: Ansatz, shots: float, frozen: bool) -> Chart:
+    if frozen:
+        return Chart(ansatz, shots)
+    if ansatz.dense:
+        return DenseChart(ansatz, shots)
+    return ChainChart(ansatz, shots)

@@ -6,7 +6,8 @@ from scipy import special
 from torchqst import tuning
 from torchqst.training.missing_weight import Missing
 
-_GRID = (np.arange(120) + 0.5) / 120
+_GRID = (np.arange(120) + 0.5) / 120  # Equally likely quantiles, which stand for a distribution.
+_TAIL = 4  # Standard errors beyond which the posterior of the missing weight is negligible.
 NINETY = 1.645  # Standard errors on either side of a 90% interval.
 
 
@@ -28,8 +29,10 @@ def _missing_quantiles(missing: Missing) -> np.ndarray:
     if missing.scale == 0:
         return np.zeros(1)
     weight, error, scale = missing
-    grid = (max(weight, 0) + 4 * error) * _GRID
-    logs = -0.5 * ((np.append(0, grid) - weight) / error) ** 2
-    prior = np.append(1, (grid[1] - grid[0]) * scale / (scale + grid) ** 2)
-    running = np.cumsum(prior * np.exp(logs - logs.max()))
-    return np.append(0, grid)[np.searchsorted(running, _GRID * running[-1])]
+    grid = (max(weight, 0) + _TAIL * error) * _GRID
+    spacing = grid[1] - grid[0]
+    candidates = np.append(0, grid)
+    prior = np.append(1, spacing * scale / (scale + grid) ** 2)
+    log_likelihoods = -0.5 * ((candidates - weight) / error) ** 2
+    cumulative = np.cumsum(prior * np.exp(log_likelihoods - log_likelihoods.max()))
+    return candidates[np.searchsorted(cumulative, _GRID * cumulative[-1])]

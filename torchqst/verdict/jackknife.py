@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from torchqst.measurement.design import Design, split
+from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import Pair, minimise
 from torchqst.training.leftover_noise import noise_ratios
 from torchqst.training.schedule import Progress
@@ -51,11 +52,12 @@ def jackknife(
     """Refit the space's origin once without each fold."""
     shots = space.shots
     origin = space.origin
-    precision = _NOISE_PRECISION if origin.channels else _DENSE_PRECISION if origin.dense else _PRECISION
-    tolerance = precision * max(origin.parameters, 1) / folds / shots.total
-    points, ratios, weights = [], [], []
+    tolerance = _precision(origin) * max(origin.parameters, 1) / folds / shots.total
     # The refits share their curvature, and a noise family's takes many passes to learn.
     memory: list[Pair] | None = [] if origin.channels or origin.dense else None
+    points = []
+    ratios = []
+    counts = []
     for held in split(shots.counts, design, folds, rng):
         progress("resampling")
         x = np.zeros(space.size)
@@ -63,27 +65,50 @@ def jackknife(
             x, _ = minimise(space.nll(shots.counts - held), x, tolerance, _PASSES, known, memory=memory)
         points.append(x)
         ratios.append(noise_ratios(space, x)[:, held > 0])
-        weights.append(held)
-    return Jackknife(np.array(points), np.concatenate(ratios, 1), np.array(weights))
+        counts.append(held)
+    return Jackknife(np.array(points), np.concatenate(ratios, 1), np.array(counts))
+
+
+def _precision(ansatz: Ansatz) -> float:
+    if ansatz.channels:
+        return _NOISE_PRECISION
+    if ansatz.dense:
+        return _DENSE_PRECISION
+    return _PRECISION
 
 
 def scatter(space: TangentSpace, points: np.ndarray) -> tuple[float, float]:
-    """The expected −ln F² between the fit and the truth, and the degrees of freedom of that distance."""
+    """The expected −ln F² between the fit and the truth, and the degrees of freedom of that distance.
+
+    `points` (folds, size) are the coordinates of the refits.
+    """
+    folds = len(points)
+    gram = _centred_gram(space, points)
+    trace = np.trace(gram)
+    mean = (folds - 1) / folds * max(trace, 0.0)
+    # Unbiased estimates of Tr Σ² and (Tr Σ)² from so many samples, up to a common factor.
+    samples = folds - 1
+    trace_of_square = samples * np.sum(gram**2) - trace**2
+    square_of_trace = (samples + 1) * trace**2 - 2 * np.sum(gram**2)
+    freedom = square_of_trace / trace_of_square if trace_of_square > 0 else math.inf
+    real_parameters = max(1, 2 * space.origin.parameters)
+    return float(mean), float(np.clip(freedom, 1, real_parameters))
+
+
+def _centred_gram(space: TangentSpace, points: np.ndarray) -> np.ndarray:
+    """(folds, folds) inner products of the refits about their mean, with −ln F² as the squared distance."""
     folds = len(points)
     if space.origin.pure and not space.operators:
         products = points @ points.T
     else:
-        networks, products = [space.network(x)[0] for x in points], np.zeros((folds, folds))
+        # Once centred, −½ of the squared distances are the inner products.
+        networks = [space.network(x)[0] for x in points]
+        products = np.zeros((folds, folds))
         for i, j in itertools.combinations(range(folds), 2):
-            products[i, j] = products[j, i] = -networks[i].separation(networks[j])[0] / 2
+            distance, _ = networks[i].separation(networks[j])
+            products[i, j] = products[j, i] = -distance / 2
     centring = np.eye(folds) - 1 / folds
-    gram = centring @ products @ centring
-    mean, n = (folds - 1) / folds * max(np.trace(gram), 0.0), folds - 1
-    # Unbiased estimates of Tr Σ² and (Tr Σ)² from n samples, up to a common factor.
-    squares = n * np.sum(gram**2) - np.trace(gram) ** 2
-    square = (n + 1) * np.trace(gram) ** 2 - 2 * np.sum(gram**2)
-    freedom = square / squares if squares > 0 else math.inf
-    return float(mean), float(np.clip(freedom, 1, max(1, 2 * space.origin.parameters)))
+    return centring @ products @ centring
 
 
 def draws(points: np.ndarray) -> np.ndarray:
@@ -93,4 +118,6 @@ def draws(points: np.ndarray) -> np.ndarray:
 
 def half_width(refits: np.ndarray) -> float:
     """Half the width of a 90% interval on a number whose values in the refits are (folds,)."""
-    return float(math.sqrt((len(refits) - 1) * refits.var()) * special.stdtrit(len(refits) - 1, 0.95))
+    freedom = len(refits) - 1
+    error = math.sqrt(freedom * refits.var())
+    return float(error * special.stdtrit(freedom, 0.95))

@@ -1,6 +1,5 @@
 """Searches for other states that explain the shots as well as the fitted one."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,14 +16,30 @@ from torchqst.models.rotations import spin_operators
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import Pair, minimise
 from torchqst.training.schedule import Progress
+from torchqst.training.sifting import unentangled_blocks
 from torchqst.training.tangent import Objective, TangentSpace
 
 _FIRST_NATS = 10  # A walk starts this near, where the likelihood is smooth.
-_GROWTH, _STAGES = 6, 8  # Enough to get from there to any distance, for up to a million shots.
+_GROWTH = 6  # Of the distance in each stage.
+_STAGES = 8  # Enough to get to any distance, for up to a million shots.
+_OVERSHOOT = 1.5  # The last stage aims beyond its goal, since the likelihood holds the state back.
+_MOST_STRETCH = 3.0  # Of the coordinates, in the guess with which a stage starts.
+_FIRST_PRECISION = 0.02  # The first stage stops at gains of this share of one coordinate's distance...
+_LATER_PRECISION = 1e-3  # ...and later ones at this share of the loss...
+_LEAST_NATS = 0.1  # ...which is taken to be at least this.
+_FIRST_PASSES = 14  # And one more for each doubling of the coordinates.
+_LATER_PASSES = 40
+_HOPELESS_LOSS = 10  # A walk ends at this multiple of `AS_WELL`...
+_HOPELESS_FORECAST = 20  # ...or once a firm valley is bound to lose this multiple when far.
+_TINY_DISTANCE = 1e-18  # Stands in for 0, which has no direction.
+_TINY_FIDELITY = 1e-150  # Stands in for 0, which has no logarithm.
 _SOFT = 0.2  # Below this stiffness, refits crawl along a valley unless they are told of it.
 _FIRM = 0.03  # Above this, a valley can be taken to stay a parabola.
 # Nats offered for each unit of −ln F² towards a target, and of F² away from it: up to twice `AS_WELL`.
 _TILTS = ((1.0, 0.0), (0.1, 0.0), (0.0, 12.0))
+_TILTED_START = 0.01  # A tilted search starts at this distance, since the fit itself may have no slope.
+_TILTED_NATS = 1e-5  # It stops at smaller gains...
+_TILTED_PASSES = 100  # ...or after so many passes.
 
 
 @dataclass(frozen=True)
@@ -56,51 +71,67 @@ def walk_valley(space: TangentSpace, far: float, rng: np.random.Generator, progr
 
     The distance starts small, where the likelihood is smooth, and grows while `far` may be in reach.
     """
-    total, nll, origin = space.shots.total, space.nll(space.shots.counts), np.zeros(space.size)
+    total = space.shots.total
+    nll = space.nll(space.shots.counts)
+    origin = np.zeros(space.size)
     base, slope = nll(origin)
-    home, noisy_home = (space.network(origin, white)[0] for white in (False, True))
+    home, _ = space.network(origin, white=False)
+    noisy_home, _ = space.network(origin)
 
     def held_at(radius: float) -> Objective:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = nll(x)
             distance, away = space.separation(x, home)
-            reached = math.sqrt(max(distance, 1e-18))
+            length = math.sqrt(max(distance, _TINY_DISTANCE))
             # What slope the fit has left would pull every search the same way.
-            value += (reached - radius) ** 2 - slope @ x
-            return value, gradient - slope + (1 - radius / reached) * away
+            value += (length - radius) ** 2 - slope @ x
+            return value, gradient - slope + (1 - radius / length) * away
 
         return objective
 
-    distance, x = min(far / 4, _FIRST_NATS / total), rng.standard_normal(space.size)
-    x *= math.sqrt(distance / (x @ x))
+    def distance_at(x: np.ndarray) -> float:
+        distance, _ = space.separation(x, home)
+        return max(distance, _TINY_DISTANCE)
+
+    wanted = min(far / 4, _FIRST_NATS / total)
+    x = rng.standard_normal(space.size)
+    x *= math.sqrt(wanted / (x @ x))
+    reached = distance_at(x)
     states: list[Rival] = []
-    reached, known, stiffness = space.separation(x, home)[0], [], 1.0
-    while len(states) < _STAGES:
+    known: list[Pair] = []
+    stiffness = 1.0
+    for stage in range(_STAGES):
         progress("looking for rival states")
-        x *= min(3.0, math.sqrt(distance / max(reached, 1e-18)))
-        # A random start has one part in `size` along the valley, which must have time to grow.
-        tolerance = distance * (
-            0.02 / space.size if not states else 1e-3 * max(stiffness, 0.1 / total / distance)
-        )
-        x, _ = minimise(
-            held_at(math.sqrt(distance)), x, tolerance, 40 if states else 14 + space.size.bit_length()
-        )
+        x *= min(_MOST_STRETCH, math.sqrt(wanted / reached))
+        if stage == 0:
+            # A random start has one part in `size` along the valley, which must have time to grow.
+            precision = _FIRST_PRECISION / space.size
+            passes = _FIRST_PASSES + space.size.bit_length()
+        else:
+            precision = _LATER_PRECISION * max(stiffness, _LEAST_NATS / total / wanted)
+            passes = _LATER_PASSES
+        x, _ = minimise(held_at(math.sqrt(wanted)), x, wanted * precision, passes)
+
         value, gradient = nll(x)
-        reached = max(space.separation(x, home)[0], 1e-18)
-        # White noise can hide a change of the rest, or make up for it, and then the state has hardly moved.
-        apart = min(reached, space.network(x)[0].separation(noisy_home)[0]) if noisy_home.white else reached
-        states.append(Rival(space.ansatz(x), apart, (value - base) * total))
+        loss = (value - base) * total
+        reached = distance_at(x)
+        apart = reached
+        if noisy_home.white:
+            # White noise can hide a change of the rest, or make up for it. Then the state has hardly moved.
+            noisy, _ = space.network(x)
+            apart = min(reached, noisy.separation(noisy_home)[0])
+        states.append(Rival(space.ansatz(x), apart, loss))
+
         stiffness = max(value - base - float(slope @ x), 0.0) / reached
-        if len(states) == 1 and stiffness < _SOFT:
+        if stage == 0 and stiffness < _SOFT:
             # The true change of gradient also holds stiff directions, which would spoil the guess.
-            known = [(x.copy(), x * max(x @ (gradient - slope), 2 * reached / total / far) / (x @ x))]
-        if (
-            reached >= far
-            or (stiffness * total * far > 20 * tuning.AS_WELL and stiffness > _FIRM)
-            or states[-1].loss > 10 * tuning.AS_WELL
-        ):
+            curvature = max(x @ (gradient - slope), 2 * reached / total / far)
+            known = [(x.copy(), x * curvature / (x @ x))]
+
+        bound_to_lose = stiffness > _FIRM and stiffness * total * far > _HOPELESS_FORECAST * tuning.AS_WELL
+        if reached >= far or bound_to_lose or loss > _HOPELESS_LOSS * tuning.AS_WELL:
             break
-        distance = min(_GROWTH * distance, 1.5 * far)
+        wanted = min(_GROWTH * wanted, _OVERSHOOT * far)
     return Valley(states, stiffness, known)
 
 
@@ -110,47 +141,56 @@ def mirror_images(ansatz: Ansatz, design: Design) -> list[Ansatz]:
     For X and Z this is complex conjugation. It changes no probability, and no path leads to it. A block
     that is not entangled with the rest can be reflected alone.
     """
-    spins, dim = spin_operators(ansatz.dim), ansatz.dim
+    planar = [block for block in unentangled_blocks(ansatz.core) if design.planar[block].all()]
+    if not planar:
+        return []
+    spins = spin_operators(ansatz.dim)
+    # Time reversal flips every axis, and a half turn about the normal restores the two in the plane.
     reversal = scipy.linalg.expm(-1j * math.pi * spins[1])
-    cuts = [0, *(k + 1 for k, bond in enumerate(chain.bonds(ansatz.core)) if bond == 1), len(ansatz.core)]
     core = list(ansatz.core)
-    for start, stop in itertools.pairwise(cuts):
-        if design.planar[start:stop].all():
-            for k in range(start, stop):
-                turn = scipy.linalg.expm(-1j * math.pi * np.tensordot(design.normals[k], spins, 1)) @ reversal
-                core[k] = (turn @ core[k].conj().reshape(len(core[k]), dim, -1)).reshape(core[k].shape)
-    return (
-        [replace(ansatz, core=core)]
-        if any(a is not b for a, b in zip(core, ansatz.core, strict=True))
-        else []
-    )
+    for block in planar:
+        for k in block:
+            half_turn = scipy.linalg.expm(-1j * math.pi * np.tensordot(design.normals[k], spins, 1))
+            conjugate = core[k].conj().reshape(len(core[k]), ansatz.dim, -1)
+            core[k] = (half_turn @ reversal @ conjugate).reshape(core[k].shape)
+    return [replace(ansatz, core=core)]
 
 
 def compare(space: TangentSpace, others: Sequence[Ansatz]) -> list[Rival]:
     """Other states' distances from the space's origin, and their losses."""
-    shots, rivals = space.shots, []
+    shots = space.shots
+    rivals = []
     with torch.no_grad():
         for other in others:
             ours, theirs = space.origin.model(), other.model()
             loss = shots.total * shots.mean((ours(shots) - theirs(shots)).numpy())
-            rivals.append(Rival(other, -2 * math.log(max(float(ours.fidelity(theirs)), 1e-150)), loss))
+            fidelity = max(float(ours.fidelity(theirs)), _TINY_FIDELITY)
+            rivals.append(Rival(other, -2 * math.log(fidelity), loss))
     return rivals
 
 
 def towards_and_away(space: TangentSpace, target: chain.Chain, rng: np.random.Generator) -> list[Ansatz]:
     """States that explain the shots as well as the fit and are nearest to a target, or furthest."""
-    total, nll = space.shots.total, space.nll(space.shots.counts)
-    goal, base, found = Network.of(target, space.operators), nll(np.zeros(space.size))[0], []
+    total = space.shots.total
+    nll = space.nll(space.shots.counts)
+    base, _ = nll(np.zeros(space.size))
+    goal = Network.of(target, space.operators)
+
+    def tilted(towards: float, away: float) -> Objective:
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = nll(x)
+            distance, outward = space.separation(x, goal)
+            fidelity_squared = math.exp(-max(distance, 0.0))
+            value += (towards * distance + away * fidelity_squared) / total
+            return value, gradient + (towards - away * fidelity_squared) / total * outward
+
+        return objective
+
+    found = []
     for towards, away in _TILTS:
-
-        def tilted(x: np.ndarray, towards: float = towards, away: float = away) -> tuple[float, np.ndarray]:
-            (value, gradient), (distance, outward) = nll(x), space.separation(x, goal)
-            square = math.exp(-max(distance, 0.0))
-            value += (towards * distance + away * square) / total
-            return value, gradient + (towards - away * square) / total * outward
-
-        start = rng.standard_normal(space.size) * math.sqrt(0.01 / space.size)
-        x, _ = minimise(tilted, start, 1e-5 / total, 100)
-        if (nll(x)[0] - base) * total < tuning.AS_WELL:
+        start = rng.standard_normal(space.size) * math.sqrt(_TILTED_START / space.size)
+        x, _ = minimise(tilted(towards, away), start, _TILTED_NATS / total, _TILTED_PASSES)
+        value, _ = nll(x)
+        if (value - base) * total < tuning.AS_WELL:
             found.append(space.ansatz(x))
     return found
