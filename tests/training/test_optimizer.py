@@ -3,6 +3,8 @@
 import copy
 import io
 import itertools
+import subprocess
+import sys
 
 import dense
 import numpy as np
@@ -33,7 +35,8 @@ def same(first, second):
 def test_minibatches_reach_the_limit_of_all_the_shots(size, epochs):
     state = qst.named_state("cluster", 10)
     model = qst.MPSBornMachine(10)
-    optimizer, batches = qst.TwoSiteSweep(model), loader(qst.simulate(state, 8000), size)
+    optimizer = qst.TwoSiteSweep(model)
+    batches = loader(qst.simulate(state, 8000), size)
     for batch in itertools.chain.from_iterable([batches] * epochs):
         optimizer.step(batch)
     assert model.bond_dimensions == [2] * 9
@@ -42,7 +45,8 @@ def test_minibatches_reach_the_limit_of_all_the_shots(size, epochs):
 
 def test_minibatches_grow_the_bonds_but_many_epochs_do_not_inflate_them():
     state = qst.MPSBornMachine.from_dense(dense.vector(dense.tensors(np.random.default_rng(1), 6, bond=3)))
-    model, shots = qst.MPSBornMachine(6, bond=1), qst.simulate(state, 6000)
+    model = qst.MPSBornMachine(6, bond=1)
+    shots = qst.simulate(state, 6000)
     optimizer = qst.TwoSiteSweep(model)
     for batch in itertools.chain.from_iterable([loader(shots, 1500)] * 40):
         optimizer.step(batch)
@@ -63,7 +67,8 @@ def test_an_endless_stream_keeps_improving(bases):
 
 
 def test_one_batch_given_every_time_is_all_the_data():
-    model, batch = qst.MPSBornMachine(5), qst.simulate(STATE, 3000)[:]
+    model = qst.MPSBornMachine(5)
+    batch = qst.simulate(STATE, 3000)[:]
     optimizer = qst.TwoSiteSweep(model)
     for _ in range(15):
         optimizer.step(batch)
@@ -77,22 +82,28 @@ def test_copies_and_stored_states_go_on_exactly():
     optimizer = qst.TwoSiteSweep(model, lr=0.7)
     for batch in batches[:3]:
         optimizer.step(batch)
-    torch.save([model.state_dict(), optimizer.state_dict()], stream := io.BytesIO())
+    stream = io.BytesIO()
+    torch.save([model.state_dict(), optimizer.state_dict()], stream)
     stream.seek(0)
-    fresh = qst.MPSBornMachine(5, bond=1)
-    pairs = [(model, optimizer), copy.deepcopy((model, optimizer)), (fresh, qst.TwoSiteSweep(fresh))]
-    for part, state in zip(pairs[2], torch.load(stream, weights_only=True), strict=True):
-        part.load_state_dict(state)
+    model_state, optimizer_state = torch.load(stream, weights_only=True)
+    loaded_model = qst.MPSBornMachine(5, bond=1)
+    loaded_optimizer = qst.TwoSiteSweep(loaded_model)
+    loaded_model.load_state_dict(model_state)
+    loaded_optimizer.load_state_dict(optimizer_state)
+    copied_model, copied_optimizer = copy.deepcopy((model, optimizer))
+
     before = copy.deepcopy(model)
-    for (_, each), batch in itertools.product(pairs, batches[3:]):
-        each.step(batch)
-    assert all(same(model, other) for other, _ in pairs)
+    for each in (optimizer, copied_optimizer, loaded_optimizer):
+        for batch in batches[3:]:
+            each.step(batch)
+    assert same(model, copied_model)
+    assert same(model, loaded_model)
     assert not same(model, before)
 
 
 def test_a_model_that_was_changed_from_outside_is_not_overwritten():
-    model, shots = qst.MPSBornMachine(5), qst.simulate(STATE, 500)
-    optimizer = qst.TwoSiteSweep(model, shots)
+    model = qst.MPSBornMachine(5)
+    optimizer = qst.TwoSiteSweep(model, qst.simulate(STATE, 500))
     optimizer.step()
     model.assign(qst.named_state("ghz", 5).arrays())
     optimizer.param_groups[0]["lr"] = 0
@@ -103,20 +114,42 @@ def test_a_model_that_was_changed_from_outside_is_not_overwritten():
 def test_a_scheduler_sets_the_step_size():
     model = qst.MPSBornMachine(5)
     optimizer = qst.TwoSiteSweep(model, qst.simulate(STATE, 500), max_bond=2)
-    scheduler, moves = torch.optim.lr_scheduler.StepLR(optimizer, 1, gamma=1e-2), []
+    scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 1, gamma=1e-2)
+    moves = []
     for _ in range(3):
         before = copy.deepcopy(model)
         optimizer.step()
         scheduler.step()
         moves.append(infidelity(model, before))
-    assert moves[0] > 0.1 > 1e-6 > moves[2]
+    assert moves[0] > 0.1
+    assert moves[2] < 1e-6
+
+
+def test_a_step_does_not_wait_for_torchs_compiler():
+    code = (
+        "import sys, torchqst as qst\n"
+        "shots = qst.simulate(qst.named_state('ghz', 2), 50)\n"
+        "qst.TwoSiteSweep(qst.MPSBornMachine(2), shots).step()\n"
+        "assert 'torch._dynamo' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_later_groups_get_the_defaults_and_torchs_checks():
+    model = qst.MPSBornMachine(2)
+    optimizer = qst.TwoSiteSweep(model, lr=0.7)
+    optimizer.add_param_group({"params": nn.Parameter(torch.zeros(1))})
+    assert [group["lr"] for group in optimizer.param_groups] == [0.7, 0.7]
+    with pytest.raises(ValueError, match="more than one parameter group"):
+        optimizer.add_param_group({"params": model.tensors[0]})
 
 
 @pytest.mark.parametrize("frozen", [(0,), (2,), (1, 3)])
 def test_frozen_sites_stay_and_the_rest_is_learnt(rng, frozen):
-    arrays = [
-        a + (k not in frozen) * 0.4 * dense.gaussian(rng, *a.shape) for k, a in enumerate(STATE.arrays())
-    ]
+    arrays = []
+    for k, array in enumerate(STATE.arrays()):
+        error = 0.4 * dense.gaussian(rng, *array.shape)
+        arrays.append(array if k in frozen else array + error)
     model = qst.MPSBornMachine.from_tensors(arrays)
     for k in frozen:
         model.tensors[k].requires_grad_(False)
@@ -134,12 +167,11 @@ def test_it_trains_through_layers(rng, learn):
     turned = [dense.rotation(*pair, 2) @ a for pair, a in zip(angles, STATE.arrays(), strict=True)]
     shots = qst.simulate(qst.MPSBornMachine.from_tensors(turned), 4000)
     if learn == "state":
-        layer, model = qst.LocalUnitary(angles), qst.MPSBornMachine(5)
+        layer = qst.LocalUnitary(angles)
+        model = qst.MPSBornMachine(5)
     else:
-        layer, model = (
-            qst.LocalUnitary(0 * angles, learnable=True),
-            copy.deepcopy(STATE).requires_grad_(False),
-        )
+        layer = qst.LocalUnitary(0 * angles, learnable=True)
+        model = copy.deepcopy(STATE).requires_grad_(False)
     optimizer = qst.TwoSiteSweep(nn.Sequential(layer, model), shots)
     for _ in range(15 if learn == "state" else 150):
         optimizer.step()
@@ -149,14 +181,20 @@ def test_it_trains_through_layers(rng, learn):
 
 
 def test_a_closures_likelihood_is_followed_and_any_other_loss_refused():
-    shots, other = qst.simulate(STATE, 500), qst.simulate(qst.named_state("ghz", 5), 500)
-    model, direct, batch = qst.MPSBornMachine(5), qst.MPSBornMachine(5), shots[:]
-    optimizer = qst.TwoSiteSweep(model, other)
+    batch = qst.simulate(STATE, 500)[:]
+    other_shots = qst.simulate(qst.named_state("ghz", 5), 500)
+    model = qst.MPSBornMachine(5)
+    direct = qst.MPSBornMachine(5)
+    optimizer = qst.TwoSiteSweep(model, other_shots)
 
     def closure():
         optimizer.zero_grad()
-        (loss := -model(batch).mean()).backward()
+        loss = -model(batch).mean()
+        loss.backward()
         return loss
+
+    def forgets_to_return():
+        closure()
 
     optimizer.step(closure)
     qst.TwoSiteSweep(direct).step(batch)
@@ -165,7 +203,7 @@ def test_a_closures_likelihood_is_followed_and_any_other_loss_refused():
         lambda: model(batch).mean(),
         lambda: closure() + 0.01 * model.tensors[0].abs().sum(),
         lambda: 1 - model.fidelity(STATE),
-        lambda: closure() is None or None,
+        forgets_to_return,
     ):
         with pytest.raises(qst.InputError, match="closure returned something else"):
             optimizer.step(wrong)
@@ -201,8 +239,11 @@ def test_the_optimizer_learns_a_state_and_its_bonds(rng, sites, dtype):
 
 def test_a_failed_svd_gives_way_to_the_next_driver(monkeypatch):
     ghz = qst.named_state("ghz", 20)
-    ends = [(14 * (k > 0), 14 * (k < 19)) for k in range(20)]
-    padded = [np.pad(a, [(0, n), (0, 0), (0, m)]) for a, (n, m) in zip(ghz.arrays(), ends, strict=True)]
+    padded = []
+    for k, array in enumerate(ghz.arrays()):
+        left = 14 if k > 0 else 0
+        right = 14 if k < 19 else 0
+        padded.append(np.pad(array, [(0, left), (0, 0), (0, right)]))
     model = qst.MPSBornMachine.from_tensors(padded)
     optimizer = qst.TwoSiteSweep(model, qst.simulate(ghz, 100), lr=0)
 
