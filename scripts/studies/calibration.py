@@ -155,7 +155,9 @@ def consistent(seed: int) -> Row:
             8000,
         )
     report = qst.fit(qst.simulate(state, shots, bases, seed=rng)).report
-    accused = any(cause.fault is Fault.DATA or cause is Cause.UNEXPLAINED for cause in map(Cause, report.causes))
+    accused = any(
+        cause.fault is Fault.DATA or cause is Cause.UNEXPLAINED for cause in map(Cause, report.causes)
+    )
     return {"accused": accused, "trusted": report.verdict == "trusted", "p": report.goodness_of_fit.p_value}
 
 

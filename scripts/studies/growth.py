@@ -9,10 +9,10 @@ import torchqst as qst
 from studies.pool import Row
 from studies.trials import fidelity, parameters, state_of
 from torchqst.figures.virtual_tomography import distance, run_replicas
+from torchqst.tomography.preparation import prepare
 from torchqst.tomography.threads import working
 from torchqst.training.ansatz import Ansatz
-from torchqst.tomography.preparation import prepare
-from torchqst.training.problem import Options
+from torchqst.training.problem import Options, Problem
 from torchqst.training.pure_search import search
 
 

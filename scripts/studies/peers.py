@@ -13,9 +13,9 @@ from studies.timing import apart
 from studies.trials import fidelity
 from torchqst.likelihood.packed import Compute
 from torchqst.tomography.checkpoint import Checkpoint
-from torchqst.training.problem import Options
 from torchqst.tomography.recorded import fit_stages
 from torchqst.tomography.threads import working
+from torchqst.training.problem import Options
 from torchqst.training.schedule import silent
 
 

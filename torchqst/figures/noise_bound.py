@@ -5,7 +5,6 @@ part of an error that lies along ψ is left out, so λ is the fidelity lost. Ran
 1/√V. A setting in which ψ forbids outcomes that σ allows bounds it as 1/V.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np

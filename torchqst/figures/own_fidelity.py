@@ -43,12 +43,15 @@ def own_distance(assessment: Assessment) -> Figure:
         )
     rivals = [value + rival.distance for rival in assessment.equals if rival.loss < ONE_SIDED]
     # Outcomes that never vary give no scatter; then the rule of three bounds what they could hide.
-    return figure.reaching("rival states", value, *rivals).reaching("outcomes never seen", 3 / shots)
+    unseen = max(value, 3 / shots)
+    return figure.reaching("rival states", value, *rivals).reaching("outcomes never seen", unseen)
 
 
 def unseen_noise(assessment: Assessment) -> float:
     """The fidelity F² that noise beyond the model's could cost without having shown."""
     own_error = assessment.quantiles.middle
-    white, local = (noise.upper - min(noise.share, own_error) for noise in (assessment.white, assessment.local))
+    white, local = (
+        noise.upper - min(noise.share, own_error) for noise in (assessment.white, assessment.local)
+    )
     harmful_share = 1 - assessment.space.shots.dim**-2
     return max(white, harmful_share * local)

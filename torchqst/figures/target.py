@@ -15,7 +15,7 @@ from torchqst.figures.own_fidelity import HILBERT_SCHMIDT, unseen_noise
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.models.channels import LocalChannel
-from torchqst.models.dense import _DENSE_LEVELS, uhlmann
+from torchqst.models.dense import UHLMANN_LEVELS, uhlmann
 from torchqst.models.network import Network
 from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
@@ -48,7 +48,9 @@ class Evidence:
     tested: Tested
     calibration: float = 0.0
 
-    def figure(self, measure: Callable[[Ansatz], float], corrected: Corrected | None, power: int = 1) -> Figure:
+    def figure(
+        self, measure: Callable[[Ansatz], float], corrected: Corrected | None, power: int = 1
+    ) -> Figure:
         """A number from its correction, or else from the model, stretched to its values under other noise.
 
         It is of degree `power` in the state.
@@ -107,7 +109,9 @@ def from_bounds(bounds: Bounds) -> Figure | None:
     method = "bounds from the target's stabilizers, which hold for any state; the value is the lower bound"
     terms = (
         Term("shot noise", bounds.least - bounds.low, bounds.high - bounds.most, random=True),
-        Term("unmeasured stabilizers", 0.0, max(bounds.most - bounds.least, bounds.most - bounds.high), False),
+        Term(
+            "unmeasured stabilizers", 0.0, max(bounds.most - bounds.least, bounds.most - bounds.high), False
+        ),
     )
     return Figure(bounds.least, terms, Assumption.NOTHING, method, bounded=True)
 
@@ -131,7 +135,7 @@ def target_fidelity(
 
     figure = evidence.figure(measure, corrected)
     if not (corrected or model.pure or isinstance(target, MPSBornMachine)):
-        if target.dim**target.sites <= _DENSE_LEVELS:
+        if target.dim**target.sites <= UHLMANN_LEVELS:
             figure = replace(figure, method=f"{figure.method}; Uhlmann's fidelity")
         else:
             method = f"{figure.method}; {HILBERT_SCHMIDT}"

@@ -16,6 +16,7 @@ from torchqst.storage.folder import load_result, read_measured, same_state
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.followup import Plan, make_plan, resampled, without_a_model
 from torchqst.tomography.threads import working
+from torchqst.verdict.causes import Cause
 
 
 def plan(
@@ -95,7 +96,7 @@ def observe(
     verdict = result.report.verdict if result else None
     fitted = result._checkpoint.model() if result and result._checkpoint.order else model
     state = Observables.of(fitted)
-    unfit = result and result.shots and "no_order" in result.report.causes and not entropy
+    unfit = result and result.shots and Cause.NO_ORDER in result.report.causes and not entropy
     if result and result.shots and verdict == "trusted":
         with working():
             out = answers(wanted, state, resampled(result))

@@ -15,7 +15,7 @@ from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
 from torchqst.models.process import Process
-from torchqst.tomography import loop
+from torchqst.planning.batches import expected_shots
 from torchqst.tomography.checkpoint import Result
 
 _CALL = 1024  # Settings in one call of a function, so that little is lost if it fails.
@@ -207,7 +207,7 @@ class _Queued(_Called):
         goal = self._goal
         first_shots = len(self.ask())
         first_settings = math.ceil(first_shots / goal.shots_per_setting)
-        expected = max(first_shots, loop.expected_shots(self._sites, 2, goal))
+        expected = max(first_shots, expected_shots(self._sites, 2, goal))
         text = (
             f"The first job takes {first_shots:,} shots in {first_settings:,} settings. A weakly entangled "
             f"state needs about {expected:,} shots in all, in {_USUAL_JOBS} jobs, and the run "

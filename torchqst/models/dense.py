@@ -13,7 +13,7 @@ from torchqst.models.pure import MPSBornMachine
 _TOLERANCE = 1e-6
 # Eigenvalues below this share of the largest are rounding in double precision.
 _RANK_CUTOFF = 1e-12
-_DENSE_LEVELS = 256  # Uhlmann's fidelity between two mixed states needs their matrices.
+UHLMANN_LEVELS = 256  # Uhlmann's fidelity between two mixed states needs their matrices.
 
 
 def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | MixedBornMachine:
@@ -39,7 +39,7 @@ def from_dense(array: np.ndarray, dim: int, sites: int) -> MPSBornMachine | Mixe
 
 def uhlmann(first: BornMachine, second: BornMachine) -> float | None:
     """Tr √(√ρ σ √ρ) between two mixed models, or None if one is pure or their matrices are too large."""
-    if MPSBornMachine in (type(first), type(second)) or first.dim**first.sites > _DENSE_LEVELS:
+    if MPSBornMachine in (type(first), type(second)) or first.dim**first.sites > UHLMANN_LEVELS:
         return None
     roots = [_root(state.to_dense().numpy(force=True)) for state in (first, second)]  # type: ignore[operator]
     return min(1.0, float(np.linalg.norm(roots[0] @ roots[1], "nuc")))

@@ -206,7 +206,7 @@ def _heaviest_branches(rho: chain.Chain) -> chain.Chain:
 
 def _sweep(rho: chain.Chain, ahead: list[np.ndarray]) -> tuple[chain.Chain, list[np.ndarray]]:
     """The best ψ at each site in turn, and the environments left behind. `ahead` has the nearest one last."""
-    psi = []
+    psi: chain.Chain = []
     behind = [np.ones((1, 1, 1, 1))]
     for purified, right in zip(rho, reversed(ahead), strict=True):
         left = np.einsum("lnmo,lskr,mtku->nsotru", behind[-1], purified, purified.conj(), optimize=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqst.figures.noise_bound import _errors, _maps
+from torchqst.figures.noise_bound import as_maps, spin_errors
 from torchqst.measurement.settings import PAULI_ANGLES, Settings
 from torchqst.models import chain
 from torchqst.models.operators import effects, hermitian_basis, to_operator
@@ -62,9 +62,9 @@ class _Search:
         self.dim = state.dim
         self.rng = rng
         sites = len(state.core)
-        errors = _errors(state)
+        errors = spin_errors(state)
         harmful = errors.any((0, 2, 3))
-        self.maps = _maps(errors[:, harmful]).repeat(_TRIES, 1).astype(np.float32)
+        self.maps = as_maps(errors[:, harmful]).repeat(_TRIES, 1).astype(np.float32)
         self.tensors = to_operator(chain.padded(chain.canonical(state.purification(), 0))).astype(np.float32)
         self.order = list(range(sites))
         count = self.maps.shape[1]

@@ -15,6 +15,7 @@ from torchqst.report import drawing, markup
 from torchqst.report.markup import section, table, text
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.report import Report
+from torchqst.verdict.causes import Cause
 
 _VERDICTS = {
     "trusted": "Trusted: the shots fix the {subject}",
@@ -35,7 +36,7 @@ def render(result: Result) -> str:
     """The page."""
     report = result.report
     title = report.headline() or report.verdict
-    if "no_order" in report.causes:
+    if Cause.NO_ORDER in report.causes:
         # The model is no likeness of the state, so nothing of it is shown.
         entangled = section("Is it entangled?", text(report.entanglement()))
         return markup.document(title, [_lead(report), entangled, _details(report)])

@@ -160,7 +160,12 @@ def _with_last_step(report: Report, step: Step) -> Report:
 
 
 def _with_paper_estimate(
-    report: Report, state: Checkpoint, problem: Problem, found: Reconstruction, shots: Shots, stopped: Stop | None
+    report: Report,
+    state: Checkpoint,
+    problem: Problem,
+    found: Reconstruction,
+    shots: Shots,
+    stopped: Stop | None,
 ) -> Report:
     """The report with R_succ from the model before, and what virtual replicas make of that."""
     last = state.report

@@ -1,4 +1,4 @@
-"""From pure fits to a chosen model and the verdict on it: the order in which models are tried and assessed."""
+"""From pure fits to a chosen model and the verdict on it: the order in which models are tried."""
 
 import math
 from collections.abc import Sequence
@@ -51,7 +51,7 @@ class Reconstruction:
 
 
 def choose(problem: Problem, searched: list[Fit]) -> Reconstruction:
-    """Given the fits of `search`, choose between pure and mixed as the options allow, and judge the result."""
+    """Given the fits of `search`, choose between pure and mixed as the options allow, and judge it."""
     pure = searched[0]
     if problem.beyond:
         assessment = assess(pure.ansatz, problem.schedule, problem.design, wrong=True)

@@ -170,5 +170,7 @@ def _noun(report: "Report") -> str:
 
 def _bullets(sentences: Iterable[str | None]) -> list[str]:
     return [
-        textwrap.fill(one, _WIDTH, initial_indent="  - ", subsequent_indent="    ") for one in sentences if one
+        textwrap.fill(one, _WIDTH, initial_indent="  - ", subsequent_indent="    ")
+        for one in sentences
+        if one
     ]

@@ -115,7 +115,9 @@ def _absent(problem: Prepared) -> dict[Feature, Obstacle | None]:
     if not problem.purities:
         absent[Feature.PURITY_CHECKS] = why_not(Feature.PURITY_CHECKS) or Obstacle.LARGE_ERROR
     if not problem.agreement:
-        absent[Feature.SETTINGS_AGREEMENT] = why_not(Feature.SETTINGS_AGREEMENT) or Obstacle.UNREPEATED_SETTINGS
+        absent[Feature.SETTINGS_AGREEMENT] = (
+            why_not(Feature.SETTINGS_AGREEMENT) or Obstacle.UNREPEATED_SETTINGS
+        )
     return absent
 
 

@@ -64,7 +64,9 @@ def search_in_order(
     problem = prepare(order)
     if fresh is None:
         fresh = not problem.design.random
-    searchable = problem.schedule.shots.sites >= LEAST_SITES and problem.capabilities.has(Feature.ORDER_SEARCH)
+    searchable = problem.schedule.shots.sites >= LEAST_SITES and problem.capabilities.has(
+        Feature.ORDER_SEARCH
+    )
     if not searchable or (start is not None and not fresh):
         return problem, search(problem, start, fresh)
 

@@ -52,7 +52,7 @@ class Options:
 
 
 class MissedLinks(NamedTuple):
-    """Strong correlations that a model lacks, the bond and parameters that they need, and the user's hints."""
+    """Strong correlations that a model lacks, what they would need, and the user's hints."""
 
     bond: int
     parameters: int

@@ -63,7 +63,9 @@ def finalists(problem: Problem, contest: Contest) -> tuple[Fit, Fit]:
     plain = bursty = contest.winner
     if problem.design.blind_pair is None:
         plain, bursty = _offer_bursts(schedule, contest.winner, contest.fits)
-    local = functools.reduce(schedule.better, (fit for fit in (*contest.fits, bursty) if fit.ansatz.kraus == 1))
+    local = functools.reduce(
+        schedule.better, (fit for fit in (*contest.fits, bursty) if fit.ansatz.kraus == 1)
+    )
     if contest.dense and overrules(contest.dense, local, schedule.shots.total):
         return contest.dense, contest.dense
     return plain, bursty

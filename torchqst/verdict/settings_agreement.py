@@ -34,7 +34,7 @@ _LEAST_FREEDOM = 0.15  # A trend must leave this share of the test, or it would 
 
 
 class _Residuals(NamedTuple):
-    """The χ² (settings, 1 + draws) that no state explains, measured and drawn; and the disagreement's size."""
+    """The χ² (settings, 1 + draws) that no state explains, measured and drawn, and its size."""
 
     squares: np.ndarray
     size: float
@@ -159,10 +159,8 @@ def _label(shots: Shots, number: int) -> str | None:
 
 def _subsets(sites: int, dim: int) -> list[tuple[int, ...]]:
     """The sets of sites whose products are tested."""
-    if sites * math.log2(dim) <= _ALL_SUBSETS:
-        span = sites
-    else:
-        span = min(sites, {2: _WINDOW, 3: 2}.get(dim, 1))
+    few = sites * math.log2(dim) <= _ALL_SUBSETS
+    span = sites if few else min(sites, {2: _WINDOW, 3: 2}.get(dim, 1))
     # On more than a few sites, no two settings agree on all of them.
     largest = min(span, sites - 1) if sites > _WINDOW else span
     return [

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from torchqst import tuning
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.design import Design

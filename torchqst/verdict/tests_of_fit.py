@@ -38,7 +38,7 @@ class Trial:
 
     @cached_property
     def turns(self) -> Turns | None:
-        """None for a designed set. Its file is in the settings' order, so a model's faults look like drift."""
+        """None for a designed set, in whose order a model's faults would look like drift."""
         space = self.assessment.space
         design = self.assessment.design
         single_shots = space.shots.total < 2 * design.settings

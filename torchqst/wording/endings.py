@@ -69,5 +69,8 @@ def what_to_do(verdict: Verdict) -> list[str]:
     if verdict == "undetermined":
         return ["The state is not yet fixed, so this count is a first guess. Plan again afterwards.", measure]
     if verdict == "misfit":
-        return ["The model does not explain the shots, and more of them may not mend that: see the report.", measure]
+        return [
+            "The model does not explain the shots, and more of them may not mend that: see the report.",
+            measure,
+        ]
     return [measure]

@@ -55,7 +55,9 @@ def _noise(what: str, subject: Subject, share: float, mixed_allowed: bool) -> st
     else:
         part = "up to 1%"
     if mixed_allowed:
-        advice = "No noise model that was tried accounts for this. Look for drift or wrongly applied settings."
+        advice = (
+            "No noise model that was tried accounts for this. Look for drift or wrongly applied settings."
+        )
     else:
         advice = (
             f"The {subject.noun} is mixed, and a pure model shows only its dominant part. Fit with --model "

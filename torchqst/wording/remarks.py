@@ -10,9 +10,13 @@ class Choice(StrEnum):
 
     NO_NOISE_SEEN = "A pure model explains the shots: neither white nor local noise predicts them better."
     NO_BETTER_MIXED = "No mixed model explains the shots better, for its parameters, than this pure one."
-    MIXED_WON = "A mixed model was chosen, since it explains the shots clearly better than any pure one found."
+    MIXED_WON = (
+        "A mixed model was chosen, since it explains the shots clearly better than any pure one found."
+    )
     MIXED_ASKED_FOR = "A mixed model was asked for."
-    WIDE = "A mixed model was chosen. Its bonds are wide, so its noise was fitted last, to a part of the shots."
+    WIDE = (
+        "A mixed model was chosen. Its bonds are wide, so its noise was fitted last, to a part of the shots."
+    )
 
 
 VERY_MIXED = (
@@ -34,7 +38,9 @@ SHADOW_DISAGREES = "The classical shadow disagrees with the model on the target.
 
 
 def trusted(subject: Subject) -> str:
-    return f"The shots fix the {subject.noun}, and the model also predicts shots that were left out of its fit."
+    return (
+        f"The shots fix the {subject.noun}, and the model also predicts shots that were left out of its fit."
+    )
 
 
 def unseen_noise(subject: Subject, loss: float) -> str:
@@ -72,7 +78,9 @@ def only_bounded(least: float, most: float) -> str:
 
 
 def bounded_by_stabilizers(least: float, most: float) -> str:
-    return f"The target's stabilizers, measured without a model, put its F² between {least:.3f} and {most:.3f}."
+    return (
+        f"The target's stabilizers, measured without a model, put its F² between {least:.3f} and {most:.3f}."
+    )
 
 
 def other_convention(square: float, mirrored: bool, conjugated: bool) -> str:
