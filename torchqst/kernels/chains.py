@@ -8,6 +8,7 @@ import numpy as np
 from torchqst.kernels.simd import compiled
 
 _BLAS_FROM = 200  # Multiplications from which a call of BLAS beats three loops.
+_TINY = 1e-300  # Keeps a logarithm or a quotient finite.
 
 
 @compiled
@@ -26,23 +27,28 @@ def log_overlap(bra: Any, wide: Any, ket: Any, narrow: Any, slope: bool) -> tupl
 
     `wide` and `narrow` (sites + 1,) are their true bonds. Neither chain need be normalised.
     """
-    sites, dim = bra.shape[0], bra.shape[2]
-    env, scales, steps = np.ones((1, 1), bra.dtype), np.empty(sites), []
+    sites, _, dim, _ = bra.shape
+    env = np.ones((1, 1), bra.dtype)
+    scales = np.empty(sites)
+    steps = []
     for k in range(sites):
         a = np.conj(bra[k, : wide[k], :, : wide[k + 1]]).reshape(wide[k] * dim, -1)
         b = ket[k, : narrow[k], :, : narrow[k + 1]].copy().reshape(narrow[k], -1)
         half = _dot(env, b).reshape(wide[k] * dim, -1)
         env = _dot(a.T, half)
-        scales[k] = np.sum(np.abs(env.real) + np.abs(env.imag)) + 1e-300
+        scales[k] = np.sum(np.abs(env.real) + np.abs(env.imag)) + _TINY
         env *= 1 / scales[k]
         steps.append((a, b, half))
-    total, gradient = np.log(scales).sum() + np.log(abs(env[0, 0])), np.zeros_like(bra)
-    env = np.conj(env) / (abs(env[0, 0]) ** 2 + 1e-300)
-    for k in range(sites - 1 if slope else -1, -1, -1):
+    total = np.log(scales).sum() + np.log(abs(env[0, 0]))
+    gradient = np.zeros_like(bra)
+    if not slope:
+        return total, gradient
+    back = np.conj(env) / (abs(env[0, 0]) ** 2 + _TINY)
+    for k in range(sites - 1, -1, -1):
         a, b, half = steps[k]
-        env *= 1 / scales[k]
-        gradient[k, : wide[k], :, : wide[k + 1]] = _dot(half, env.T).reshape(wide[k], dim, -1)
-        env = _dot(_dot(a, env).reshape(wide[k], -1), b.T)
+        back *= 1 / scales[k]
+        gradient[k, : wide[k], :, : wide[k + 1]] = _dot(half, back.T).reshape(wide[k], dim, -1)
+        back = _dot(_dot(a, back).reshape(wide[k], -1), b.T)
     return total, gradient
 
 
@@ -55,15 +61,21 @@ def best_stretches(
     `tensors` (sites, bond, q, bond) are in Schmidt form with `weights` (sites, bond). `bonds` (sites + 1,)
     are their true bonds, and `least` (sites − 1,) the smallest allowed.
     """
-    count, most, dim = len(bonds) - 2, tensors.shape[1], tensors.shape[2]
-    gains, ends = np.zeros(count), np.arange(count)
+    _, most, dim, _ = tensors.shape
+    count = len(bonds) - 2
+    gains = np.zeros(count)
+    ends = np.arange(count)
     for start in range(count):
-        env, saved = np.eye(most, dtype=np.complex128), 0
+        env = np.eye(most, dtype=np.complex128)
+        saved = 0
         for k in range(start, count):
-            left, bond, right = bonds[k] - (k > start), bonds[k + 1], bonds[k + 2]
+            left = bonds[k]
+            bond = bonds[k + 1]
+            right = bonds[k + 2]
             if bond <= least[k]:
                 break
             if k > start:
+                left -= 1  # That bond has lost its vector already.
                 half = np.dot(env, tensors[k].reshape(most, dim * most)).reshape(most * dim, most)
                 env = np.dot(np.conj(tensors[k]).reshape(most * dim, most).T, half)
             kept = 0.0
@@ -72,9 +84,10 @@ def best_stretches(
             env[bond - 1, :] = 0
             env[:, bond - 1] = 0
             saved += dim * (left + right) - 2 * bond + 1
-            gain = per_parameter * saved + per_stretch + shots * math.log(kept + 1e-300)
+            gain = per_parameter * saved + per_stretch + shots * math.log(kept + _TINY)
             if gain > gains[start]:
-                gains[start], ends[start] = gain, k
+                gains[start] = gain
+                ends[start] = k
             # Half the state is gone, which no saving makes up for.
             if kept < 0.5:
                 break

@@ -1,8 +1,7 @@
 """The fused CPU kernels. Each takes a block of shots through a whole computation in cache.
 
-Pointers address (rows, WIDTH) arrays with shots along the lanes. A complex number takes two rows,
-real part first. `parts` is 2 for a complex chain of amplitudes and 1 for a real chain of operators.
-Chunks of blocks are summed separately, so that no sum depends on the number of threads.
+Pointers and `parts` are as in `blocks`. Chunks of blocks are summed separately, so that no sum depends on
+the number of threads.
 """
 
 import math
@@ -10,163 +9,35 @@ from typing import Any
 
 import numpy as np
 
+from torchqst.kernels.blocks import (
+    TINY,
+    accumulate,
+    accumulate_wide,
+    dot,
+    expand,
+    flush,
+    flush_wide,
+    is_wide,
+    multiply,
+    product,
+    site_rows,
+    squared_norm,
+)
 from torchqst.kernels.simd import (
     PARTIAL,
     WIDTH,
-    add_complex_products,
-    add_products,
     address,
     binary_scale,
-    choose,
     inlined,
     kernel,
     lanes,
     load,
-    load_bytes,
     root,
     shifted,
     store,
 )
 
-_TINY = 1e-24  # Keeps a division by |ψ|² finite, and is far below single precision's rounding of it.
 _NEGLIGIBLE = 30.0  # A term this many nats below another changes their sum by 1e-13.
-
-
-@inlined
-def _rows(values: Any, codes: Any, table: Any, block: int, site: int, spare: Any) -> Any:
-    """A block's rows at one site: stored as they are, or looked up from a byte per shot."""
-    sites, letters, width = table.shape
-    if letters == 0:
-        return shifted(address(values), (block * sites + site) * width * WIDTH)
-    code = load_bytes(spare, codes, block * sites + site)
-    for i in range(width):
-        row = lanes(spare, table[site, 0, i])
-        for letter in range(1, letters):
-            row = choose(code, letter, row, table[site, letter, i])
-        store(spare, i, row)
-    return spare
-
-
-@inlined
-def _expand(env: Any, bond: int, row: Any, dim: int, out: Any, parts: int) -> None:
-    """out = env ⊗ row."""
-    for i in range(bond):
-        if parts == 1:
-            x = load(env, i)
-            for s in range(dim):
-                store(out, i * dim + s, x * load(row, s))
-        else:
-            x, y = load(env, 2 * i), load(env, 2 * i + 1)
-            for s in range(dim):
-                # Loading the row twice is cheaper than the registers to keep it.
-                store(out, 2 * (i * dim + s), x * load(row, 2 * s) - y * load(row, 2 * s + 1))
-                store(out, 2 * (i * dim + s) + 1, x * load(row, 2 * s + 1) + y * load(row, 2 * s))
-
-
-@inlined
-def _product(matrix: Any, down: int, across: int, m: int, n: int, x: Any, out: Any, parts: int) -> None:
-    """out_i = Σ_j matrix[i·down + j·across] x_j for i < m and j < n."""
-    if parts == 1:
-        # Two rows at a time keep the multipliers busy; an odd last row is done twice.
-        for i in range(0, m, 2):
-            other = min(i + 1, m - 1)
-            first, second = lanes(x, 0), lanes(x, 0)
-            for j in range(n):
-                value = load(x, j)
-                first = first + value * matrix[i * down + j * across]
-                second = second + value * matrix[other * down + j * across]
-            store(out, i, first)
-            store(out, other, second)
-    else:
-        for i in range(m):
-            re, im = lanes(x, 0), lanes(x, 0)
-            for j in range(n):
-                a, b = matrix[2 * (i * down + j * across)], matrix[2 * (i * down + j * across) + 1]
-                # One part at a time, so that sixteen registers are enough.
-                u = load(x, 2 * j)
-                re, im = re + u * a, im + u * b
-                w = load(x, 2 * j + 1)
-                re, im = re - w * b, im + w * a
-            store(out, 2 * i, re)
-            store(out, 2 * i + 1, im)
-
-
-@inlined
-def _accumulate(sums: Any, x: Any, m: int, y: Any, n: int, parts: int) -> None:
-    """sums[i, j] += Σ_shots x_i y_j."""
-    for i in range(m):
-        if parts == 1:
-            u = load(x, i)
-            for j in range(n):
-                add_products(sums, i * n + j, u, load(y, j))
-        else:
-            u, w = load(x, 2 * i), load(x, 2 * i + 1)
-            for j in range(n):
-                add_complex_products(sums, 2 * (i * n + j), u, w, shifted(y, 2 * j * WIDTH))
-
-
-@inlined
-def _accumulate_wide(sums: Any, x: Any, m: int, y: Any, n: int, turned: Any) -> None:
-    """The same for real x and y and an even m, with j along the lanes: sums is (⌈n/WIDTH⌉, m, WIDTH).
-
-    Keeping PARTIAL lanes for every entry of a large matrix would overflow the cache.
-    """
-    for group in range((n + WIDTH - 1) // WIDTH):
-        for j in range(min(WIDTH, n - group * WIDTH)):
-            for lane in range(WIDTH):
-                turned[lane * WIDTH + j] = y[(group * WIDTH + j) * WIDTH + lane]
-        for i in range(0, m, 2):
-            first, second = load(sums, group * m + i), load(sums, group * m + i + 1)
-            for lane in range(WIDTH):
-                row = load(turned, lane)
-                first = first + row * x[i * WIDTH + lane]
-                second = second + row * x[(i + 1) * WIDTH + lane]
-            store(sums, group * m + i, first)
-            store(sums, group * m + i + 1, second)
-
-
-@inlined
-def _is_wide(m: int, n: int, parts: int) -> bool:
-    return parts == 1 and n > WIDTH // 2 and m % 2 == 0
-
-
-@inlined
-def _dot(x: Any, step: int, y: Any, n: int, parts: int) -> Any:
-    """Σ_j x_(j·step) y_j as (real, imaginary)."""
-    re, im = lanes(x, 0), lanes(x, 0)
-    for j in range(n):
-        if parts == 1:
-            re = re + load(x, j * step) * load(y, j)
-        else:
-            a, b = load(x, 2 * j * step), load(x, 2 * j * step + 1)
-            u, w = load(y, 2 * j), load(y, 2 * j + 1)
-            re, im = re + a * u - b * w, im + a * w + b * u
-    return re, im
-
-
-@inlined
-def _square(x: Any, rows: int) -> Any:
-    total = lanes(x, _TINY)
-    for i in range(rows):
-        total = total + load(x, i) * load(x, i)
-    return total
-
-
-@inlined
-def _scale(x: Any, rows: int, factor: Any) -> None:
-    for i in range(rows):
-        store(x, i, load(x, i) * factor)
-
-
-@inlined
-def _flush(sums: Any, out: Any, start: int, count: int) -> None:
-    """Fold the lanes of `count` sums into `out` from `start` on, and clear them."""
-    for i in range(count):
-        total = 0.0
-        for lane in range(PARTIAL):
-            total += sums[i * PARTIAL + lane]
-            sums[i * PARTIAL + lane] = 0
-        out[start + i] = total
 
 
 @kernel
@@ -183,15 +54,16 @@ def advance(
     last: int,
 ) -> None:
     """Carry unit environments (blocks, 2·left, WIDTH) over a (left, q, 2·right) tensor into `out`."""
-    left, dim, right = tensor.shape[0], tensor.shape[1], tensor.shape[2] // 2
+    left, dim = tensor.shape[:2]
+    right = tensor.shape[2] // 2
     spare = address(scratch)
     wide = shifted(spare, 2 * dim * WIDTH)
     for block in range(first, last):
-        row = _rows(values, codes, table, block, site, spare)
-        _expand(shifted(address(env), block * 2 * left * WIDTH), left, row, dim, wide, 2)
+        row = site_rows(values, codes, table, block, site, spare)
+        expand(shifted(address(env), block * 2 * left * WIDTH), left, row, dim, wide, 2)
         new = shifted(address(out), block * 2 * right * WIDTH)
-        _product(address(tensor), 1, right, right, left * dim, wide, new, 2)
-        _scale(new, 2 * right, 1 / root(_square(new, 2 * right)))
+        product(address(tensor), 1, right, right, left * dim, wide, new, 2)
+        multiply(new, 2 * right, 1 / root(squared_norm(new, 2 * right)))
 
 
 @kernel
@@ -212,8 +84,11 @@ def bond_gradient(
     last: int,
 ) -> None:
     """out[chunk] = Σ w·a bᵀ·conj(ψ)/(|ψ|² + smoothing) for theta (states, m, 2·n), flattened."""
-    states, m, n = theta.shape[0], theta.shape[1], theta.shape[2] // 2
-    dim, blocks, chunks = table.shape[2] // 2, left.shape[0], out.shape[0]
+    states, m = theta.shape[:2]
+    n = theta.shape[2] // 2
+    dim = table.shape[2] // 2
+    blocks = left.shape[0]
+    chunks = out.shape[0]
     spare = address(scratch)
     a = shifted(spare, 2 * dim * WIDTH)
     b = shifted(a, 2 * m * WIDTH)
@@ -224,14 +99,14 @@ def bond_gradient(
         sums[i] = 0
     for chunk in range(first, last):
         for block in range(blocks * chunk // chunks, blocks * (chunk + 1) // chunks):
-            row = _rows(values, codes, table, block, site, spare)
-            _expand(shifted(address(left), block * left.shape[1] * WIDTH), m // dim, row, dim, a, 2)
-            row = _rows(values, codes, table, block, neighbour, spare)
-            _expand(shifted(address(right), block * right.shape[1] * WIDTH), n // dim, row, dim, b, 2)
-            _product(address(theta), n, 1, states * m, n, b, work, 2)
-            total = lanes(spare, smoothing + _TINY)
+            row = site_rows(values, codes, table, block, site, spare)
+            expand(shifted(address(left), block * left.shape[1] * WIDTH), m // dim, row, dim, a, 2)
+            row = site_rows(values, codes, table, block, neighbour, spare)
+            expand(shifted(address(right), block * right.shape[1] * WIDTH), n // dim, row, dim, b, 2)
+            product(address(theta), n, 1, states * m, n, b, work, 2)
+            total = lanes(spare, smoothing + TINY)
             for state in range(states):
-                re, im = _dot(shifted(work, 2 * state * m * WIDTH), 1, a, m, 2)
+                re, im = dot(shifted(work, 2 * state * m * WIDTH), 1, a, m, 2)
                 store(psi, 2 * state, re)
                 store(psi, 2 * state + 1, im)
                 total = total + re * re + im * im
@@ -239,9 +114,9 @@ def bond_gradient(
             for state in range(states):
                 store(psi, 2 * state, load(psi, 2 * state) * factor)
                 store(psi, 2 * state + 1, 0 - load(psi, 2 * state + 1) * factor)
-            _expand(psi, states, a, m, work, 2)
-            _accumulate(sums, work, states * m, b, n, 2)
-        _flush(sums, out[chunk], 0, theta.size)
+            expand(psi, states, a, m, work, 2)
+            accumulate(sums, work, states * m, b, n, 2)
+        flush(sums, out[chunk], 0, theta.size)
 
 
 @kernel
@@ -269,85 +144,124 @@ def likelihood(
     for each site's unpadded tensor in turn. If `blurred` has entries, it gets the mean over sites of
     the factor by which p changes when that site alone is depolarised.
     """
-    sites, most, dim = tensors.shape[0], tensors.shape[1], tensors.shape[2]
-    blocks, chunks, stride = weights.shape[0], out.shape[0], parts * most * WIDTH
+    sites, most, dim = tensors.shape[:3]
+    blocks = weights.shape[0]
+    chunks, entries = out.shape
+    stride = parts * most * WIDTH  # From one environment to the next.
+    tensor_size = most * dim * most * parts
+
     spare = address(scratch)
     wide = shifted(spare, parts * dim * WIDTH)
     back = shifted(wide, dim * stride)
-    scales = shifted(back, stride)
+    scales = shifted(back, stride)  # One row for each site, then the sum of their exponents.
     envs = shifted(scales, (sites + 1) * WIDTH)
     turned = shifted(envs, (sites + 1) * stride)
     sums = shifted(turned, WIDTH * WIDTH)
-    for i in range(WIDTH * WIDTH + out.shape[1] * PARTIAL):
+    # Clear `turned`, and the sums that follow it.
+    for i in range(WIDTH * WIDTH + entries * PARTIAL):
         turned[i] = 0
     store(envs, 0, lanes(spare, 1))
-    store(envs, parts - 1, lanes(spare, 2 - parts))
+    if parts == 2:
+        store(envs, 1, lanes(spare, 0))
+
     for chunk in range(first, last):
         for block in range(blocks * chunk // chunks, blocks * (chunk + 1) // chunks):
+            # Forward, keeping every environment and the power of two that rescaled it.
             exponent = lanes(spare, 0)
             for k in range(sites):
-                tensor, new = (
-                    shifted(address(tensors), k * most * dim * most * parts),
-                    shifted(envs, (k + 1) * stride),
-                )
-                row = _rows(values, codes, table, block, k, spare)
-                _expand(shifted(envs, k * stride), bonds[k], row, dim, wide, parts)
-                _product(tensor, 1, most, bonds[k + 1], bonds[k] * dim, wide, new, parts)
-                scale, power = binary_scale(_square(new, parts * bonds[k + 1]))
-                _scale(new, parts * bonds[k + 1], scale)
+                tensor = shifted(address(tensors), k * tensor_size)
+                new = shifted(envs, (k + 1) * stride)
+                row = site_rows(values, codes, table, block, k, spare)
+                expand(shifted(envs, k * stride), bonds[k], row, dim, wide, parts)
+                product(tensor, 1, most, bonds[k + 1], bonds[k] * dim, wide, new, parts)
+                scale, power = binary_scale(squared_norm(new, parts * bonds[k + 1]))
+                multiply(new, parts * bonds[k + 1], scale)
                 store(scales, k, scale)
                 exponent += power
             store(scales, sites, exponent)
+
             end = shifted(envs, sites * stride)
-            for lane in range(WIDTH):
-                re, im = np.float64(end[lane]), np.float64(end[WIDTH + lane]) if parts == 2 else 0.0
-                square = re * re + im * im + _TINY
-                log = parts * (0.5 * math.log(square) + math.log(2.0) * scales[sites * WIDTH + lane])
-                log, factor = -np.inf if exact and re == im == 0 else log, weights[block, lane] / square
-                if log_floor > log - _NEGLIGIBLE:
-                    ratio = math.exp(min(log_floor - log, _NEGLIGIBLE))
-                    log, factor = max(log + math.log1p(ratio), log_floor), factor / (1 + ratio)
-                logs[block, lane] = log
-                back[lane] = re * factor
-                if parts == 2:
-                    back[WIDTH + lane] = -im * factor
-            if out.shape[1] == 0 and blurred.size == 0:
+            exponents = shifted(scales, sites * WIDTH)
+            _close(end, exponents, parts, weights, block, log_floor, exact, logs, back)
+            if entries == 0 and blurred.size == 0:
                 continue
-            offset, blur = out.shape[1], lanes(spare, 0)
+
+            # Backward, with `back` as the derivative in the environment after site k.
+            offset = entries
+            blur = lanes(spare, 0)
             for k in range(sites - 1, -1, -1):
-                tensor, env = (
-                    shifted(address(tensors), k * most * dim * most * parts),
-                    shifted(envs, k * stride),
-                )
-                m, n = bonds[k] * dim, bonds[k + 1]
-                row = _rows(values, codes, table, block, k, spare)
-                _scale(back, parts * n, load(scales, k))
-                if out.shape[1]:
+                tensor = shifted(address(tensors), k * tensor_size)
+                env = shifted(envs, k * stride)
+                m = bonds[k] * dim
+                n = bonds[k + 1]
+                row = site_rows(values, codes, table, block, k, spare)
+                multiply(back, parts * n, load(scales, k))
+                if entries:
                     offset -= parts * m * n
-                    _expand(env, bonds[k], row, dim, wide, parts)
-                    if _is_wide(m, n, parts):
-                        _accumulate_wide(shifted(sums, offset * PARTIAL), wide, m, back, n, turned)
+                    expand(env, bonds[k], row, dim, wide, parts)
+                    if is_wide(m, n, parts):
+                        accumulate_wide(shifted(sums, offset * PARTIAL), wide, m, back, n, turned)
                     else:
-                        _accumulate(shifted(sums, offset * PARTIAL), wide, m, back, n, parts)
-                _product(tensor, most, 1, m, n, back, wide, parts)
+                        accumulate(shifted(sums, offset * PARTIAL), wide, m, back, n, parts)
+                product(tensor, most, 1, m, n, back, wide, parts)
                 if blurred.size:
+                    # Amplitudes are averaged over the levels. An operator keeps only its identity part.
                     for s in range(dim if parts == 2 else 1):
-                        x, y = _dot(shifted(wide, parts * s * WIDTH), dim, env, bonds[k], parts)
-                        blur = blur + ((x * x + y * y) / dim if parts == 2 else x * load(row, 0))
+                        re, im = dot(shifted(wide, parts * s * WIDTH), dim, env, bonds[k], parts)
+                        blurred_here = (re * re + im * im) / dim if parts == 2 else re * load(row, 0)
+                        blur = blur + blurred_here
                 for i in range(bonds[k]):
-                    x, y = _dot(shifted(wide, parts * i * dim * WIDTH), 1, row, dim, parts)
-                    store(back, parts * i + parts - 1, y)
-                    store(back, parts * i, x)
+                    re, im = dot(shifted(wide, parts * i * dim * WIDTH), 1, row, dim, parts)
+                    # A real chain has one row, where `re` overwrites `im`. That saves a branch.
+                    store(back, parts * i + parts - 1, im)
+                    store(back, parts * i, re)
             if blurred.size:
                 store(address(blurred), block, blur / sites)
-        offset = 0
-        for k in range(sites if out.shape[1] else 0):
-            m, n, own = bonds[k] * dim, bonds[k + 1], shifted(sums, offset * PARTIAL)
-            if _is_wide(m, n, parts):
-                for i in range(m):
-                    for j in range(n):
-                        place = (j // WIDTH * m + i) * WIDTH + j % WIDTH
-                        out[chunk, offset + i * n + j], own[place] = own[place], 0
-            else:
-                _flush(own, out[chunk], offset, parts * m * n)
-            offset += parts * m * n
+        if entries:
+            _flush_sites(sums, out[chunk], bonds, sites, dim, parts)
+
+
+@inlined
+def _close(
+    end: Any,
+    exponents: Any,
+    parts: int,
+    weights: Any,
+    block: int,
+    log_floor: float,
+    exact: bool,
+    logs: Any,
+    back: Any,
+) -> None:
+    """From a block's chains, end·2**exponents, write its `logs` and start the derivative `back`."""
+    for lane in range(WIDTH):
+        re = np.float64(end[lane])
+        im = np.float64(end[WIDTH + lane]) if parts == 2 else 0.0
+        square = re * re + im * im + TINY
+        log = parts * (0.5 * math.log(square) + math.log(2.0) * exponents[lane])
+        if exact and re == im == 0:
+            log = -np.inf
+        factor = weights[block, lane] / square
+        if log_floor > log - _NEGLIGIBLE:
+            ratio = math.exp(min(log_floor - log, _NEGLIGIBLE))
+            log = max(log + math.log1p(ratio), log_floor)
+            factor = factor / (1 + ratio)
+        logs[block, lane] = log
+        back[lane] = re * factor
+        if parts == 2:
+            back[WIDTH + lane] = -im * factor
+
+
+@inlined
+def _flush_sites(sums: Any, out: Any, bonds: Any, sites: int, dim: int, parts: int) -> None:
+    """Move the gradient of each site in turn from `sums` into `out`."""
+    offset = 0
+    for k in range(sites):
+        m = bonds[k] * dim
+        n = bonds[k + 1]
+        own = shifted(sums, offset * PARTIAL)
+        if is_wide(m, n, parts):
+            flush_wide(own, out, offset, m, n)
+        else:
+            flush(own, out, offset, parts * m * n)
+        offset += parts * m * n

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchqst.kernels.simd import WIDTH, aligned, compiled
+from torchqst.kernels.simd import WIDTH, aligned, compiled, groups
+
+# A product of traces is moved into its logarithm once it leaves this range, well before it would overflow.
+_SMALLEST_PRODUCT = 1e-100
+_LARGEST_PRODUCT = 1e100
 
 
 class Effects(NamedTuple):
@@ -30,7 +34,7 @@ class Effects(NamedTuple):
     @classmethod
     def empty(cls, records: int, sites: int, width: int, real: Any, letters: int = 0) -> "Effects":
         """Room for so many records, as numbers of type `real`."""
-        blocks = -(-records // WIDTH)
+        blocks = groups(records, WIDTH)
         values = aligned(real, 0 if letters else blocks, sites, width, WIDTH)
         codes = np.zeros((blocks if letters else 0, sites, WIDTH), np.uint8)
         return cls(values, codes, np.zeros((sites, letters, width), real), np.zeros(records))
@@ -47,9 +51,14 @@ class Effects(NamedTuple):
 
         `vectors` is (settings, sites, outcomes, width) and not yet scaled.
         """
-        indices = (np.array(index, np.int64, order="C") for index in (setting, outcomes))
-        places = self.values[start // WIDTH :], self.offsets[start:]
-        _gather(np.ascontiguousarray(vectors), *indices, operators, *places)
+        _gather(
+            np.ascontiguousarray(vectors),
+            np.array(setting, np.int64, order="C"),
+            np.array(outcomes, np.int64, order="C"),
+            operators,
+            self.values[start // WIDTH :],
+            self.offsets[start:],
+        )
 
     def vectors(self, records: np.ndarray, sites: slice = slice(None)) -> np.ndarray:
         """(sites, width, records)."""
@@ -64,22 +73,33 @@ class Effects(NamedTuple):
 
 @compiled
 def _gather(vectors: Any, setting: Any, outcomes: Any, operators: bool, values: Any, offsets: Any) -> None:
-    (records, sites), width, root = outcomes.shape, vectors.shape[3], vectors.shape[3] ** 0.25
-    for block in range(-(-records // WIDTH)):
-        products, logs = np.ones(WIDTH), np.zeros(WIDTH)
+    """Write the scaled vectors into `values`, and the logarithm of each record's traces into `offsets`."""
+    records, sites = outcomes.shape
+    width = vectors.shape[3]
+    identity_trace = width**0.25  # Of I/√q, the first of the q² basis operators.
+    for block in range((records + WIDTH - 1) // WIDTH):
+        products = np.ones(WIDTH)
+        logs = np.zeros(WIDTH)
         for k, lane in np.ndindex(sites, WIDTH):
             # The last block is filled up with repeats of the last record.
-            record, trace = min(block * WIDTH + lane, records - 1), 0.0
-            row, outcome = setting[record], outcomes[record, k]
-            for i in range(width):
-                trace += np.float64(vectors[row, k, outcome, i]) ** 2
-            trace = vectors[row, k, outcome, 0] * root if operators else trace
-            scale = 0.0 if trace == 0 else 1 / (trace if operators else math.sqrt(trace))
+            record = min(block * WIDTH + lane, records - 1)
+            row = setting[record]
+            outcome = outcomes[record, k]
+            if operators:
+                trace = vectors[row, k, outcome, 0] * identity_trace
+                size = trace
+            else:
+                trace = 0.0
+                for i in range(width):
+                    trace += np.float64(vectors[row, k, outcome, i]) ** 2
+                size = math.sqrt(trace)
+            scale = 0.0 if trace == 0 else 1 / size
             for i in range(width):
                 values[block, k, i, lane] = vectors[row, k, outcome, i] * scale
             products[lane] *= trace
             # A logarithm for every site would cost more than all the rest.
-            if not 1e-100 < products[lane] < 1e100:
-                products[lane], logs[lane] = 1.0, logs[lane] + np.log(products[lane])
+            if not _SMALLEST_PRODUCT < products[lane] < _LARGEST_PRODUCT:
+                logs[lane] += np.log(products[lane])
+                products[lane] = 1.0
         for lane in range(min(WIDTH, records - block * WIDTH)):
             offsets[block * WIDTH + lane] = logs[lane] + np.log(products[lane])

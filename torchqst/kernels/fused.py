@@ -10,7 +10,8 @@ import numpy as np
 
 from torchqst.kernels import contraction
 from torchqst.kernels.effects import Effects
-from torchqst.kernels.simd import PARTIAL, WIDTH, aligned, in_parallel
+from torchqst.kernels.parallel import in_parallel
+from torchqst.kernels.simd import PARTIAL, WIDTH, aligned, groups
 
 _CHUNK_BLOCKS = 24  # So many blocks outweigh the cost of closing a chunk's sums.
 _MOST_CHUNKS = 64  # A power of two shares out evenly, and this one is enough for as many threads.
@@ -41,9 +42,11 @@ class FusedEngine:
     """
 
     def __init__(self, effects: Effects) -> None:
-        self.effects, self.real, self.records = effects, effects.table.dtype, len(effects.offsets)
-        self.blocks = -(-self.records // WIDTH)
-        self.chunks = min(_MOST_CHUNKS, 2 ** max(0, (self.blocks // _CHUNK_BLOCKS).bit_length() - 1))
+        self.effects = effects
+        self.real = effects.table.dtype
+        self.records = len(effects.offsets)
+        self.blocks = groups(self.records, WIDTH)
+        self.chunks = min(_MOST_CHUNKS, _power_of_two_up_to(self.blocks // _CHUNK_BLOCKS))
         self._spare: deque[np.ndarray] = deque(maxlen=3)
 
     def _environment(self, bond: int) -> np.ndarray:
@@ -67,19 +70,21 @@ class FusedEngine:
     def edge(self) -> Any:
         """The environment beyond either end of the chain."""
         env = aligned(self.real, self.blocks, 2, WIDTH)
-        env[:, 0], env[:, 1] = 1, 0
+        env[:, 0] = 1
+        env[:, 1] = 0
         return env
 
     def advance(self, env: Any, site: int, tensor: np.ndarray) -> Any:
         """The environment past a site whose tensor is (near, q, far), normalised for each record."""
         near, dim, far = tensor.shape
-        out, floats = self._environment(far), _floats(tensor, self.real)
+        out = self._environment(far)
+        floats = _floats(tensor, self.real)
 
         def task(first: int, last: int) -> None:
             scratch = aligned(self.real, 2 * dim * (near + 1) * WIDTH)
             contraction.advance(*self.effects[:3], site, floats, env, out, scratch, first, last)
 
-        in_parallel(task, self.blocks, self.records * (8.0 * tensor.size + 100))
+        in_parallel(task, self.blocks, flops=self.records * (8.0 * tensor.size + 100))
         return out
 
     def bond_gradient(
@@ -90,7 +95,8 @@ class FusedEngine:
         Here a = left ⊗ row, b = right ⊗ row and ψ = aᵀ θ b; |ψ|² is summed over the states.
         """
         states, m, n = theta.shape
-        out, floats = np.empty((self.chunks, 2 * theta.size)), _floats(theta, self.real)
+        out = np.empty((self.chunks, 2 * theta.size))
+        floats = _floats(theta, self.real)
         rows = self.effects.table.shape[2] + 2 * (m + n + states * m + states)
 
         def task(first: int, last: int) -> None:
@@ -98,7 +104,7 @@ class FusedEngine:
             arguments = (floats, left, right, weights, float(smoothing), out, scratch, first, last)
             contraction.bond_gradient(*self.effects[:3], *sites, *arguments)
 
-        in_parallel(task, self.chunks, self.records * (16.0 * theta.size + 100))
+        in_parallel(task, self.chunks, flops=self.records * (16.0 * theta.size + 100))
         return out.sum(0).view(np.complex128).conj().reshape(theta.shape)
 
     def evaluate(
@@ -116,7 +122,7 @@ class FusedEngine:
         logs = np.empty((self.blocks, WIDTH))
         blurred = np.empty((self.blocks if blur else 0, WIDTH), self.real)
         given = self.weigh(np.ones(()) if weights is None else weights)
-        rows = parts * (dim + most * (dim + sites + 2)) + sites + 1 + WIDTH
+        rows = parts * (dim + most * (dim + sites + 2)) + sites + 1 + WIDTH  # As `likelihood` lays them out.
         floats = _floats(tensors, self.real)
 
         def task(first: int, last: int) -> None:
@@ -124,21 +130,28 @@ class FusedEngine:
             arguments = (given, float(floor), exact, logs, blurred, out, scratch, first, last)
             contraction.likelihood(*self.effects[:3], floats, bonds, parts, *arguments)
 
-        in_parallel(task, self.chunks, self.records * (6.0 * parts**2 * len(filled) + 100 * sites))
+        in_parallel(task, self.chunks, flops=self.records * (6.0 * parts**2 * len(filled) + 100 * sites))
         gradient = np.zeros(0 if weights is None else tensors.shape, tensors.dtype)
         if weights is not None:
             gradient.ravel()[filled] = parts * out.sum(0).view(tensors.dtype).conj()
         return Evaluation(logs.ravel()[: self.records], gradient, blurred.ravel()[: self.records])
 
 
+def _power_of_two_up_to(number: int) -> int:
+    """The largest one, and at least 1."""
+    return 2 ** max(0, number.bit_length() - 1)
+
+
 def _floats(array: np.ndarray, real: Any) -> np.ndarray:
-    return np.ascontiguousarray(array, np.result_type(real, 1j) if np.iscomplexobj(array) else real).view(
-        real
-    )
+    """The array in the precision `real`, with each complex number as two along the last axis."""
+    dtype = np.result_type(real, 1j) if np.iscomplexobj(array) else real
+    return np.ascontiguousarray(array, dtype).view(real)
 
 
 @lru_cache(maxsize=4)
 def _filled(shape: tuple[int, ...], bonds: bytes) -> np.ndarray:
     """The flat positions in a padded chain that are not padding."""
     used = np.arange(shape[1]) < np.frombuffer(bonds, np.int64)[:, None]
-    return np.flatnonzero(np.broadcast_to(used[:-1, :, None, None] & used[1:, None, None, :], shape))
+    left = used[:-1, :, None, None]
+    right = used[1:, None, None, :]
+    return np.flatnonzero(np.broadcast_to(left & right, shape))

@@ -1,4 +1,4 @@
-"""Blocks of numbers as a Numba type, and the threads that run kernels on them.
+"""Blocks of numbers as a Numba type, and how kernels on them are compiled and given memory.
 
 Numba's automatic vectoriser gives up on the short, nested loops of a tensor chain. Here one `Lanes`
 value holds a number for each of WIDTH shots, and LLVM maps it onto whatever registers the CPU has.
@@ -10,15 +10,11 @@ import ctypes
 import logging
 import math
 import operator
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numba
 import numpy as np
-import torch
 from llvmlite import ir
 from numba.core import cgutils, codegen, config, event, types
 from numba.core.types.containers import UniTuple
@@ -34,10 +30,8 @@ WIDTH = 4 * PARTIAL
 
 # Kernels that take one shot at a time put this many of its numbers along the lanes: a cache line's worth.
 LINE = 16
-# Waking a thread costs about as much as this many operations.
-WAKING_COST = 1e7
+_CACHE_LINE_BYTES = 64
 
-_Done = TypeVar("_Done")
 _INT = ir.IntType(32)
 _FLAGS = ("contract", "nsz")
 # Without Numba's runtime there are no atomic reference counts inside the loops.
@@ -46,7 +40,8 @@ _OPTIONS = {"error_model": "numpy", "fastmath": set(_FLAGS), "_nrt": False}
 
 class _Lanes(types.Type):
     def __init__(self, dtype: Any, count: int = WIDTH) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(name=f"torchqst.Lanes({dtype}, {count})")
 
 
@@ -93,11 +88,17 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
+def groups(count: Any, size: int) -> Any:
+    """How many groups of `size` it takes to hold `count` things, for a number or an array of them."""
+    return (count + size - 1) // size
+
+
 def aligned(real: Any, *shape: int) -> np.ndarray:
     """An uninitialised array of type `real` that starts on a cache line; a load across two costs double."""
     size = math.prod(shape)
-    raw = np.empty(size + 16, real)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(raw.data)) % 64 // raw.itemsize
+    raw = np.empty(size + LINE, real)
+    location = ctypes.addressof(ctypes.c_char.from_buffer(raw.data))
+    start = (-location % _CACHE_LINE_BYTES) // raw.itemsize
     return raw[start : start + size].reshape(shape)
 
 
@@ -105,17 +106,20 @@ class Room:
     """Hands out `aligned` arrays from one buffer, again and again. Fresh pages cost as much as their use."""
 
     def __init__(self, real: Any) -> None:
-        self._buffer, self._used = aligned(real, 0), 0
+        self._buffer = aligned(real, 0)
+        self._used = 0
 
     def empty(self, *shape: int) -> np.ndarray:
-        start, size = self._used, math.prod(shape)
-        self._used += -(-size // LINE) * LINE
+        start = self._used
+        size = math.prod(shape)
+        self._used += groups(size, LINE) * LINE
         if self._used > len(self._buffer):
             return aligned(self._buffer.dtype, *shape)
         return self._buffer[start : start + size].reshape(shape)
 
     def zeros(self, *shape: int) -> np.ndarray:
-        (out := self.empty(*shape)).fill(0)
+        out = self.empty(*shape)
+        out.fill(0)
         return out
 
     def cleared(self) -> "Room":
@@ -124,30 +128,6 @@ class Room:
             self._buffer = aligned(self._buffer.dtype, self._used)
         self._used = 0
         return self
-
-
-def in_parallel(task: Callable[[int, int], None], count: int, flops: float) -> None:
-    """Call `task(first, last)` on shares of range(count), on as many threads as torch uses."""
-    threads = max(1, min(torch.get_num_threads(), count, int(flops / WAKING_COST)))
-    cuts = [count * i // threads for i in range(threads + 1)]
-    others = [_pool(os.getpid()).submit(task, cuts[i], cuts[i + 1]) for i in range(1, threads)]
-    task(0, cuts[1])
-    for other in others:
-        other.result()
-
-
-def each_in_parallel(task: Callable[[Any], _Done], items: Sequence[Any]) -> Iterator[_Done]:
-    """`task(item)` for each item in order, with one in hand for each thread. Tasks must not nest."""
-    threads = torch.get_num_threads()
-    for start in range(0, len(items), threads):
-        others = [_pool(os.getpid()).submit(task, item) for item in items[start + 1 : start + threads]]
-        yield from [task(items[start]), *(other.result() for other in others)]
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool per process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix=f"torchqst-{process}")
 
 
 def _vector(kind: Any, count: int = WIDTH) -> Any:
@@ -162,13 +142,20 @@ def _among(*kinds: Any) -> Any:
 def _as_lanes(context: Any, builder: Any, signature: Any, args: Any) -> Iterator[Any]:
     """The arguments as lanes of the result's type, with each scalar in every lane."""
     wanted = signature.return_type
-    zeros, vector = ir.Constant(ir.VectorType(_INT, wanted.count), None), _vector(wanted, wanted.count)
+    zeros = ir.Constant(ir.VectorType(_INT, wanted.count), None)
+    vector = _vector(wanted, wanted.count)
     for value, kind in zip(args, signature.args, strict=True):
         if kind != wanted and not isinstance(kind, CPointer):
             scalar = context.cast(builder, value, kind, wanted.dtype)
             one = builder.insert_element(ir.Constant(vector, ir.Undefined), scalar, _INT(0))
             value = builder.shuffle_vector(one, one, zeros)
         yield value
+
+
+def _lane_range(builder: Any, value: Any, start: int, count: int) -> Any:
+    """`count` lanes of a value, from `start` on."""
+    numbers = ir.Constant(ir.VectorType(_INT, count), list(range(start, start + count)))
+    return builder.shuffle_vector(value, value, numbers)
 
 
 def _slot(builder: Any, pointer: Any, index: Any, vector: Any) -> Any:
@@ -189,7 +176,11 @@ def address(typing: Any, array: Any) -> Any:
 @intrinsic
 def shifted(typing: Any, pointer: Any, floats: Any) -> Any:
     """The pointer moved on by a number of floats."""
-    return pointer(pointer, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return pointer(pointer, types.intp), build
 
 
 @intrinsic
@@ -218,9 +209,8 @@ def load_line(typing: Any, pointer: Any, start: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = _vector(pointer, LINE)
-        return builder.load(
-            builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer()), align=4, typ=vector
-        )
+        place = builder.bitcast(builder.gep(args[0], [args[1]]), vector.as_pointer())
+        return builder.load(place, align=4, typ=vector)
 
     return _Lanes(pointer.dtype, LINE)(pointer, types.intp), build
 
@@ -241,10 +231,13 @@ def summed(typing: Any, x: Any) -> Any:
     """The sum of the lanes."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value, count = args[0], x.count
-        while count := count // 2:
-            halves = (ir.Constant(ir.VectorType(_INT, count), list(range(k, k + count))) for k in (0, count))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
+        value = args[0]
+        count = x.count
+        while count > 1:
+            count //= 2
+            value = builder.fadd(
+                _lane_range(builder, value, 0, count), _lane_range(builder, value, count, count)
+            )
         return builder.extract_element(value, _INT(0))
 
     return x.dtype(x), build
@@ -256,7 +249,8 @@ def load_bytes(typing: Any, like: Any, array: Any, row: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         narrow = ir.VectorType(ir.IntType(8), WIDTH)
-        slot = _slot(builder, context.make_array(array)(context, builder, args[1]).data, args[2], narrow)
+        data = context.make_array(array)(context, builder, args[1]).data
+        slot = _slot(builder, data, args[2], narrow)
         return builder.uitofp(builder.load(slot, align=1, typ=narrow), _vector(like))
 
     return (_Lanes(like.dtype)(like, array, types.intp), build) if array.layout == "C" else None
@@ -265,7 +259,12 @@ def load_bytes(typing: Any, like: Any, array: Any, row: Any) -> Any:
 @intrinsic
 def lanes(typing: Any, like: Any, scalar: Any) -> Any:
     """The same number in every lane, in the precision of a pointer."""
-    return _Lanes(like.dtype)(like, scalar), lambda *arguments: list(_as_lanes(*arguments))[1]
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, filled = _as_lanes(context, builder, signature, args)
+        return filled
+
+    return _Lanes(like.dtype)(like, scalar), build
 
 
 @intrinsic
@@ -277,8 +276,8 @@ def add_products(typing: Any, pointer: Any, row: Any, x: Any, y: Any) -> Any:
         slot = _slot(builder, args[0], args[1], narrow)
         total = builder.load(slot, align=4, typ=narrow)
         for start in range(0, WIDTH, PARTIAL):
-            pick = ir.Constant(ir.VectorType(_INT, PARTIAL), list(range(start, start + PARTIAL)))
-            a, b = (builder.shuffle_vector(value, value, pick) for value in args[2:])
+            a = _lane_range(builder, args[2], start, PARTIAL)
+            b = _lane_range(builder, args[3], start, PARTIAL)
             total = builder.fadd(total, builder.fmul(a, b, flags=_FLAGS), flags=_FLAGS)
         builder.store(total, slot, align=4)
 
@@ -293,18 +292,20 @@ def add_complex_products(typing: Any, pointer: Any, row: Any, u: Any, w: Any, y:
     """
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        narrow, count = _vector(pointer, PARTIAL), WIDTH // PARTIAL
-        slots = [_slot(builder, args[0], builder.add(args[1], args[1].type(k)), narrow) for k in range(2)]
+        target, first_row, real, imaginary, source = args
+        index = first_row.type
+        narrow = _vector(pointer, PARTIAL)
+        registers = WIDTH // PARTIAL
+        slots = [_slot(builder, target, builder.add(first_row, index(k)), narrow) for k in range(2)]
+        # sums[j, k] collects part j of the first factor times part k of the second, with 0 for real.
         sums = {(0, k): builder.load(slot, align=4, typ=narrow) for k, slot in enumerate(slots)}
-        for part in range(count):
-            pick = ir.Constant(
-                ir.VectorType(_INT, PARTIAL), list(range(part * PARTIAL, (part + 1) * PARTIAL))
-            )
+        for register in range(registers):
             for k in range(2):
-                place = _slot(builder, args[4], args[1].type(k * count + part), narrow)
-                other = builder.load(place, align=4, typ=narrow)
-                for j, value in enumerate(args[2:4]):
-                    term = builder.fmul(builder.shuffle_vector(value, value, pick), other, flags=_FLAGS)
+                place = _slot(builder, source, index(k * registers + register), narrow)
+                second = builder.load(place, align=4, typ=narrow)
+                for j, value in enumerate((real, imaginary)):
+                    first = _lane_range(builder, value, register * PARTIAL, PARTIAL)
+                    term = builder.fmul(first, second, flags=_FLAGS)
                     sums[j, k] = builder.fadd(sums[j, k], term, flags=_FLAGS) if (j, k) in sums else term
         builder.store(builder.fsub(sums[0, 0], sums[1, 1]), slots[0], align=4)
         builder.store(builder.fadd(sums[0, 1], sums[1, 0]), slots[1], align=4)
@@ -317,7 +318,8 @@ def root(typing: Any, x: Any) -> Any:
     """The square root of each lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        shape, name = ir.FunctionType(_vector(x), [_vector(x)]), f"llvm.sqrt.v{WIDTH}f{x.dtype.bitwidth}"
+        shape = ir.FunctionType(_vector(x), [_vector(x)])
+        name = f"llvm.sqrt.v{WIDTH}f{x.dtype.bitwidth}"
         return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), args)
 
     return x(x), build
@@ -337,19 +339,28 @@ def choose(typing: Any, x: Any, y: Any, below: Any, otherwise: Any) -> Any:
 @intrinsic
 def binary_scale(typing: Any, square: Any) -> Any:
     """(2**-e, e) with 2**e near the root of `square`: a rescaling that adds no rounding error."""
-    pair, whole = UniTuple(square, 2), ir.VectorType(ir.IntType(square.dtype.bitwidth), WIDTH)
-    mantissa, bias = (23, 127) if square.dtype.bitwidth == 32 else (52, 1023)
+    pair = UniTuple(square, 2)
+    integers = ir.VectorType(ir.IntType(square.dtype.bitwidth), WIDTH)
+    layout = np.finfo(square.dtype.name)
+    bias = layout.maxexp - 1
+
+    def constant(number: int) -> Any:
+        return ir.Constant(integers, [number] * WIDTH)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        m, m1, b, b2 = (ir.Constant(whole, [n] * WIDTH) for n in (mantissa, mantissa + 1, bias, bias // 2))
-        half = builder.sub(builder.lshr(builder.bitcast(args[0], whole), m1), b2)
-        scale = builder.bitcast(builder.shl(builder.sub(b, half), m), _vector(square))
-        return context.make_tuple(builder, pair, [scale, builder.sitofp(half, _vector(square))])
+        bits = builder.bitcast(args[0], integers)
+        # Shifting out one bit more than the mantissa halves the biased exponent.
+        power = builder.sub(builder.lshr(bits, constant(layout.nmant + 1)), constant(bias // 2))
+        scale_bits = builder.shl(builder.sub(constant(bias), power), constant(layout.nmant))
+        scale = builder.bitcast(scale_bits, _vector(square))
+        return context.make_tuple(builder, pair, [scale, builder.sitofp(power, _vector(square))])
 
     return pair(square), build
 
 
 def _define(instruction: str, *symbols: Any) -> None:
+    """Make these operators apply an LLVM instruction to lanes, or to lanes and a scalar."""
+
     @intrinsic
     def apply(typing: Any, x: Any, y: Any) -> Any:
         def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from torchqst.kernels.effects import Effects
-from torchqst.kernels.simd import each_in_parallel
+from torchqst.kernels.parallel import each_in_parallel
 from torchqst.models.network import LARGEST_LOG, Network
 from torchqst.models.operators import hermitian_basis
 from torchqst.models.rotations import spin_operators

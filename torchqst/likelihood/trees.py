@@ -18,7 +18,8 @@ from torchqst.kernels import tiles
 from torchqst.kernels.effects import Effects
 from torchqst.kernels.fused import Evaluation, FusedEngine
 from torchqst.kernels.lookup import Tables
-from torchqst.kernels.simd import LINE, Room, each_in_parallel
+from torchqst.kernels.parallel import each_in_parallel
+from torchqst.kernels.simd import LINE, Room
 
 _CHUNK = 12_500  # Records at once, whose environments stay in the second-level cache.
 _SHARED = 40  # A stretch between the ends grows while so many records of a chunk share each matrix.
