@@ -25,8 +25,7 @@ def test_separation_and_its_gradient(rng, kraus, white):
         return Network.of([a + size * b for a, b in zip(first, step, strict=True)], bool(kraus), white)
 
     value, gradient = at(0).separation(other, slope=True)
-    assert np.exp(-value) == pytest.approx(
-        (2 * np.trace(rho @ sigma) / np.trace(rho @ rho + sigma @ sigma)).real
-    )
+    expected = 2 * np.trace(rho @ sigma) / np.trace(rho @ rho + sigma @ sigma)
+    assert np.exp(-value) == pytest.approx(expected.real)
     slope = np.vdot(at(0).pull_back(gradient.tensors)[0], chain.padded(step)).real
     assert slope == pytest.approx((at(1e-6).separation(other)[0] - at(-1e-6).separation(other)[0]) / 2e-6)

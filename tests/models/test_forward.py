@@ -1,5 +1,7 @@
 """`model(batch)` on the fused kernels, against the plain torch path and under torch's transforms."""
 
+from unittest.mock import Mock
+
 import dense
 import numpy as np
 import pytest
@@ -16,9 +18,9 @@ pytestmark = pytest.mark.parametrize("kraus", [None, 2])
 @pytest.fixture
 def model(rng, kraus):
     arrays = dense.tensors(rng, 3, kraus=kraus)
-    return (
-        qst.MixedBornMachine.from_tensors(arrays, 0.1) if kraus else qst.MPSBornMachine.from_tensors(arrays)
-    )
+    if kraus:
+        return qst.MixedBornMachine.from_tensors(arrays, 0.1)
+    return qst.MPSBornMachine.from_tensors(arrays)
 
 
 @pytest.fixture
@@ -28,18 +30,20 @@ def batch(rng):
 
 
 def plain(model, batch):
+    """A gradient in the unitaries forces the plain torch path."""
     return model(batch._replace(unitaries=batch.unitaries.clone().requires_grad_()))
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 def test_the_kernels_do_the_work_and_agree_with_plain_torch(model, batch, monkeypatch, dtype, tolerance):
     model.to(dtype)
-    calls, kernel, found = [], contraction.likelihood, []
-    monkeypatch.setattr(contraction, "likelihood", lambda *a: calls.append(1) or kernel(*a))
+    kernel = Mock(wraps=contraction.likelihood)
+    monkeypatch.setattr(contraction, "likelihood", kernel)
+    found = []
     for logs in (plain(model, batch), model(batch)):
         assert logs.dtype == dtype
         found.append([logs, *torch.autograd.grad(logs, model.parameters(), torch.linspace(-1, 2, 6))])
-    assert len(calls) == 2
+    assert kernel.call_count == 2  # Once for the values, and once for the gradient.
     for first, second in zip(*found, strict=True):
         torch.testing.assert_close(first, second, atol=tolerance, rtol=tolerance)
 
@@ -62,8 +66,7 @@ def test_a_forward_derivative_in_the_unitaries_is_not_lost(model, batch):
 
 
 def test_leading_axes_broadcast(model, batch):
-    outcomes, table = batch.outcomes.view(2, 3, 3), batch.unitaries[:2, None]
-    shaped = qst.Batch(outcomes, table, torch.ones(2, 3))
+    shaped = qst.Batch(batch.outcomes.view(2, 3, 3), batch.unitaries[:2, None], torch.ones(2, 3))
     assert torch.allclose(model(shaped), plain(model, shaped))
     assert model(qst.Batch(*(part[0] for part in batch))).shape == ()
     assert model(qst.Batch(*(part[:0] for part in batch))).shape == (0,)
@@ -96,4 +99,5 @@ def test_an_impossible_outcome(kraus):
     model = qst.add_noise(state, dephasing=0.5) if kraus else state
     batch = qst.Batch(torch.tensor([[0, 1], [1, 1]]), torch.eye(2).expand(2, 2, 2), torch.ones(2))
     assert model(batch).exp().tolist() == pytest.approx([1, 0], abs=1e-14)
-    assert kraus or model(batch)[1] == -torch.inf
+    if not kraus:
+        assert model(batch)[1] == -torch.inf

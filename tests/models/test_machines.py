@@ -50,16 +50,19 @@ def test_a_povm_has_more_outcomes_than_levels(rng, kraus):
 
 def test_fused_and_torch_sampling_agree(rng):
     sampler = build(dense.tensors(rng, 6, 3, 3, 2))[0].sampler()
-    table, uniform = torch.tensor(dense.unitaries(rng, 2000, 6, dim=3)), rng.random((2000, 6), np.float32)
+    table = torch.tensor(dense.unitaries(rng, 2000, 6, dim=3))
+    uniform = rng.random((2000, 6), np.float32)
     # Rounding decides a draw only where its number is within about 1e-6 of a boundary.
     assert (sampler.fused(table, uniform) != sampler.reference(table, uniform)).any(1).sum() <= 3
 
 
 def test_overlaps(rng):
     first, second = dense.tensors(rng, 4, 3, 2), dense.tensors(rng, 4, 3, 3)
-    (a, pure), (b, _) = build(first), build(second)
+    a, pure = build(first)
+    b, _ = build(second)
     assert a.overlap(b).item() == pytest.approx(np.vdot(dense.vector(first), dense.vector(second)))
-    (m, rho), (n, sigma) = (build(dense.tensors(rng, 4, 3, 2, 2)) for _ in range(2))
+    m, rho = build(dense.tensors(rng, 4, 3, 2, 2))
+    n, sigma = build(dense.tensors(rng, 4, 3, 2, 2))
     assert a.fidelity(m).item() ** 2 == pytest.approx(np.trace(pure @ rho).real)
     expected = 2 * np.trace(rho @ sigma) / np.trace(rho @ rho + sigma @ sigma)
     assert m.fidelity(n).item() ** 2 == pytest.approx(expected.real)
@@ -74,11 +77,13 @@ def test_dominant_state_is_the_top_eigenvector(rng):
 @given(st.integers(0, 2**32), st.integers(1, 4), st.integers(2, 3), st.sampled_from([None, 2]))
 def test_probabilities_sum_to_one_in_any_gauge(seed, sites, dim, kraus):
     rng = np.random.default_rng(seed)
-    arrays, batch = dense.tensors(rng, sites, dim, 3, kraus), everything(dense.unitaries(rng, sites, dim=dim))
+    arrays = dense.tensors(rng, sites, dim, 3, kraus)
+    batch = everything(dense.unitaries(rng, sites, dim=dim))
     moved = [a * 10.0 ** rng.integers(-30, 30) for a in arrays]
     for k in range(sites - 1):
         gauge = dense.gaussian(rng, 3, 3)
-        moved[k], moved[k + 1] = moved[k] @ gauge, np.tensordot(np.linalg.inv(gauge), moved[k + 1], 1)
+        moved[k] = moved[k] @ gauge
+        moved[k + 1] = np.tensordot(np.linalg.inv(gauge), moved[k + 1], 1)
     first, second = build(arrays)[0], build(moved)[0]
     assert first(batch).exp().sum().item() == pytest.approx(1)
     assert torch.allclose(first(batch), second(batch), atol=1e-6)
@@ -91,9 +96,9 @@ def test_canonical_form(rng):
     arrays = dense.tensors(rng, 5, 2, 3)
     after = build(arrays)[0].canonicalize_(2).arrays()
     assert abs(np.vdot(dense.vector(after), dense.vector(arrays))) == pytest.approx(1)
-    for matrix in [a.reshape(-1, a.shape[2]) for a in after[:2]] + [
-        a.reshape(len(a), -1).T for a in after[3:]
-    ]:
+    left_isometries = [a.reshape(-1, a.shape[2]) for a in after[:2]]
+    right_isometries = [a.reshape(len(a), -1).T for a in after[3:]]
+    for matrix in left_isometries + right_isometries:
         assert np.allclose(matrix.conj().T @ matrix, np.eye(matrix.shape[1]))
     assert np.linalg.norm(after[2]) == pytest.approx(1)
 
@@ -166,7 +171,8 @@ def test_grown_bonds_load_in_a_new_process(rng):
 
 
 def test_plain_adam_trains_it(rng):
-    rho, table = dense.density(dense.tensors(rng, 3)), dense.unitaries(rng, 3000, 3)
+    rho = dense.density(dense.tensors(rng, 3))
+    table = dense.unitaries(rng, 3000, 3)
     batch = qst.Shots(dense.draw(rng, rho, table), qst.Settings.from_unitaries(table))[:]
     model = qst.MPSBornMachine(3)
     optimizer = torch.optim.Adam(model.parameters(), 0.03)

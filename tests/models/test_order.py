@@ -13,11 +13,13 @@ import torchqst as qst
 from torchqst.models.order import generic_bond
 
 ORDER = [3, 0, 4, 1, 2]
+WHITE = 0.1  # Of the mixed models.
 
 
 def shuffled(rng, kraus):
     """A model with an order, and its density matrix in the user's numbers."""
-    arrays, white = dense.tensors(rng, 5, kraus=kraus), 0.1 * bool(kraus)
+    arrays = dense.tensors(rng, 5, kraus=kraus)
+    white = WHITE if kraus else 0
     rho = dense.reduced(dense.density(arrays, white), np.argsort(ORDER).tolist(), 5)
     if kraus:
         return qst.MixedBornMachine.from_tensors(arrays, white, order=ORDER), rho
@@ -31,19 +33,20 @@ def matrix(model):
 
 @pytest.mark.parametrize("kraus", [None, 2])
 def test_every_method_takes_and_gives_the_users_numbers(rng, kraus):
-    (model, rho), setting = shuffled(rng, kraus), dense.unitaries(rng, 5)
+    model, rho = shuffled(rng, kraus)
+    setting = dense.unitaries(rng, 5)
     assert matrix(model) == pytest.approx(rho)
     batch = qst.Batch(torch.tensor(dense.outcomes(5)), torch.tensor(setting), torch.ones(32))
     assert model(batch).exp().numpy(force=True) == pytest.approx(dense.probabilities(rho, setting))
     dense.assert_drawn_from(model.sample(setting, 20_000, seed=0).numpy(), dense.probabilities(rho, setting))
-    other = qst.MPSBornMachine.from_tensors(arrays := dense.tensors(rng, 5))
+    arrays = dense.tensors(rng, 5)
+    other = qst.MPSBornMachine.from_tensors(arrays)
     square = np.trace(rho @ dense.density(arrays)).real
-    assert [model.fidelity(other).item() ** 2, other.fidelity(model).item() ** 2] == pytest.approx(
-        [square] * 2
-    )
+    assert model.fidelity(other).item() ** 2 == pytest.approx(square)
+    assert other.fidelity(model).item() ** 2 == pytest.approx(square)
     for order in (None, [4, 3, 2, 1, 0], [1, 0, 2, 4, 3]):
         assert matrix(model.reordered(order)) == pytest.approx(rho)
-    assert dense.density(model.reordered().arrays(), 0.1 * bool(kraus)) == pytest.approx(rho)
+    assert dense.density(model.reordered().arrays(), WHITE if kraus else 0) == pytest.approx(rho)
     assert matrix(qst.add_noise(model, white=0.5)) == pytest.approx(rho / 2 + np.eye(32) / 64)
     seen = qst.observe(model, pauli="X0 Y3", reduced=[[4, 1]], purity=[[0, 2]], correlation="Z", entropy=True)
     assert seen["reduced"]["4,1"]["value"] == pytest.approx(dense.reduced(rho, [4, 1], 5))
@@ -61,12 +64,15 @@ def test_every_method_takes_and_gives_the_users_numbers(rng, kraus):
 
 @pytest.mark.parametrize("kraus", [None, 2])
 def test_the_order_is_stored_with_the_model(rng, kraus):
-    (model, rho), stream = shuffled(rng, kraus), io.BytesIO()
+    model, rho = shuffled(rng, kraus)
     qst.save_model(model, "model.npz")
-    assert (np.load("model.npz")["format_version"], np.load("model.npz")["order"].tolist()) == (2, ORDER)
+    assert np.load("model.npz")["format_version"] == 2
+    assert np.load("model.npz")["order"].tolist() == ORDER
+    stream = io.BytesIO()
     torch.save(model.state_dict(), stream)
     stream.seek(0)
-    (fresh := type(model)(5).double()).load_state_dict(torch.load(stream))
+    fresh = type(model)(5).double()
+    fresh.load_state_dict(torch.load(stream))
     for other in (qst.load_model("model.npz"), fresh, copy.deepcopy(model)):
         assert matrix(other) == pytest.approx(rho)
     fresh.load_state_dict(model.reordered().state_dict())
@@ -75,7 +81,8 @@ def test_the_order_is_stored_with_the_model(rng, kraus):
 
 
 def test_exports_have_the_users_numbers(rng):
-    pytest.importorskip("quimb"), pytest.importorskip("tenpy"), pytest.importorskip("qiskit")
+    for library in ("quimb", "tenpy", "qiskit"):
+        pytest.importorskip(library)
     model, rho = shuffled(rng, None)
     for export in (qst.to_qiskit, qst.to_quimb, qst.to_tenpy):
         assert matrix(qst.from_foreign(export(model))) == pytest.approx(rho)
@@ -89,7 +96,8 @@ def test_exports_have_the_users_numbers(rng):
 
 
 def test_a_wide_circuit_is_simulated_in_a_good_order(rng):
-    qiskit, numbers = pytest.importorskip("qiskit"), rng.permutation(60).tolist()
+    qiskit = pytest.importorskip("qiskit")
+    numbers = rng.permutation(60).tolist()
     circuit = qiskit.QuantumCircuit(60)
     circuit.h(range(60))
     circuit.cz(numbers[:-1], numbers[1:])
@@ -109,7 +117,8 @@ def test_a_sweep_trains_in_the_models_order(rng):
 
 def test_the_bond_in_the_users_order_is_foreseen(rng):
     for _ in range(5):
-        arrays, order = dense.tensors(rng, 10), rng.permutation(10).tolist()
+        arrays = dense.tensors(rng, 10)
+        order = rng.permutation(10).tolist()
         ranks = qst.MPSBornMachine.from_tensors(arrays, order=order).reordered().bond_dimensions
         assert generic_bond(arrays, tuple(order)) == pytest.approx(max(ranks))
 

@@ -43,8 +43,10 @@ def shots_of_every_outcome(kets, setting):
 def test_forward_is_the_probability_given_the_input(rng, sites, count, white):
     operators = kraus_operators(rng, sites, count)
     process = qst.from_foreign(operators, process=True)
-    process = qst.add_noise(process, white=white) if white else process
-    kets, setting = random_kets(rng, sites), dense.unitaries(rng, sites)
+    if white:
+        process = qst.add_noise(process, white=white)
+    kets = random_kets(rng, sites)
+    setting = dense.unitaries(rng, sites)
     rho = (1 - white) * output(operators, kets) + white * np.eye(2**sites) / 2**sites
     found = process(shots_of_every_outcome(kets, setting)[:])
     assert found.exp().detach().numpy() == pytest.approx(dense.probabilities(rho, setting), abs=1e-8)
@@ -64,7 +66,8 @@ def test_a_chain_that_loses_trace_says_so_and_is_still_normalised(rng):
 
 @pytest.mark.parametrize("white", [0, 0.2])
 def test_evolve(rng, white):
-    operators, arrays = kraus_operators(rng, 3, 2), dense.tensors(rng, 3, kraus=2)
+    operators = kraus_operators(rng, 3, 2)
+    arrays = dense.tensors(rng, 3, kraus=2)
     process = qst.add_noise(qst.from_foreign(operators, process=True), white=white / 2)
     found = process.evolve(qst.MixedBornMachine.from_tensors(arrays, white)).to_dense().detach().numpy()
     expected = (1 - white / 2) * applied(operators, dense.density(arrays, white)) + white / 2 * np.eye(8) / 8
@@ -72,7 +75,8 @@ def test_evolve(rng, white):
 
 
 def test_local_noise_follows_the_gate(rng):
-    (gate,), kets = kraus_operators(rng, 1, 1), random_kets(rng, 2)
+    (gate,) = kraus_operators(rng, 1, 1)
+    kets = random_kets(rng, 2)
     decay = [np.diag([1, 0.7**0.5]), np.array([[0, 0.3**0.5], [0, 0]])]
     process = qst.add_noise(qst.from_foreign(gate, process=True), damping=0.3)
     found = process.evolve(qst.MPSBornMachine.from_dense(kets[0])).to_dense().detach().numpy()
@@ -82,7 +86,8 @@ def test_local_noise_follows_the_gate(rng):
 def test_samples_follow_the_output(rng):
     operators = kraus_operators(rng, 3, 2)
     process = qst.add_noise(qst.from_foreign(operators, process=True), white=0.2)
-    kets, setting = random_kets(rng, 3), dense.unitaries(rng, 3)
+    kets = random_kets(rng, 3)
+    setting = dense.unitaries(rng, 3)
     drawn = process.sample(np.tile(kets, (20_000, 1, 1)), np.tile(setting, (20_000, 1, 1, 1)), seed=1)
     dense.assert_drawn_from(drawn, 0.8 * dense.probabilities(output(operators, kets), setting) + 0.2 / 8)
 
@@ -106,7 +111,8 @@ def test_a_circuit_with_distant_gates_keeps_its_site_numbers(rng):
     for site in range(7):
         circuit.rx(0.3 + site, site)
         circuit.cx(site, site + 7)
-    process, start = qst.from_foreign(circuit, process=True), qst.named_state("01" * 7, 14)
+    process = qst.from_foreign(circuit, process=True)
+    start = qst.named_state("01" * 7, 14)
     assert process.order is not None
     expected = qiskit.quantum_info.Statevector.from_label("10" * 7).evolve(circuit)
     qst.save_model(process, "process.npz")

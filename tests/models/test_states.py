@@ -29,7 +29,8 @@ def test_qubit_states():
 def test_aklt_has_no_spin_2_on_any_pair():
     raising = np.diag([2**0.5] * 2, 1)
     spins = [(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag([1, 0, -1])]
-    dot, state = sum(np.kron(s, s) for s in spins), vector("aklt", 4)
+    dot = sum(np.kron(s, s) for s in spins)
+    state = vector("aklt", 4)
     for k in range(3):
         pair = dense.reduced(np.outer(state, state.conj()), [k, k + 1], 4, 3)
         assert np.trace(pair @ (dot + dot @ dot / 3)) == pytest.approx(-2 / 3)
@@ -55,10 +56,12 @@ def test_noise_channels(rng, name, operators):
 def test_observables(rng, kraus):
     arrays = dense.tensors(rng, 5, 2, 3, kraus)
     rho = dense.density(arrays, 0.1 if kraus else 0)
-    model = (
-        qst.MixedBornMachine.from_tensors(arrays, 0.1) if kraus else qst.MPSBornMachine.from_tensors(arrays)
-    )
-    matrix, subsets = dense.gaussian(rng, 2, 2), {"3,0": [3, 0], "1-3": [1, 2, 3], "0-1": [0, 1], "4": [4]}
+    if kraus:
+        model = qst.MixedBornMachine.from_tensors(arrays, 0.1)
+    else:
+        model = qst.MPSBornMachine.from_tensors(arrays)
+    matrix = dense.gaussian(rng, 2, 2)
+    subsets = {"3,0": [3, 0], "1-3": [1, 2, 3], "0-1": [0, 1], "4": [4]}
     found = qst.observe(
         model,
         pauli=["X0 Y3 - 0.5*Z4 + 2", "IYZXI"],
