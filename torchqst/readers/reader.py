@@ -3,31 +3,29 @@
 import dataclasses
 import itertools
 import operator
-import os
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
-from torchqst.measurement.shots import Shots, in_runs, repeats
-from torchqst.readers.common import native
-from torchqst.readers.common.conventions import RawShots, checksum, interpret
+from torchqst.measurement.shots import Shots, repeats
+from torchqst.readers.common.conventions import interpret
 from torchqst.readers.common.letters import define_letters
-from torchqst.readers.common.notation import Labels, Place, find_label, parse_labels
+from torchqst.readers.common.notation import Labels
 from torchqst.readers.common.options import ENDS, FORMATS, STORED_VALUES, Options, option
+from torchqst.readers.common.raw_shots import RawShots
 from torchqst.readers.common.safe_io import PathLike, naming
-from torchqst.readers.common.selection import NoRowsError, kept, parse_where
+from torchqst.readers.common.selection import NoRowsError, parse_where
 from torchqst.readers.plans import read_plan
-from torchqst.readers.recognition import recognise
+from torchqst.readers.sources import Source, attach_settings, gather_sources
 
-Named = list[tuple[str, RawShots]]
 # Every pair of sources is compared for shared shots, which a long list of single results would not repay.
 _MOST_COMPARED = 50
+# No cell holds this, so asking for it lists the values that there are.
+_ABSENT_VALUE = "\0"
 
 
 def read_shots(
@@ -62,63 +60,51 @@ def read_shots(
     >>> shots.settings.bases().tolist(), shots.outcomes.tolist()
     (['ZX'], [[1, 0]])
     """
-    for name, value, choices in (
-        ("format", format, tuple(FORMATS)),
-        ("qubit0", qubit0, ENDS),
-        ("label_qubit0", label_qubit0, ENDS),
-        (
-            "outcome0",
-            None if isinstance(outcome0, str) and not outcome0.lstrip("+-").isdigit() else outcome0,
-            STORED_VALUES,
-        ),
-    ):
-        if value is not None and value not in choices:
-            raise InputError(f"{option(name)} must be one of {', '.join(map(str, choices))}, got {value!r}")
-    table = None if settings is None else read_plan(settings)[0]
+    _check_choice("format", format, tuple(FORMATS))
+    _check_choice("qubit0", qubit0, ENDS)
+    _check_choice("label_qubit0", label_qubit0, ENDS)
+    names_a_level = isinstance(outcome0, str) and not outcome0.lstrip("+-").isdigit()
+    if not names_a_level:
+        _check_choice("outcome0", outcome0, STORED_VALUES)
+    table = None
+    if settings is not None:
+        table, _ = read_plan(settings)
     options = Options(
-        format,
-        qubit0,
-        label_qubit0,
-        outcome0,
-        _bits(bits),
-        define_letters(letters),
-        table,
-        parse_where(where),
+        format=format,
+        qubit0=qubit0,
+        label_qubit0=label_qubit0,
+        outcome0=outcome0,
+        bits=_parse_bits(bits),
+        letters=define_letters(letters),
+        settings=table,
+        where=parse_where(where),
     )
-    if isinstance(source, Shots) and options == Options(None, None, None, None, None, {}, None):
+    if isinstance(source, Shots) and options == Options():
         return source
-    sources, earlier = _sources(source, options)
+
+    sources, notes = gather_sources(source, options)
     if table is not None:
-        _attach(sources, table)
-    if options.letters and not any(
-        isinstance(one.settings, Labels) or "exposure" in one.extras for _, one in sources
-    ):
-        raise InputError(f"{option('letters')} is given, but the shots have no basis letters to define")
+        attach_settings(sources, table)
+    if options.letters:
+        _check_letters_are_needed(sources)
+
     parts = []
     for name, raw in sources:
         with naming(name):
-            parts.append(interpret(raw, _options_for(raw, sources, options), name))
+            part = interpret(raw, _options_for(raw, sources, options), name)
+        parts.append(part)
         for alert in raw.alerts:
             warnings.warn(f"{name}: {alert}", stacklevel=2)
-        sizes = [(part.sites, part.dim, part.settings.results) for part in (parts[0], parts[-1])]
-        if sizes[0] != sizes[1]:
-            first, last = ("{} sites of dimension {} with {} outcomes each".format(*size) for size in sizes)
-            raise InputError(f"{name}: has {last}, but {sources[0][0]} has {first}")
+        _check_same_sites(name, part, sources[0].name, parts[0])
     _check_where(options)
+
     if len(parts) > 1 and any(part.calibration is not None for part in parts):
-        earlier.append(
-            "The readout calibrations among the sources are added up, and apply to all their shots."
-        )
-    for i, j in itertools.permutations(range(len(parts)) if len(parts) <= _MOST_COMPARED else (), 2):
-        if sources[i][0] != sources[j][0] and repeats(parts[i], parts[j]):
-            earlier.append(
-                f"{sources[i][0]}: WARNING: the same shots are in {sources[j][0]}. They now count "
-                "twice, which makes every interval too narrow; leave one of the two out."
-            )
-            warnings.warn(earlier[-1], stacklevel=2)
-            break
+        notes.append("The readout calibrations among the sources are added up, and apply to all their shots.")
+    if warning := _warning_of_shared_shots(sources, parts):
+        notes.append(warning)
+        warnings.warn(warning, stacklevel=2)
     shots = Shots.concatenate(parts)
-    shots.notes = (*earlier, *shots.notes)
+    shots.notes = (*notes, *shots.notes)
     return shots
 
 
@@ -135,7 +121,7 @@ def read_settings(settings: Settings | PathLike) -> Settings:
 
 def values_of(source: Any, column: str, **options: Any) -> list[str]:
     """The different values of a column, among the rows that `where` leaves or not."""
-    options["where"] = parse_where(options.get("where")) | {column: "\0"}
+    options["where"] = parse_where(options.get("where")) | {column: _ABSENT_VALUE}
     try:
         read_shots(source, **options)
     except NoRowsError as error:
@@ -143,24 +129,48 @@ def values_of(source: Any, column: str, **options: Any) -> list[str]:
     return []
 
 
+def _check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"{option(name)} must be one of {', '.join(map(str, choices))}, got {value!r}")
+
+
+def _check_letters_are_needed(sources: list[Source]) -> None:
+    # A table of projectors, which has an exposure, has used the letters already.
+    if not any(isinstance(raw.settings, Labels) or "exposure" in raw.extras for _, raw in sources):
+        raise InputError(f"{option('letters')} is given, but the shots have no basis letters to define")
+
+
+def _check_same_sites(name: str, part: Shots, first_name: str, first: Shots) -> None:
+    def describe(shots: Shots) -> str:
+        return f"{shots.sites} sites of dimension {shots.dim} with {shots.settings.results} outcomes each"
+
+    if describe(part) != describe(first):
+        raise InputError(f"{name}: has {describe(part)}, but {first_name} has {describe(first)}")
+
+
 def _check_where(options: Options) -> None:
     if missing := [name for name in options.where if name not in options.matched]:
         raise InputError(f"{option('where')} names the column {missing[0]!r}, which the shots do not have")
 
 
-def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:
+def _warning_of_shared_shots(sources: list[Source], parts: list[Shots]) -> str | None:
+    """A warning about the first source whose shots are in another too."""
+    if len(parts) > _MOST_COMPARED:
+        return None
+    for i, j in itertools.permutations(range(len(parts)), 2):
+        if sources[i].name != sources[j].name and repeats(parts[i], parts[j]):
+            return (
+                f"{sources[i].name}: WARNING: the same shots are in {sources[j].name}. They now count "
+                "twice, which makes every interval too narrow; leave one of the two out."
+            )
+    return None
+
+
+def _parse_bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:
     if bits is None:
         return None
-    chosen: list[int] = []
     try:
-        if isinstance(bits, str):
-            for part in re.split(r"[,\s]+", bits.strip()):
-                ends = [int(end) for end in part.split("-", 1)]
-                limits.check_range("a bit", max(*ends, len(chosen)), 0, limits.MAX_SITES)
-                step = 1 if ends[0] <= ends[-1] else -1
-                chosen += range(ends[0], ends[-1] + step, step)
-        else:
-            chosen = [operator.index(bit) for bit in bits]
+        chosen = _bits_in_text(bits) if isinstance(bits, str) else [operator.index(bit) for bit in bits]
     except (TypeError, ValueError):
         chosen = []
     if not chosen or min(chosen) < 0 or len(set(chosen)) < len(chosen):
@@ -170,129 +180,26 @@ def _bits(bits: Iterable[int] | str | None) -> tuple[int, ...] | None:
     return tuple(chosen)
 
 
-def _is_source(item: Any) -> bool:
-    """Whether an item of a list is complete in itself, and not a row or the result of one circuit."""
-    if isinstance(item, Mapping):
-        return "outcomes" in item and native.has_table(item)
-    return isinstance(item, str | os.PathLike | Shots) or getattr(item, "ndim", 0) == 3
+def _bits_in_text(text: str) -> list[int]:
+    """The numbers in a text such as `1-4,7`. A range may run downwards."""
+    chosen: list[int] = []
+    for part in re.split(r"[,\s]+", text.strip()):
+        ends = [int(end) for end in part.split("-", 1)]
+        first, last = ends[0], ends[-1]
+        limits.check_range("a bit", max(first, last, len(chosen)), 0, limits.MAX_SITES)
+        step = 1 if first <= last else -1
+        chosen += range(first, last + step, step)
+    return chosen
 
 
-def _sources(source: Any, options: Options) -> tuple[Named, list[str]]:
-    """Every source under its name, and the notes of those that had been read before."""
-    several = isinstance(source, list | tuple) and any(map(_is_source, source))
-    sources: Named = []
-    notes: list[str] = []
-    bases, seen, empty = [], set(), []
-    for i, item in enumerate(source if several else [source]):
-        name = f"source {i}" if several else "data in memory"
-        if isinstance(item, str | os.PathLike):
-            name = os.fspath(item)
-            if (real := os.path.realpath(name)) in seen:
-                raise InputError(f"{name}: is given twice, which would count its shots twice")
-            seen.add(real)
-        notes += item.notes if isinstance(item, Shots) else ()
-        with naming(name):
-            label = _label_in(name, options) if isinstance(item, str | os.PathLike) else None
-            try:
-                found = recognise(item, dataclasses.replace(options, label=label))
-                if isinstance(found, RawShots):
-                    kept(found.columns, len(found.stored.values), options)
-            except NoRowsError as error:
-                empty.append(f"{name}: {error}")
-                continue
-            if isinstance(found, Labels):
-                bases.append((name, found))
-                continue
-            if options.format not in (None, found.format, found.format.partition("-")[0]):
-                raise InputError(
-                    f"holds {FORMATS[found.format]}, which does not agree with "
-                    f"{option('format', options.format)}"
-                )
-            sources.append((name, found))
-    if empty and not sources:
-        raise NoRowsError(empty[-1], options.matched)
-    notes += [f"{text}. It was left out." for text in empty]
-    _pair(sources, bases, options)
-    return sources, notes
-
-
-def _label_in(path: str, options: Options) -> str | None:
-    """The basis that a file is named after, such as `XZ.csv` or `run3_XZ.json.gz`."""
-    label = find_label(os.path.basename(path).partition(".")[0], options.letters)
-    return label if label and (label.isupper() or len(label) > 1) and options.settings is None else None
-
-
-def _pair(sources: Named, bases: list[tuple[str, Labels]], options: Options) -> None:
-    """Give each file of samples the first file of bases that has as many lines."""
-    samples = [(name, one) for name, one in sources if one.format == "qucumber"]
-    all_z = options.format == "qucumber" and not bases
-    for name, raw in samples if options.settings is None else ():
-        shots, sites = raw.stored.values.shape
-        match = next((i for i, (_, labels) in enumerate(bases) if len(labels.characters) == shots), None)
-        if match is not None:
-            other, labels = bases.pop(match)
-            raw.settings = Labels(labels.characters, _within(other, labels))
-            raw.notes.append(f"The bases are from {other}, line for line.")
-        elif bases:
-            raise InputError(
-                f"{name}: has {shots:,} samples, but {bases[0][0]} has {len(bases[0][1].characters):,} "
-                "bases; one is needed for each sample, and a list of the distinct bases will not do"
-            )
-        elif all_z and shots:
-            raw.settings, raw.setting = parse_labels(["Z" * sites], str), np.zeros(shots, int)
-            raw.notes.append("There is no file of bases, so every qubit was measured in Z.")
-        else:
-            raise InputError(
-                f"{name}: holds outcomes without bases. Give the file of bases beside it, or "
-                f"{option('settings')}, or {option('format', 'qucumber')} if every qubit was measured in Z"
-            )
-    for name, labels in bases:
-        if not samples or len(np.unique(labels.characters, axis=0)) < len(labels.characters):
-            raise InputError(f"{name}: holds bases without outcomes; give the file of samples beside it")
-        samples[0][1].notes.append(f"{name} lists distinct bases, and was not needed.")
-
-
-def _within(name: str, labels: Labels) -> Place:
-    return lambda row: f"{labels.place(row)} of {name}"
-
-
-def _attach(sources: Named, table: Settings) -> None:
-    """Give the rows of a settings file to the results that lack a table, by number or in turn."""
-    waiting = [(name, one) for name, one in sources if one.settings is None]
-    if not waiting:
-        raise InputError(f"{option('settings')} is given, but the shots already say what was measured")
-    slots = sum(one.slots for _, one in waiting)
-    # A plan lists a setting once for each shot, and a laboratory gives one result for them all.
-    if slots not in (0, len(table)) and slots == len(runs := in_runs(table)[0]):
-        table = runs
-    if slots not in (0, len(table)):
-        raise InputError(
-            f"{waiting[0][0]}: there are {slots:,} results but {len(table):,} settings, and they can only "
-            "be matched in order"
-        )
-    start = 0
-    for name, raw in waiting:
-        rows = np.arange(raw.slots) if raw.setting is None else raw.setting
-        if rows.dtype.kind not in "iu" or not rows.size or rows.min() < 0 or rows.max() >= len(table):
-            raise InputError(f"{name}: its settings must be row numbers from 0 to {len(table) - 1:,}")
-        for row, expected in raw.checksums.items():
-            if checksum(table, row) != expected:
-                raise InputError(f"{name}: the circuit for setting {row} was made from another settings file")
-        used, raw.setting = np.unique(rows + (start if raw.slots else 0), return_inverse=True)
-        raw.settings, raw.table_order = table[used], "numbered"
-        how = "in order" if raw.slots else "by row number"
-        raw.notes.append(f"The results were matched {how} to {len(used):,} of {len(table):,} settings.")
-        start += raw.slots
-
-
-def _options_for(raw: RawShots, everything: Named, options: Options) -> Options:
+def _options_for(raw: RawShots, sources: list[Source], options: Options) -> Options:
     """Among sources of several formats, an option is meant for those that can need it."""
-    others = [one for _, one in everything if one.format != raw.format]
-    if not raw.strings and any(one.strings for one in others):
+    others = [source.raw for source in sources if source.raw.format != raw.format]
+    if not raw.strings and any(other.strings for other in others):
         options = dataclasses.replace(options, qubit0=None, label_qubit0=None)
-    if raw.table_order != "label" and any(one.table_order == "label" for one in others):
+    if raw.table_order != "label" and any(other.table_order == "label" for other in others):
         options = dataclasses.replace(options, label_qubit0=None)
-    if raw.outcome0 is not None and any(one.outcome0 is None for one in others):
+    if raw.outcome0 is not None and any(other.outcome0 is None for other in others):
         options = dataclasses.replace(options, outcome0=None)
     if others and options.qubit0 and raw.qubit0 not in (None, options.qubit0):
         raw.alerts.append(

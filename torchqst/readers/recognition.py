@@ -4,8 +4,8 @@ import contextlib
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import IO, Any
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
 from torchqst.measurement.shots import Shots
 from torchqst.readers.common import native, packed_files, safe_io, text
-from torchqst.readers.common.conventions import RawShots
 from torchqst.readers.common.notation import Labels, Outcomes
 from torchqst.readers.common.options import Options, option
+from torchqst.readers.common.raw_shots import RawShots
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.readers.sdks import arrays, counts, pastaq
-from torchqst.readers.tables import samples, table
+from torchqst.readers.tables import in_memory, samples, table
 
 _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "is a pickle, and nothing is ever unpickled",
@@ -27,9 +27,21 @@ _REFUSED = {
     (b"MATLAB ",): "is a MATLAB file; save the shots as CSV",
 }
 _MALFORMED = (
-    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError),
-    *(OSError, EOFError, RuntimeError, SyntaxError, zlib.error, zipfile.BadZipFile),
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    ArithmeticError,
+    OSError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    zlib.error,
+    zipfile.BadZipFile,
 )
+_ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")  # With members, and without.
+_MARK_BYTES = 8  # Enough for the longest mark at the start of a file.
+_ENTRIES_SAMPLED = 1000  # Enough to tell an array of bases from one of outcomes.
 
 
 def recognise(source: Any, options: Options) -> RawShots | Labels:
@@ -50,16 +62,9 @@ def recognise(source: Any, options: Options) -> RawShots | Labels:
 
 def _from_file(path: PathLike, options: Options) -> RawShots | Labels:
     with safe_io.open_input(path) as stream:
-        start = stream.read(8)
-        if start.startswith(b"PK") and start[2:4] in (b"\x03\x04", b"\x05\x06"):
-            keys = safe_io.archive_keys(path)
-            if "xl/workbook.xml" in keys:
-                return _from_text(packed_files.sheet(stream, options), options)
-            pickled = any(key.endswith((".pkl", ".pickle")) for key in keys)
-            inside = None if pickled else packed_files.only_member(stream)
-            return (
-                _from_archive(path, options) if inside is None else _from_text(text.decode(inside), options)
-            )
+        start = stream.read(_MARK_BYTES)
+        if start.startswith(_ZIP_MARKS):
+            return _from_zip(path, stream, options)
         if start.startswith(b"\x93NUMPY"):
             return _from_memory(safe_io.read_array(path), options)
         if start.startswith(b"\x89HDF"):
@@ -67,7 +72,20 @@ def _from_file(path: PathLike, options: Options) -> RawShots | Labels:
         for marks, cause in _REFUSED.items():
             if start.startswith(marks):
                 raise InputError(cause)
-        return _from_text(text.decode(packed_files.unpacked(packed_files.read_all(stream, start))), options)
+        content = text.decode(packed_files.unpacked(packed_files.read_all(stream, start)))
+        return _from_text(content, options)
+
+
+def _from_zip(path: PathLike, stream: IO[bytes], options: Options) -> RawShots | Labels:
+    """From a workbook, one zipped text file, or a `.npz` file."""
+    keys = safe_io.archive_keys(path)
+    if "xl/workbook.xml" in keys:
+        return _from_text(packed_files.sheet(stream, options), options)
+    pickled = any(key.endswith((".pkl", ".pickle")) for key in keys)
+    member = None if pickled else packed_files.only_member(stream)
+    if member is not None:
+        return _from_text(text.decode(member), options)
+    return _from_archive(path, options)
 
 
 def _from_text(content: str, options: Options) -> RawShots | Labels:
@@ -97,22 +115,20 @@ def _from_archive(path: PathLike, options: Options) -> RawShots | Labels:
         raise InputError("is an Office file of another kind than .xlsx; save the sheet as CSV")
     if "site_0" in keys and "outcomes" not in keys:
         raise InputError("is a model, and holds no shots")
-    wanted = arrays.wanted_keys(keys) if options.format != "pennylane" else []
-    named = safe_io.read_archive(path, wanted or keys)
-    for key in set(keys) - set(named) if "outcomes" in named else ():
-        # An array that cannot be read was never needed.
-        with contextlib.suppress(InputError):
-            named |= safe_io.read_archive(path, [key])
-    if found := arrays.read_named(named, options) or table.read_memory(named, options):
+    named = _read_arrays(path, keys, options)
+    if found := arrays.read_named(named, options) or in_memory.read_memory(named, options):
         return found
     if any(key in keys for key in (*native.TABLES, *arrays.RANDOMMEAS_TABLES)):
         raise InputError(
             "has no `outcomes`: it lists settings and holds no shots. Give it beside the results, with "
             + option("settings")
         )
-    if len(named) == 1 and (only := next(iter(named.values()))).ndim == 3:
-        return arrays.read_array(only, options)
-    if all(set(key.upper()) <= set("XYZ" + "".join(options.letters).upper()) for key in named):
+    if len(named) == 1:
+        (only,) = named.values()
+        if only.ndim == 3:
+            return arrays.read_array(only, options)
+    alphabet = set("XYZ" + "".join(options.letters).upper())
+    if all(set(key.upper()) <= alphabet for key in named):
         return counts.read_nested(named, options)
     raise InputError(
         f"has the arrays {keys!r:.200}; expected `outcomes` and a table of settings (unitaries, angles, "
@@ -120,13 +136,24 @@ def _from_archive(path: PathLike, options: Options) -> RawShots | Labels:
     )
 
 
+def _read_arrays(path: PathLike, keys: list[str], options: Options) -> dict[str, np.ndarray]:
+    """The arrays that a known format needs, or else all. Beside `outcomes`, others may be columns."""
+    wanted = [] if options.format == "pennylane" else arrays.wanted_keys(keys)
+    named = safe_io.read_archive(path, wanted or keys)
+    if "outcomes" in named:
+        for key in set(keys) - set(named):
+            # An array that cannot be read was never needed.
+            with contextlib.suppress(InputError):
+                named |= safe_io.read_archive(path, [key])
+    return named
+
+
 def _from_memory(data: Any, options: Options) -> RawShots | Labels:
     if isinstance(data, Shots):
         # They are in the project's conventions already, but options may still apply to them.
-        stored = Outcomes(data.outcomes)
         return RawShots(
             "native",
-            stored,
+            Outcomes(data.outcomes),
             data.settings,
             data.setting,
             data.counts,
@@ -134,39 +161,55 @@ def _from_memory(data: Any, options: Options) -> RawShots | Labels:
             extras=data.extras(),
             coupling=data.coupling,
         )
-    if hasattr(data, "bits") and hasattr(data, "recipes") and not hasattr(data, "columns"):
+    is_frame = hasattr(data, "columns")
+    if not is_frame and hasattr(data, "bits") and hasattr(data, "recipes"):
         return arrays.read_shadow(as_array(data.bits, "bits"), as_array(data.recipes, "recipes"))
-    if hasattr(data, "__array__") and not hasattr(data, "columns"):
-        array = as_array(data, "the array")
-        if array.dtype.names:
-            return _from_structure({name: array[name] for name in array.dtype.names}, options)
-        if array.dtype.kind in "biuf":
-            return arrays.read_array(array, options)
-        rows = table.read_memory(array.tolist(), options) if array.ndim == 2 and array.size else None
-        return rows if rows and any(map(str.isdigit, str(array[-1]))) else arrays.read_array(array, options)
+    if not is_frame and hasattr(data, "__array__"):
+        return _from_array(as_array(data, "the array"), options)
     return _from_structure(data, options)
+
+
+def _from_array(array: np.ndarray, options: Options) -> RawShots | Labels:
+    if array.dtype.names:
+        return _from_structure({name: array[name] for name in array.dtype.names}, options)
+    if array.dtype.kind not in "biuf" and array.ndim == 2 and array.size:
+        as_table = in_memory.read_memory(array.tolist(), options)
+        # Rows without any digit are the letters of bases.
+        if as_table and any(map(str.isdigit, str(array[-1]))):
+            return as_table
+    return arrays.read_array(array, options)
 
 
 def _from_structure(data: Any, options: Options) -> RawShots:
     """From JSON, or the like of it in memory."""
-    if isinstance(data, Mapping) and not _has_mappings(data) and (found := arrays.read_named(data, options)):
-        return found
-    if isinstance(data, list | tuple) and len(data) == 2 and options.settings is None:
-        first, second = (_numeric_or_text(half) for half in data)
-        if first is not None and second is not None and len(first) == len(second):
-            kinds = [half.dtype.kind in "US" for half in (first, second)]
-            if not any(kinds) and first.ndim == second.ndim == 2:
-                return arrays.read_shadow(first, second)
-            bases, outcomes = (first, second) if _is_letters(first) else (second, first)
-            if _is_letters(bases) and not _is_letters(outcomes):
-                return _from_structure({"bases": bases, "outcomes": outcomes}, options)
-    return table.read_memory(data, options) or counts.read_nested(data, options)
+    found = None
+    if isinstance(data, Mapping) and not _has_mappings(data):
+        found = arrays.read_named(data, options)
+    elif isinstance(data, list | tuple) and len(data) == 2 and options.settings is None:
+        found = _from_pair(data, options)
+    return found or in_memory.read_memory(data, options) or counts.read_nested(data, options)
+
+
+def _from_pair(pair: Sequence[Any], options: Options) -> RawShots | None:
+    """From PennyLane's (bits, recipes), or from bases and outcomes in either order."""
+    first, second = map(_numeric_or_text, pair)
+    if first is None or second is None or len(first) != len(second):
+        return None
+    numeric = first.dtype.kind in "biuf" and second.dtype.kind in "biuf"
+    if numeric and first.ndim == second.ndim == 2:
+        return arrays.read_shadow(first, second)
+    for bases, outcomes in ((first, second), (second, first)):
+        if _is_letters(bases) and not _is_letters(outcomes):
+            return _from_structure({"bases": bases, "outcomes": outcomes}, options)
+    return None
 
 
 def _has_mappings(data: Mapping[Any, Any]) -> bool:
     """Whether what would be arrays are counts instead."""
     value = data.get("outcomes", data.get("measurement_results"))
-    return isinstance(value[0] if isinstance(value, list) and value else value, Mapping)
+    if isinstance(value, list) and value:
+        value = value[0]
+    return isinstance(value, Mapping)
 
 
 def _numeric_or_text(value: Any) -> np.ndarray | None:
@@ -180,4 +223,4 @@ def _numeric_or_text(value: Any) -> np.ndarray | None:
 
 
 def _is_letters(array: np.ndarray) -> bool:
-    return array.dtype.kind in "US" and bool(np.strings.isalpha(array.ravel()[:1000]).all())
+    return array.dtype.kind in "US" and bool(np.strings.isalpha(array.ravel()[:_ENTRIES_SAMPLED]).all())

@@ -19,10 +19,7 @@ from torchqst.readers.common.safe_io import PathLike, read_archive
 def define_letters(letters: Mapping[Any, Any] | PathLike | None) -> dict[str, Settings]:
     """One setting on one site for each letter, from a mapping, text such as `H=Z D=X`, or a `.npz` file."""
     if isinstance(letters, str) and "=" in letters and not os.path.isfile(letters):
-        pieces = re.split(r"(?:^|[\s,;]+)(\w+)\s*=", letters.strip())
-        if pieces[0] or len(set(pieces[1::2])) < len(pieces[1::2]):
-            raise InputError(f"{option('letters')} must define each letter once, as in 'H=Z A=1.571,0.785'")
-        letters = dict(zip(pieces[1::2], pieces[2::2], strict=True))
+        letters = _split_definitions(letters)
     elif isinstance(letters, str | os.PathLike):
         letters = read_archive(letters)
     if not isinstance(letters, Mapping | None):
@@ -44,7 +41,9 @@ def describe_letters(defined: Mapping[str, Settings]) -> str:
     def describe(one: Settings) -> str:
         if one.kind == "angles":
             return "(theta, phi) = ({:.4g}, {:.4g})".format(*one.table[0, 0])
-        return str(one.bases()[0]) if one.kind == "bases" else f"the given {one.results} by {one.dim} matrix"
+        if one.kind == "bases":
+            return str(one.bases()[0])
+        return f"the given {one.results} by {one.dim} matrix"
 
     return ", ".join(f"{letter} is {describe(one)}" for letter, one in defined.items())
 
@@ -56,31 +55,52 @@ def settings_from_labels(labels: Labels, defined: Mapping[str, Settings], codes:
     present[characters] = True
     used = [chr(code) for code in np.flatnonzero(present)]
     dim = max((one.dim for one in defined.values()), default=2)
-    paulis = {str(code): letter for code, letter in enumerate(codes)} or {c: c for c in LETTERS}
+    if codes:
+        paulis = {str(code): letter for code, letter in enumerate(codes)}
+    else:
+        paulis = {letter: letter for letter in LETTERS}
+
     meanings = []
     for letter in used:
-        other = letter.swapcase()
-        if letter not in defined and other in defined and other in used and letter.upper() in paulis:
+        other_case = letter.swapcase()
+        only_other_is_defined = letter not in defined and other_case in defined
+        if only_other_is_defined and other_case in used and letter.upper() in paulis:
             raise InputError(
-                f"both {other!r} and {letter!r} occur, and {option('letters')} defines only {other!r}; "
-                f"define {letter!r} too"
+                f"both {other_case!r} and {letter!r} occur, and {option('letters')} defines only "
+                f"{other_case!r}; define {letter!r} too"
             )
-        if letter in defined or other in defined:
-            one = defined[letter if letter in defined else other]
-            meanings.append(Settings(one.kind, one.table, one.dim if one.kind == "unitaries" else dim))
+        own = defined.get(letter, defined.get(other_case))
+        if own is not None:
+            meanings.append(Settings(own.kind, own.table, own.dim if own.kind == "unitaries" else dim))
         elif letter.upper() in paulis:
             meanings.append(Settings.from_bases([paulis[letter.upper()]], dim))
         else:
-            row = int((characters == ord(letter)).any(1).argmax())
-            raise InputError(
-                f"{labels.place(row)}: the basis {''.join(map(chr, characters[row]))!r:.60} has {letter!r}; "
-                f"expected {', '.join(dict.fromkeys([*paulis, *defined]))}. "
-                f"Other letters can be defined with {option('letters')}"
-            )
+            raise _unknown_letter(letter, labels, known=[*paulis, *defined])
+
     alphabet = Settings.concatenate(meanings)
     limits.check_memory("the table of settings", characters.size * (alphabet.table[0].nbytes + 1))
-    by_character = alphabet.table[np.maximum(np.cumsum(present) - 1, 0), 0]
+    row_of_character = np.maximum(np.cumsum(present) - 1, 0)
+    by_character = alphabet.table[row_of_character, 0]
     return Settings(alphabet.kind, by_character[characters], alphabet.dim)
+
+
+def _unknown_letter(letter: str, labels: Labels, known: list[str]) -> InputError:
+    row = int((labels.characters == ord(letter)).any(1).argmax())
+    label = "".join(map(chr, labels.characters[row]))
+    return InputError(
+        f"{labels.place(row)}: the basis {label!r:.60} has {letter!r}; "
+        f"expected {', '.join(dict.fromkeys(known))}. Other letters can be defined with {option('letters')}"
+    )
+
+
+def _split_definitions(text: str) -> dict[str, str]:
+    """From `H=Z D=X` to each letter and the text of its meaning."""
+    before_first, *pieces = re.split(r"(?:^|[\s,;]+)(\w+)\s*=", text.strip())
+    letters = pieces[0::2]
+    meanings = pieces[1::2]
+    if before_first or len(set(letters)) < len(letters):
+        raise InputError(f"{option('letters')} must define each letter once, as in 'H=Z A=1.571,0.785'")
+    return dict(zip(letters, meanings, strict=True))
 
 
 def _measurement(meaning: Any) -> Settings:

@@ -23,9 +23,10 @@ def has_table(keys: Container[Any]) -> bool:
 
 def settings_from_arrays(arrays: Mapping[str, Any]) -> Settings:
     """The table of settings among the arrays of a file. In one without outcomes, it has the inputs."""
+    table = _table(arrays)
     if "outcomes" in arrays or not any(key in arrays for key in INPUTS):
-        return _table(arrays)
-    return _table(arrays).with_inputs(*(arrays.get(key, ()) for key in INPUTS))
+        return table
+    return table.with_inputs(arrays.get("preparations", ()), arrays.get("prepared", ()))
 
 
 def _table(arrays: Mapping[str, Any]) -> Settings:

@@ -34,13 +34,13 @@ class Options:
         matched: Filled while reading: for each column of `where` that was found, the values that it has.
     """
 
-    format: str | None
-    qubit0: str | None
-    label_qubit0: str | None
-    outcome0: int | str | None
-    bits: tuple[int, ...] | None
-    letters: "dict[str, Settings]"
-    settings: "Settings | None"
+    format: str | None = None
+    qubit0: str | None = None
+    label_qubit0: str | None = None
+    outcome0: int | str | None = None
+    bits: tuple[int, ...] | None = None
+    letters: "dict[str, Settings]" = field(default_factory=dict)
+    settings: "Settings | None" = None
     where: dict[str, str] = field(default_factory=dict)
     label: str | None = None
     matched: dict[str, dict[str, None]] = field(default_factory=dict)

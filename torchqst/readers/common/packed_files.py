@@ -4,6 +4,7 @@ import bz2
 import csv
 import gzip
 import io
+import itertools
 import lzma
 import zipfile
 from typing import IO, Any
@@ -17,13 +18,16 @@ from torchqst.readers.common.options import Options
 
 # Python's strings and lists take about this many bytes for each byte of a text file.
 _TEXT_OVERHEAD = 24
+# The same for each unpacked byte of a workbook, most of which is markup.
+_WORKBOOK_OVERHEAD = 4
+_BLOCK_BYTES = 2**24  # Memory is checked after each block.
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
 def read_all(stream: IO[bytes], start: bytes = b"") -> bytes:
     """The rest of a stream. A pipe or a compressed file has no size to check beforehand."""
     blocks = [start]
-    while block := stream.read(2**24):
+    while block := stream.read(_BLOCK_BYTES):
         blocks.append(block)
         limits.check_memory("reading it as text", _TEXT_OVERHEAD * sum(map(len, blocks)))
     return b"".join(blocks)
@@ -53,27 +57,29 @@ def only_member(stream: IO[bytes]) -> bytes | None:
 
 def sheet(stream: IO[bytes], options: Options) -> str:
     """The sheet of an Excel workbook that has cells, as CSV. Among several, `where` chooses."""
-    with zipfile.ZipFile(stream) as archive:
-        limits.check_memory(
-            "reading the workbook", 4 * sum(member.file_size for member in archive.infolist())
-        )
-    book, texts = require("openpyxl", "excel").load_workbook(stream, read_only=True, data_only=True), {}
-    for page in book.worksheets:
-        page.reset_dimensions()
-        rows = [[as_text(cell) for cell in row] for row in page.iter_rows(values_only=True)]
-        if any(map(any, rows)):
-            csv.writer(out := io.StringIO(), lineterminator="\n").writerows(rows)
-            texts[page.title] = out.getvalue()
+    texts = _sheets_as_csv(stream)
     if not texts:
         raise InputError("is empty")
     if len(texts) > 1 and selection.wanted("sheet", options) is None:
         raise InputError(
             f"has the sheets {', '.join(texts):.200}; choose one with --where sheet=NAME (where=)"
         )
-    return "".join(
-        text
-        for text, keep in zip(
-            texts.values(), selection.kept({"sheet": list(texts)}, len(texts), options), strict=True
-        )
-        if keep
-    )
+    keep = selection.kept({"sheet": list(texts)}, len(texts), options)
+    return "".join(itertools.compress(texts.values(), keep))
+
+
+def _sheets_as_csv(stream: IO[bytes]) -> dict[str, str]:
+    """Each sheet that has cells, by its title."""
+    with zipfile.ZipFile(stream) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    limits.check_memory("reading the workbook", _WORKBOOK_OVERHEAD * size)
+    book = require("openpyxl", "excel").load_workbook(stream, read_only=True, data_only=True)
+    texts = {}
+    for page in book.worksheets:
+        page.reset_dimensions()
+        rows = [[as_text(cell) for cell in row] for row in page.iter_rows(values_only=True)]
+        if any(map(any, rows)):
+            out = io.StringIO()
+            csv.writer(out, lineterminator="\n").writerows(rows)
+            texts[page.title] = out.getvalue()
+    return texts

@@ -15,8 +15,18 @@ from torchqst import limits
 from torchqst.errors import InputError
 
 PathLike = str | os.PathLike[str]
-_DAMAGE = (ValueError, EOFError, OSError, RuntimeError, SyntaxError, TypeError, OverflowError)
-_DAMAGE_OF_PARSERS = (zipfile.BadZipFile, zlib.error, tokenize.TokenError)
+_DAMAGE = (
+    ValueError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    TypeError,
+    OverflowError,
+    zipfile.BadZipFile,
+    zlib.error,
+    tokenize.TokenError,
+)
 
 
 @contextlib.contextmanager
@@ -55,7 +65,7 @@ def archive_keys(path: PathLike) -> list[str]:
 def read_archive(path: PathLike, keys: Collection[str] | None = None) -> dict[str, np.ndarray]:
     """Those of `keys` that a `.npz` file has, by default all. Other members are never unpacked."""
     with open_input(path) as stream, naming(path), _decoding(".npz"), zipfile.ZipFile(stream) as archive:
-        members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         wanted = set(members if keys is None else keys)
         members = {key: member for key, member in members.items() if key in wanted}
         size = sum(member.file_size for member in members.values())
@@ -74,7 +84,8 @@ def read_archive(path: PathLike, keys: Collection[str] | None = None) -> dict[st
 
 def check_version(arrays: Mapping[str, Any], known: int) -> None:
     """Refuse a `format_version` that a later release wrote."""
-    version = np.asarray(found := arrays.get("format_version", 1))
+    found = arrays.get("format_version", 1)
+    version = np.asarray(found)
     if version.size != 1 or version.dtype.kind not in "iu" or version.item() < 1:
         raise InputError(f"format_version must be one positive integer, got {found!r:.40}")
     if version.item() > known:
@@ -90,7 +101,7 @@ def _decoding(kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except _DAMAGE + _DAMAGE_OF_PARSERS as error:
+    except _DAMAGE as error:
         raise InputError(f"is truncated, damaged or not a {kind} file ({error})") from error
 
 

@@ -21,22 +21,21 @@ _MARKS = {
 }
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _JSON_COMMENT = re.compile(r"^[ \t]*//.*", re.MULTILINE)
-_SPACE = re.compile(r"\s*")
+_NOT_SPACE = re.compile(r"\S")
 # ASCII in UTF-16 has a zero in every other byte; the slack is for a few other characters.
 _UTF16_ZERO_SHARE = 0.8
+_BYTES_SAMPLED = 200  # For that share.
+_CHARACTERS_SAMPLED = 1000  # For control characters.
 # Random bytes have about 80 control characters in a thousand, and text next to none.
 _MOST_CONTROLS = 20
 
 
 def decode(raw: bytes) -> str:
     """The text, with plain line ends and without byte-order marks or code fences."""
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
-    even, odd = raw[:200:2], raw[1:200:2]
-    if encoding == "utf-8" and max(even.count(0), odd.count(0)) > len(odd) * _UTF16_ZERO_SHARE:
-        encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     # Shots are ASCII in every code page. A stray byte is harmless in a title, and refused in the data.
-    text = raw.decode(encoding, errors="replace").replace("\ufeff", "")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:1000])) > _MOST_CONTROLS:
+    text = raw.decode(_encoding(raw), errors="replace").replace("\ufeff", "")
+    controls = re.findall(r"[\x00-\x08\x0e-\x19]", text[:_CHARACTERS_SAMPLED])
+    if len(controls) > _MOST_CONTROLS:
         raise InputError("is neither text nor a .npz, .npy or HDF5 file")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if "```" in text:
@@ -67,30 +66,58 @@ def load_json(text: str) -> Any:
     """The JSON value, or a list of them where several follow one another."""
     if "//" in text:
         text = _JSON_COMMENT.sub("", text)
-    brackets = np.frombuffer(re.sub(r"[^\[\]{}]+", "", _JSON_STRING.sub("", text)).encode(), np.uint8)
-    depth = np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0)
-    if depth > limits.MAX_JSON_DEPTH:
-        raise InputError(f"the JSON is nested {depth:,} deep, past the limit of {limits.MAX_JSON_DEPTH}")
-    decoder, values, position = json.JSONDecoder(object_pairs_hook=_without_repeats), [], 0
+    _check_depth(text)
+    decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
+    values = []
+    position = 0
     try:
-        while (space := _SPACE.match(text, position)) and space.end() < len(text):
-            value, position = decoder.raw_decode(text, space.end())
+        while next_value := _NOT_SPACE.search(text, position):
+            value, position = decoder.raw_decode(text, next_value.start())
             values.append(value)
     except json.JSONDecodeError as error:
-        before, at = text[: error.pos].rstrip()[-1:], text[error.pos : error.pos + 1]
-        cause = error.msg
-        if at == "'":
-            cause = "it has single quotes, as Python prints them; write it with json.dump"
-        elif before == "," and at in ("}", "]"):
-            cause = "a comma follows the last item"
+        cause = _explain(error, text)
         raise InputError(f"line {error.lineno}, column {error.colno}: is not valid JSON: {cause}") from error
     return values[0] if len(values) == 1 else values
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    sample = raw[:_BYTES_SAMPLED]
+    even_zeros = sample[0::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    pairs = len(sample) // 2
+    if max(even_zeros, odd_zeros) > pairs * _UTF16_ZERO_SHARE:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    return "utf-8"
+
+
+def _check_depth(text: str) -> None:
+    """Refuse JSON that is nested too deep, before the parser recurses into it."""
+    without_strings = _JSON_STRING.sub("", text)
+    brackets = np.frombuffer(re.sub(r"[^\[\]{}]+", "", without_strings).encode(), np.uint8)
+    steps = np.where(np.isin(brackets, list(b"[{")), 1, -1)
+    depth = np.cumsum(steps).max(initial=0)
+    if depth > limits.MAX_JSON_DEPTH:
+        raise InputError(f"the JSON is nested {depth:,} deep, past the limit of {limits.MAX_JSON_DEPTH}")
+
+
+def _explain(error: json.JSONDecodeError, text: str) -> str:
+    """The cause of an error, in plain words for the two faults that people make most."""
+    if text.startswith("'", error.pos):
+        return "it has single quotes, as Python prints them; write it with json.dump"
+    after_comma = text[: error.pos].rstrip().endswith(",")
+    if after_comma and text.startswith(("}", "]"), error.pos):
+        return "a comma follows the last item"
+    return error.msg
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     merged = dict(pairs)
     if len(merged) < len(pairs):
-        repeated = min(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
+        occurrences = Counter(key for key, _ in pairs)
+        repeated = min(key for key, count in occurrences.items() if count > 1)
         raise InputError(
             f"the key {repeated!r:.60} occurs twice in one JSON object, where the second would replace the "
             "first; merge them, or put them in a list of objects"

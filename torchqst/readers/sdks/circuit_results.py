@@ -11,9 +11,10 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.apparatus import tally_readout
 from torchqst.readers.common import notation, selection
-from torchqst.readers.common.conventions import RawShots
 from torchqst.readers.common.notation import Outcomes, as_text
 from torchqst.readers.common.options import Options, option
+from torchqst.readers.common.outcome_text import parse_outcomes
+from torchqst.readers.common.raw_shots import RawShots
 
 CHILD = "child"  # What `where` calls the experiments within a composite one.
 _QUBIT0 = {"qiskit": "right", "qiskit-experiments": "right", "braket": "left", "cirq": "left"}
@@ -58,17 +59,19 @@ class CircuitResult:
     @classmethod
     def from_strings(cls, outcomes: Sequence[str], place: str, format: str = "counts") -> "CircuitResult":
         """From one string for each shot."""
-        empty = Outcomes(np.zeros((0, 0), np.int8))
-        stored = notation.parse_outcomes(outcomes, lambda _: place) if len(outcomes) else empty
+        if len(outcomes):
+            stored = parse_outcomes(outcomes, lambda _: place)
+        else:
+            stored = Outcomes(np.zeros((0, 0), np.int8))
         return cls(place, stored, np.ones(len(outcomes), np.int64), format)
 
     @classmethod
     def from_array(cls, outcomes: np.ndarray, place: str, format: str = "counts") -> "CircuitResult":
         """From numbers (shots, width)."""
         stored = notation.stored_numbers(outcomes, f"{place}: the outcomes")
-        return cls(
-            place, stored._replace(listed=format == "counts"), np.ones(len(outcomes), np.int64), format
-        )
+        # An SDK's numbers are known to be bits.
+        stored = stored._replace(listed=format == "counts")
+        return cls(place, stored, np.ones(len(outcomes), np.int64), format)
 
     def in_order(self, qubits: Sequence[Any]) -> "CircuitResult":
         """With the columns, which hold these qubits, put in the qubits' own order."""
@@ -92,72 +95,107 @@ class CircuitResult:
 def join(circuits: list[CircuitResult], options: Options, notes: list[str]) -> RawShots:
     """The shots of all the circuits. Empty ones are skipped with a warning."""
     names = list(dict.fromkeys(name for circuit in circuits for name in circuit.conditions))
-    columns = {name: [circuit.conditions.get(name, "") for circuit in circuits] for name in names}
-    if (
-        len(children := dict.fromkeys(columns.get(CHILD, ()))) > 1
-        and selection.wanted(CHILD, options) is None
-    ):
-        raise InputError(
-            f"holds the experiments {', '.join(children):.100} of a batch or a parallel experiment; choose "
-            f"one with --where {CHILD}={next(iter(children))} (where=), or fit all with --each {CHILD}"
-        )
-    circuits = list(itertools.compress(circuits, selection.kept(columns, len(circuits), options)))
-    calibration = [circuit for circuit in circuits if circuit.prepared]
-    circuits = [circuit for circuit in circuits if not circuit.prepared]
-    full = [circuit for circuit in circuits if circuit.counts.any()]
+    chosen = _chosen(circuits, names, options)
+    calibration = [circuit for circuit in chosen if circuit.prepared]
+    tomography = [circuit for circuit in chosen if not circuit.prepared]
+    full = [circuit for circuit in tomography if circuit.counts.any()]
     if not full:
-        raise InputError("there are no shots: every setting is empty" if circuits else "holds no shots")
-    alerts = []
-    if empty := [circuit.place for circuit in circuits if not circuit.counts.any()]:
-        alerts.append(f"Skipped {len(empty)} empty setting(s), with no shots: {', '.join(empty):.200}.")
-    for what in ("format", "qubits"):
-        if odd := next((c for c in full if getattr(c, what) != getattr(full[0], what)), None):
-            raise InputError(
-                f"{odd.place} and {full[0].place} differ in their {what}: "
-                f"{getattr(odd, what)} against {getattr(full[0], what)}"
-            )
-    if full[0].qubits:
-        notes.append(f"The bits of an outcome are {full[0].qubits:.200}, in that order.")
-    owner = np.repeat(np.arange(len(full)), [len(circuit.counts) for circuit in full])
-    stored, format = _stack(full), full[0].format
+        raise InputError("there are no shots: every setting is empty" if tomography else "holds no shots")
+    _check_alike(full)
+    first = full[0]
+    if first.qubits:
+        notes.append(f"The bits of an outcome are {first.qubits:.200}, in that order.")
+
+    format = first.format
     if format == "counts" and options.format in ("qiskit", "braket", "cirq"):
         format = options.format
+    stored = _stack(full)
+    # (records,) which of the full circuits each came from.
+    owner = np.repeat(np.arange(len(full)), [len(circuit.counts) for circuit in full])
     raw = RawShots(
         format,
         stored,
-        None,
-        owner,
-        np.concatenate([circuit.counts for circuit in full]),
-        lambda i: full[owner[i]].place,
+        settings=None,
+        setting=owner,
+        counts=np.concatenate([circuit.counts for circuit in full]),
+        place=lambda record: full[owner[record]].place,
         qubit0=_QUBIT0.get(format),
         outcome0=stored.outcome0(),
         notes=notes,
-        alerts=alerts,
-        coupling=full[0].coupling,
+        coupling=first.coupling,
     )
-    for name in names:
-        if len(set(cells := [circuit.conditions.get(name, "") for circuit in full])) > 1:
+    if empty := [circuit.place for circuit in tomography if not circuit.counts.any()]:
+        raw.alerts.append(f"Skipped {len(empty)} empty setting(s), with no shots: {', '.join(empty):.200}.")
+    for name, cells in _conditions(full, names).items():
+        if len(set(cells)) > 1:
             raw.columns[name] = [cells[k] for k in owner]
     if calibration:
         raw.extras["calibration"] = _tally(calibration, stored.values.shape[1])
         notes.append("The readout calibration circuits are kept with the shots, and a fit corrects for them.")
     if format == "qiskit-experiments":
-        raw.codes, raw.table_order = "ZXY", "paired"
-    labels, rows = [c.label for c in full if c.label], [c.row for c in full if c.row]
+        raw.codes = "ZXY"
+        raw.table_order = "paired"
+    _identify_settings(raw, tomography, owner, options)
+    return raw
+
+
+def _conditions(circuits: list[CircuitResult], names: list[str]) -> dict[str, list[str]]:
+    """For each name, a column with a cell for each circuit."""
+    return {name: [circuit.conditions.get(name, "") for circuit in circuits] for name in names}
+
+
+def _chosen(circuits: list[CircuitResult], names: list[str], options: Options) -> list[CircuitResult]:
+    """The circuits that `where` keeps. It must choose among the children of a composite experiment."""
+    columns = _conditions(circuits, names)
+    children = list(dict.fromkeys(columns.get(CHILD, ())))
+    if len(children) > 1 and selection.wanted(CHILD, options) is None:
+        raise InputError(
+            f"holds the experiments {', '.join(children):.100} of a batch or a parallel experiment; choose "
+            f"one with --where {CHILD}={children[0]} (where=), or fit all with --each {CHILD}"
+        )
+    keep = selection.kept(columns, len(circuits), options)
+    return list(itertools.compress(circuits, keep))
+
+
+def _check_alike(circuits: list[CircuitResult]) -> None:
+    first = circuits[0]
+    for attribute in ("format", "qubits"):
+        expected = getattr(first, attribute)
+        for circuit in circuits:
+            found = getattr(circuit, attribute)
+            if found != expected:
+                raise InputError(
+                    f"{circuit.place} and {first.place} differ in their {attribute}: "
+                    f"{found} against {expected}"
+                )
+
+
+def _identify_settings(
+    raw: RawShots, circuits: list[CircuitResult], owner: np.ndarray, options: Options
+) -> None:
+    """Say what each record measured: by its row of a settings file, by its label, or else by its turn.
+
+    `owner` (records,) counts only the circuits that have shots.
+    """
+    has_shots = [circuit.counts.any() for circuit in circuits]
+    full = list(itertools.compress(circuits, has_shots))
+    rows = [circuit.row for circuit in full if circuit.row]
+    labels = [circuit.label for circuit in full if circuit.label]
     if len(rows) == len(full):
-        raw.setting, raw.checksums = np.array([row for row, _ in rows])[owner], dict(rows)
+        raw.setting = np.array([row for row, _ in rows])[owner]
+        raw.checksums = dict(rows)
     elif len(labels) == len(full):
         raw.settings = notation.parse_labels(labels, lambda i: full[i].place)
     elif labels and options.settings is None:
+        unlabelled = next(circuit for circuit in full if not circuit.label)
         raise InputError(
-            f"{next(c.place for c in full if not c.label)}: has no basis label, as the others "
+            f"{unlabelled.place}: has no basis label, as the others "
             f"have; label it, or give the list of settings with {option('settings')}"
         )
     else:
         # An empty result still takes up its row of the settings file.
-        raw.setting = np.flatnonzero([circuit.counts.any() for circuit in circuits])[owner]
+        raw.setting = np.flatnonzero(has_shots)[owner]
         raw.slots = len(circuits)
-    return raw
 
 
 def _tally(calibration: list[CircuitResult], width: int) -> np.ndarray:
@@ -166,11 +204,14 @@ def _tally(calibration: list[CircuitResult], width: int) -> np.ndarray:
         raise InputError(
             f"{calibration[0].place}: calibrates other qubits than the {width} that are measured"
         )
-    prepared = [np.tile(list(map(int, one.prepared or "")), (len(one.counts), 1)) for one in calibration]
-    read = [notation.widen(circuit.stored.values, width)[:, -width:] for circuit in calibration]
-    return tally_readout(
-        np.vstack(prepared), np.vstack(read), np.concatenate([one.counts for one in calibration])
-    )
+    prepared = []
+    read = []
+    for circuit in calibration:
+        bits = [int(bit) for bit in circuit.prepared or ""]
+        prepared.append(np.tile(bits, (len(circuit.counts), 1)))
+        read.append(notation.widen(circuit.stored.values, width)[:, -width:])
+    counts = np.concatenate([circuit.counts for circuit in calibration])
+    return tally_readout(np.vstack(prepared), np.vstack(read), counts)
 
 
 def _stack(circuits: list[CircuitResult]) -> Outcomes:

@@ -1,7 +1,7 @@
 """Nested data from JSON or from memory: counts keyed by basis, and the results of SDKs within them."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,29 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
-from torchqst.readers.common.conventions import RawShots
 from torchqst.readers.common.notation import as_text, find_label, plain
 from torchqst.readers.common.options import Options, option
+from torchqst.readers.common.raw_shots import RawShots
 from torchqst.readers.sdks import sdk_results
 from torchqst.readers.sdks.circuit_results import CircuitResult, join
 
 _LABEL_KEYS = ("basis", "bases", "setting", "settings", "pauli", "label", "labels")
+# The first of these that a mapping has is read.
 _SHOT_KEYS = (
-    *("counts", "measurement_counts", "histogram", "data", "results", "result"),
-    *("memory", "samples", "measurements", "outcomes", "bitstrings"),
+    "counts",
+    "measurement_counts",
+    "histogram",
+    "data",
+    "results",
+    "result",
+    "memory",
+    "samples",
+    "measurements",
+    "outcomes",
+    "bitstrings",
 )
+# No list is as long as 2 to this power, so a longer label need not be raised to it.
+_MOST_HISTOGRAM_SITES = 40
 _SCALAR = str | int | float | np.generic | None
 
 
@@ -36,7 +48,8 @@ def read_nested(data: Any, options: Options) -> RawShots:
 def _walk(data: Any, path: str, options: Options, notes: list[str], depth: int) -> Iterator[CircuitResult]:
     limits.check_range("the depth of nesting", depth, 0, limits.MAX_JSON_DEPTH)
     place = path or "the data"
-    if (found := sdk_results.read_results(data, path, options, notes)) is not None:
+    found = sdk_results.read_results(data, path, options, notes)
+    if found is not None:
         yield from found
     elif isinstance(data, Mapping):
         if not data or _is_counts(data):
@@ -54,8 +67,9 @@ def _walk(data: Any, path: str, options: Options, notes: list[str], depth: int) 
     elif all(isinstance(item, str) for item in data):
         yield CircuitResult.from_strings(data, place)
     elif len(data) == 2 and isinstance(data[0], str):
-        yield from _labelled(data[0], _walk(data[1], path, options, notes, depth + 1))
-    elif isinstance(data[0], list | tuple) and data[0] and isinstance(data[0][0], int | float | np.number):
+        label, shots = data
+        yield from _labelled(label, _walk(shots, path, options, notes, depth + 1))
+    elif _starts_with_number(data[0]):
         yield CircuitResult.from_array(as_array(data, place), place)
     else:
         for i, item in enumerate(data):
@@ -65,56 +79,84 @@ def _walk(data: Any, path: str, options: Options, notes: list[str], depth: int) 
 def _walk_mapping(
     data: Mapping[Any, Any], path: str, options: Options, notes: list[str], depth: int
 ) -> Iterator[CircuitResult]:
-    def inside(key: Any) -> Iterator[CircuitResult]:
-        return _walk(data[key], f"{path}[{key!r:.60}]", options, notes, depth)
+    """The shots under a key such as `counts`, and those under keys that are bases."""
 
-    named = {plain(key).lower(): key for key in data if isinstance(key, str)}
-    label_key = next((named[name] for name in _LABEL_KEYS if name in named), None)
-    shot_keys = [named[name] for name in _SHOT_KEYS if name in named]
+    def path_of(key: Any) -> str:
+        return f"{path}[{key!r:.60}]"
+
+    def inside(key: Any) -> Iterator[CircuitResult]:
+        return _walk(data[key], path_of(key), options, notes, depth)
+
+    key_named = {plain(key).lower(): key for key in data if isinstance(key, str)}
+    label_key = next((key_named[name] for name in _LABEL_KEYS if name in key_named), None)
+    shot_keys = [key_named[name] for name in _SHOT_KEYS if name in key_named]
     shot_keys = [key for key in shot_keys if not isinstance(data[key], _SCALAR)]
-    used: set[Any] = set(shot_keys[:1])
+    used: set[Any] = set()
     if shot_keys:
-        circuits, labels = list(inside(shot_keys[0])), data.get(label_key)
+        main_key, *other_keys = shot_keys
+        used.add(main_key)
+        circuits = list(inside(main_key))
         # Counts and memory are the same shots twice.
-        for key in shot_keys[1:]:
+        for key in other_keys:
             if _total(list(inside(key))) != _total(circuits):
-                raise InputError(f"{path or 'the data'}: {shot_keys[0]!r} and {key!r} hold different shots")
+                raise InputError(f"{path or 'the data'}: {main_key!r} and {key!r} hold different shots")
+        scalars = {
+            str(key): as_text(value)
+            for key, value in data.items()
+            if isinstance(value, _SCALAR) and key != label_key
+        }
         for circuit in circuits:
-            scalars = {
-                str(k): as_text(v) for k, v in data.items() if isinstance(v, _SCALAR) and k != label_key
-            }
             circuit.conditions = scalars | circuit.conditions
-        if isinstance(labels, list | tuple) and len(labels) == len(circuits) and not circuits[0].label:
+        labels = _label_for_each(circuits, data.get(label_key))
+        if labels is None:
+            yield from circuits
+        else:
             used.add(label_key)
             for label, circuit in zip(labels, circuits, strict=True):
-                yield from _labelled(as_text(label), [circuit])
-        elif isinstance(labels, str) or (isinstance(labels, list | tuple) and len(circuits) == 1):
-            used.add(label_key)
-            yield from _labelled(as_text(labels), circuits)
-        else:
-            yield from circuits
+                yield from _labelled(label, [circuit])
+
     for key, value in data.items():
         if key in used:
             continue
-        if found := find_label(key, options.letters):
-            yield from _labelled(found, _histogram(value, found, f"{path}[{key!r:.60}]") or inside(key))
+        if basis := find_label(key, options.letters):
+            yield from _labelled(basis, _histogram(value, basis, path_of(key)) or inside(key))
         elif key not in shot_keys and _holds_shots(value, depth):
             raise InputError(
-                f"{path}[{key!r:.60}] holds shots, but its key is not a basis of X, Y and Z; other letters "
+                f"{path_of(key)} holds shots, but its key is not a basis of X, Y and Z; other letters "
                 f"can be defined with {option('letters')}"
             )
         else:
             notes.append(f"The key {key!r:.60} was not read.")
 
 
+def _label_for_each(circuits: list[CircuitResult], labels: Any) -> list[str] | None:
+    """The labels in the value of a key such as `basis`, or None if it does not fit the circuits."""
+    if isinstance(labels, str):
+        return [labels] * len(circuits)
+    if not isinstance(labels, list | tuple):
+        return None
+    if len(labels) == len(circuits) and not circuits[0].label:
+        return [as_text(label) for label in labels]
+    if len(circuits) == 1:
+        # The list holds the letters of one label.
+        return [as_text(labels)]
+    return None
+
+
+def _starts_with_number(row: Any) -> bool:
+    return isinstance(row, list | tuple) and len(row) > 0 and isinstance(row[0], int | float | np.number)
+
+
 def _histogram(value: Any, label: str, place: str) -> list[CircuitResult] | None:
     """A flat list with one count for each outcome of a basis, in the order of their numbers."""
     values = value.tolist() if isinstance(value, np.ndarray) else value
-    if not isinstance(values, list | tuple) or len(values) != 2 ** min(len(label), 40):
+    sites = len(label)
+    if not isinstance(values, list | tuple) or len(values) != 2 ** min(sites, _MOST_HISTOGRAM_SITES):
         return None
     if not all(isinstance(item, int | float) for item in values):
         return None
-    return [CircuitResult.from_counts({f"{k:0{len(label)}b}": n for k, n in enumerate(values)}, place)]
+    counts = {f"{outcome:0{sites}b}": count for outcome, count in enumerate(values)}
+    return [CircuitResult.from_counts(counts, place)]
 
 
 def _total(circuits: list[CircuitResult]) -> int:
@@ -123,10 +165,15 @@ def _total(circuits: list[CircuitResult]) -> int:
 
 def _labelled(label: str, circuits: Iterable[CircuitResult]) -> Iterator[CircuitResult]:
     for circuit in circuits:
-        if circuit.label and find_label(circuit.label.upper(), label) != find_label(label.upper(), label):
+        if circuit.label and not _same_basis(circuit.label, label):
             raise InputError(f"{circuit.place}: is labelled both {label!r:.60} and {circuit.label!r:.60}")
         circuit.label = label
         yield circuit
+
+
+def _same_basis(earlier: str, label: str) -> bool:
+    """Whether two labels differ only in case and punctuation. Every letter of `label` counts as defined."""
+    return find_label(earlier.upper(), defined=label) == find_label(label.upper(), defined=label)
 
 
 def _is_outcome(key: Any) -> bool:
@@ -142,13 +189,27 @@ def _holds_shots(value: Any, depth: int) -> bool:
     if depth > limits.MAX_JSON_DEPTH:
         return True
     if isinstance(value, Mapping):
-        bits = any(re.fullmatch(r"0x\w+|[01 +-]{2,}", as_text(key)) for key in value)
-        counts = _is_counts(value) and (bits or all(isinstance(item, int) for item in value.values()))
-        return counts or "packed_digits" in value or any(_holds_shots(v, depth + 1) for v in value.values())
+        return _mapping_holds_shots(value, depth)
     if isinstance(value, list | tuple):
-        if value and all(isinstance(item, list | tuple) and item for item in value):
-            bits = all(bit in (0, 1, -1) for item in value for bit in item)
-            return bits or _holds_shots(value[0], depth + 1)
-        strings = bool(value) and all(isinstance(item, str) and _is_outcome(item) for item in value)
-        return strings or any(_holds_shots(item, depth + 1) for item in value)
+        return _list_holds_shots(value, depth)
     return not isinstance(value, _SCALAR)
+
+
+def _mapping_holds_shots(data: Mapping[Any, Any], depth: int) -> bool:
+    is_cirq_record = "packed_digits" in data
+    keys_are_bits = any(re.fullmatch(r"0x\w+|[01 +-]{2,}", as_text(key)) for key in data)
+    values_are_whole = all(isinstance(value, int) for value in data.values())
+    if is_cirq_record or (_is_counts(data) and (keys_are_bits or values_are_whole)):
+        return True
+    return any(_holds_shots(value, depth + 1) for value in data.values())
+
+
+def _list_holds_shots(items: Sequence[Any], depth: int) -> bool:
+    if not items:
+        return False
+    if all(isinstance(item, list | tuple) and item for item in items):
+        rows_are_bits = all(bit in (0, 1, -1) for row in items for bit in row)
+        return rows_are_bits or _holds_shots(items[0], depth + 1)
+    if all(isinstance(item, str) and _is_outcome(item) for item in items):
+        return True
+    return any(_holds_shots(item, depth + 1) for item in items)

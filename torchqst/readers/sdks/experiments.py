@@ -1,7 +1,7 @@
 """The data of qiskit-experiments, live or saved."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,26 +11,47 @@ from torchqst.readers.common.options import Options, option
 from torchqst.readers.common.preparations import spell
 from torchqst.readers.sdks.circuit_results import CHILD, CircuitResult
 
-_FOUR = ("0", "1", "+", "+i")
+_PAULI_INPUTS = ("0", "1", "+", "+i")  # In the order of PauliPreparationBasis.
+_LARGEST_CODE = 9  # A label has one digit for each site.
+_IMPURITY = 1e-6  # What rounding may take from a pure state's largest eigenvalue.
+
+
+class _Child(NamedTuple):
+    """An innermost experiment's share of one circuit.
+
+    Attributes:
+        numbers: Its number within each composite experiment, from the outside in.
+        bits: Its classical bits among those of the circuit, or None if it has them all.
+    """
+
+    metadata: Mapping[str, Any]
+    numbers: tuple[int, ...] = ()
+    bits: list[int] | None = None
 
 
 def read(data: Any, path: str, options: Options, notes: list[str]) -> list[CircuitResult]:
     """The circuits of an `ExperimentData`."""
-    basis = data.experiment.config().kwargs.get("measurement_basis") if data.experiment else None
+    keywords = data.experiment.config().kwargs if data.experiment else {}
+    basis = keywords.get("measurement_basis")
     if basis is not None and type(basis).__name__ != "PauliMeasurementBasis" and not options.letters:
         raise InputError(
             f"the experiment has its own measurement basis; define its indices with {option('letters')}"
         )
-    results, inputs = data.block_for_results().data(), []
-    if given := data.experiment and data.experiment.config().kwargs.get("preparation_basis"):
-        states = (given.matrix([index], [0]) for index in range(given.index_shape([0])[0]))
-        inputs = [_pure_input(np.asarray(state)) for state in states]
-    return [c for i, one in enumerate(results) for c in read_circuit(one, f"{path}[{i}]", notes, inputs)]
+    results = data.block_for_results().data()
+    inputs = []
+    if preparation_basis := keywords.get("preparation_basis"):
+        for index in range(preparation_basis.index_shape([0])[0]):
+            state = np.asarray(preparation_basis.matrix([index], [0]))
+            inputs.append(_pure_input(state))
+    circuits = []
+    for i, result in enumerate(results):
+        circuits += read_circuit(result, f"{path}[{i}]", notes, inputs)
+    return circuits
 
 
 def _pure_input(state: np.ndarray) -> str:
     weights, vectors = np.linalg.eigh(state)
-    if state.shape != (2, 2) or weights[-1] < 1 - 1e-6:
+    if state.shape != (2, 2) or weights[-1] < 1 - _IMPURITY:
         raise InputError("the experiment's preparation basis must hold pure states of one qubit")
     return spell(vectors[:, -1])
 
@@ -42,41 +63,41 @@ def read_circuit(
 
     `inputs` names a process's preparations by their index. Saved data does not say what they were.
     """
-    if not inputs and any("p_idx" in child[0] for child in _children(data["metadata"], (), None)):
-        inputs = _FOUR
+    children = list(_innermost(_Child(data["metadata"])))
+    if not inputs and any("p_idx" in child.metadata for child in children):
+        inputs = _PAULI_INPUTS
         notes.append(
             "The inputs were taken as PauliPreparationBasis: 0, 1, + and +i. For any other, read the "
             "experiment's own ExperimentData."
         )
-    return [_part(data, *child, place, notes, inputs) for child in _children(data["metadata"], (), None)]
+    return [_read_child(data, child, place, notes, inputs) for child in children]
 
 
-def _children(
-    metadata: Mapping[str, Any], numbers: tuple[int, ...], bits: list[int] | None
-) -> Iterator[tuple[Mapping[str, Any], tuple[int, ...], list[int] | None]]:
-    """Each innermost experiment's metadata, its numbers from the outside in, and its bits among all."""
+def _innermost(parent: _Child) -> Iterator[_Child]:
+    """The experiments within a composite one at any depth, or else the experiment itself."""
+    metadata = parent.metadata
     if "composite_metadata" not in metadata:
-        yield metadata, numbers, bits
+        yield parent
         return
     for k, inner in enumerate(metadata["composite_metadata"]):
-        own = metadata["composite_clbits"][k] if metadata.get("composite_clbits") else None
-        own = bits if own is None else own if bits is None else [bits[bit] for bit in own]
+        own_bits = metadata["composite_clbits"][k] if metadata.get("composite_clbits") else None
+        if own_bits is None:
+            bits = parent.bits
+        elif parent.bits is None:
+            bits = own_bits
+        else:
+            bits = [parent.bits[bit] for bit in own_bits]
+        numbers = parent.numbers
         # The calibration and the tomography of a mitigated experiment belong together.
-        number = (
-            () if "Mitigated" in metadata.get("experiment_type", "") else (metadata["composite_index"][k],)
-        )
-        yield from _children(inner, numbers + number, own)
+        if "Mitigated" not in metadata.get("experiment_type", ""):
+            numbers = (*numbers, metadata["composite_index"][k])
+        yield from _innermost(_Child(inner, numbers, bits))
 
 
-def _part(
-    data: Mapping[str, Any],
-    metadata: Mapping[str, Any],
-    numbers: tuple[int, ...],
-    own: list[int] | None,
-    place: str,
-    notes: list[str],
-    inputs: Sequence[str],
+def _read_child(
+    data: Mapping[str, Any], child: _Child, place: str, notes: list[str], inputs: Sequence[str]
 ) -> CircuitResult:
+    metadata = child.metadata
     if metadata.get("cond_clbits"):
         raise InputError(
             f"{place}: has `cond_clbits`, so it holds a different state for each of their values"
@@ -85,25 +106,35 @@ def _part(
         circuit = CircuitResult.from_counts(data["counts"], place, "qiskit-experiments")
     else:
         circuit = CircuitResult.from_strings(data["memory"], place, "qiskit-experiments")
-    circuit.conditions = {CHILD: "/".join(map(str, numbers))} if numbers else {}
+    if child.numbers:
+        circuit.conditions[CHILD] = "/".join(map(str, child.numbers))
     if "p_idx" in metadata:
-        numbers = tuple(whole_numbers(metadata["p_idx"], len(inputs) - 1, f"{place}: p_idx"))
-        circuit.conditions["prep"] = " ".join(inputs[number] for number in reversed(numbers))
+        indices = whole_numbers(metadata["p_idx"], len(inputs) - 1, f"{place}: p_idx")
+        circuit.conditions["prep"] = " ".join(inputs[index] for index in reversed(indices))
     if "m_idx" in metadata:
-        codes = whole_numbers(metadata["m_idx"], 9, f"{place}: m_idx")
+        codes = whole_numbers(metadata["m_idx"], _LARGEST_CODE, f"{place}: m_idx")
         circuit.label = "".join(map(str, reversed(codes)))
     else:
-        codes = circuit.prepared = metadata["state_label"]
+        circuit.prepared = metadata["state_label"]
     if circuit.counts.size:
-        values, bits = circuit.stored.values, metadata.get("clbits") or range(len(codes))
-        bits = bits if own is None else [own[int(bit)] for bit in bits]
-        if circuit.stored.open_width:
-            circuit.fix_width(max(values.shape[1], max(map(int, bits)) + 1))
-            values = circuit.stored.values
-        bits = whole_numbers(bits, values.shape[1] - 1, f"{place}: clbits")
-        circuit.stored = Outcomes(values[:, [-1 - bit for bit in reversed(bits)]])
-        if len(bits) < len(own or values[0]):
-            notes.append(
-                f"Only the classical bits {bits} belong to the tomography; the others were not read."
-            )
+        _keep_own_bits(circuit, child, notes)
     return circuit
+
+
+def _keep_own_bits(circuit: CircuitResult, child: _Child, notes: list[str]) -> None:
+    """Cut the outcomes down to the bits that the child measured, with its qubit 0 on the right."""
+    one_for_each_site: Any = circuit.label or circuit.prepared
+    bits = child.metadata.get("clbits") or range(len(one_for_each_site))
+    if child.bits is not None:
+        bits = [child.bits[int(bit)] for bit in bits]
+    if circuit.stored.open_width:
+        needed = max(map(int, bits)) + 1
+        circuit.fix_width(max(circuit.stored.values.shape[1], needed))
+    values = circuit.stored.values
+    width = values.shape[1]
+    bits = whole_numbers(bits, width - 1, f"{circuit.place}: clbits")
+    columns = [width - 1 - bit for bit in reversed(bits)]
+    circuit.stored = Outcomes(values[:, columns])
+    available = len(child.bits) if child.bits else width
+    if len(bits) < available:
+        notes.append(f"Only the classical bits {bits} belong to the tomography; the others were not read.")

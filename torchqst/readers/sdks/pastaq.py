@@ -9,7 +9,7 @@ from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import require
 from torchqst.readers.common import notation
-from torchqst.readers.common.conventions import RawShots
+from torchqst.readers.common.raw_shots import RawShots
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.readers.sdks.arrays import labels_from_array
 
@@ -30,14 +30,15 @@ def read_file(path: PathLike) -> RawShots:
     shots, sites = stored.values.shape
     if not stored.values.size:
         raise InputError("there are no shots: outcomes is empty")
+    raw = RawShots("pastaq", stored, settings=None, strings=False, table_order="paired")
     if bases is None:
-        labels = notation.parse_labels(["Z" * sites], str)
-        setting, notes = np.zeros(shots, np.int64), ["There is no `bases`, so every qubit was measured in Z."]
+        raw.settings = notation.parse_labels(["Z" * sites], str)
+        raw.setting = np.zeros(shots, np.int64)
+        raw.notes.append("There is no `bases`, so every qubit was measured in Z.")
     elif bases.shape != (shots, sites):
         raise InputError(f"`bases` has shape {bases.T.shape}, but `outcomes` has {(sites, shots)}")
     else:
-        labels, setting, notes = labels_from_array(bases), None, []
-    raw = RawShots("pastaq", stored, labels, setting, strings=False, table_order="paired", notes=notes)
+        raw.settings = labels_from_array(bases)
     if inputs is not None:
         if inputs.shape != (shots, sites):
             raise InputError(f"`inputs` has shape {inputs.T.shape}, but `outcomes` has {(sites, shots)}")
@@ -55,7 +56,8 @@ def _dataset(h5py: Any, file: Any, key: str) -> np.ndarray:
         raise InputError(f"`{key}` keeps its data in other files, which are not opened")
     # A chunk is unpacked whole.
     entries = max(math.prod(data.shape), math.prod(data.chunks or ()))
-    size = entries * (data.dtype.itemsize + (0 if data.dtype.kind in "biuf" else _STRING_OVERHEAD))
+    overhead = 0 if data.dtype.kind in "biuf" else _STRING_OVERHEAD
+    size = entries * (data.dtype.itemsize + overhead)
     limits.check_range(f"the unpacked size of `{key}` in bytes", size, 0, limits.MAX_UNPACKED_BYTES)
     limits.check_memory(f"reading `{key}`", 2 * size)
     if data.size and not data.id.get_storage_size():

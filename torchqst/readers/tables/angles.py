@@ -13,6 +13,8 @@ from torchqst.readers.tables.columns import UNITS, Columns, Layout
 
 # A full turn, with room for its rounding to two decimals.
 _LARGEST_RADIANS = 2 * math.pi + 0.01
+# One or two directions may be round numbers by chance.
+_FEW_DIRECTIONS = 2
 _NAMES = {
     "deg": "degrees",
     "°": "degrees",
@@ -30,36 +32,31 @@ def directions(
     """The table of settings, and (rows,) which of them each row has."""
     roles = ["angles"] if "angles" in layout.roles else ["theta", "phi"]
     chosen = [i for role in roles for i in layout.roles[role]]
-    texts, index, first = distinct(
-        ["\0".join(row) for row in zip(*(columns[i] for i in chosen), strict=True)], place
-    )
-    rows = np.unique(index, return_index=True)[1].tolist()
-    parts = []
-    for role in roles:
-        blocks = []
-        for i in layout.roles[role]:
-            block = _numbers([columns[i][row] for row in rows], role in layout.numbered, first)
-            if i not in layout.units:
-                _check_radians(layout.names[i], block, first)
-            block = block * UNITS[layout.units.get(i, "rad")]
-            blocks.append(block)
-        parts.append(np.concatenate(blocks, 1))
-    if parts[0].shape != parts[-1].shape or sum(part.shape[1] for part in parts) % 2:
+    row_texts = ["\0".join(row) for row in zip(*(columns[i] for i in chosen), strict=True)]
+    _, index, first_place = distinct(row_texts, place)
+    first_rows = np.unique(index, return_index=True)[1].tolist()
+
+    parts = [_radians(layout, columns, role, first_rows, first_place) for role in roles]
+    every_angle = np.concatenate(parts, 1)
+    if parts[0].shape != parts[-1].shape or every_angle.shape[1] % 2:
         raise InputError(f"{place(0)}: every site needs one theta and one phi")
-    quarters = 4 * np.concatenate(parts, 1)
-    if (
-        not layout.units.keys() & set(chosen)
-        and len(texts) > 2
-        and np.array_equal(quarters, quarters.round())
-        and np.abs(quarters).max() <= 8
-    ):
-        raise InputError(
-            "every angle is a multiple of 0.25 up to 2, and so may be in units of π; end the name of each "
-            "angle column with (pi) or (rad)"
-        )
+    if not any(i in layout.units for i in chosen):
+        _check_not_units_of_pi(every_angle)
+
     units = sorted({_NAMES.get(layout.units.get(i, "rad"), "whole turns") for i in chosen})
     notes.append(f"The settings are directions (theta, phi) in {' and '.join(units)}.")
-    return Settings.from_angles(np.stack(parts, -1).reshape(len(texts), -1, 2)), index
+    return Settings.from_angles(np.stack(parts, -1).reshape(len(first_rows), -1, 2)), index
+
+
+def _radians(layout: Layout, columns: Columns, role: str, rows: list[int], place: Place) -> np.ndarray:
+    """(rows, angles) in the columns of one role."""
+    blocks = []
+    for i in layout.roles[role]:
+        block = _numbers([columns[i][row] for row in rows], role in layout.numbered, place)
+        if i not in layout.units:
+            _check_radians(layout.names[i], block, place)
+        blocks.append(block * UNITS[layout.units.get(i, "rad")])
+    return np.concatenate(blocks, 1)
 
 
 def _numbers(texts: Sequence[str], single: bool, place: Place) -> np.ndarray:
@@ -71,7 +68,8 @@ def _numbers(texts: Sequence[str], single: bool, place: Place) -> np.ndarray:
             numbers = [_number(word) for word in words]
         except ValueError:
             numbers = []
-        if not numbers or not math.isfinite(sum(numbers)) or (table and len(numbers) != len(table[0])):
+        same_length = not table or len(numbers) == len(table[0])
+        if not (numbers and same_length and math.isfinite(sum(numbers))):
             expected = "an angle" if single else "a list of angles as long as the others"
             raise InputError(f"{place(row)}: {text!r:.60} is not {expected}")
         table.append(numbers)
@@ -79,9 +77,25 @@ def _numbers(texts: Sequence[str], single: bool, place: Place) -> np.ndarray:
 
 
 def _number(word: str) -> float:
-    if multiple := _MULTIPLE.fullmatch(word):
-        return float(multiple[1] + (multiple[2] or "1")) * math.pi / max(1, int(multiple[3] or 1))
-    return float(word)
+    """The value of a decimal number, or of a multiple of π such as `-3pi/4`."""
+    multiple = _MULTIPLE.fullmatch(word)
+    if not multiple:
+        return float(word)
+    sign, factor, divisor = multiple.groups()
+    numerator = float(sign + (factor or "1"))
+    denominator = max(1, int(divisor or 1))
+    return numerator * math.pi / denominator
+
+
+def _check_not_units_of_pi(angles: np.ndarray) -> None:
+    """Refuse angles (settings, angles) without a unit that are too round for radians."""
+    quarters = 4 * angles
+    are_round = np.array_equal(quarters, quarters.round())
+    if len(angles) > _FEW_DIRECTIONS and are_round and np.abs(angles).max() <= 2:
+        raise InputError(
+            "every angle is a multiple of 0.25 up to 2, and so may be in units of π; end the name of each "
+            "angle column with (pi) or (rad)"
+        )
 
 
 def _check_radians(name: str, block: np.ndarray, place: Place) -> None:
@@ -89,5 +103,6 @@ def _check_radians(name: str, block: np.ndarray, place: Place) -> None:
     advice = "end the name of each angle column with (rad), (deg) or (pi)"
     if re.search(r"[(\[][^\W\d_]{2,}[)\]]", name):
         raise InputError(f"the unit of {name!r} is not known; {advice}")
-    if (large := np.abs(block).max(1) > _LARGEST_RADIANS).any():
+    large = np.abs(block).max(1) > _LARGEST_RADIANS
+    if large.any():
         raise InputError(f"{place(int(large.argmax()))}: {name!r} is past 2π and may be in degrees; {advice}")
