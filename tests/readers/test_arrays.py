@@ -84,9 +84,11 @@ def test_randommeas_with_its_setting_in_another_file(tmp_path):
 
 
 def test_pastaq(tmp_path):
-    h5py, path = pytest.importorskip("h5py"), tmp_path / "samples"
+    h5py = pytest.importorskip("h5py")
+    path = tmp_path / "samples"
     with h5py.File(path, "w") as file:
-        file["outcomes"], file["state"] = BITS.T, "nothing"
+        file["outcomes"] = BITS.T
+        file["state"] = "nothing"
     assert list(tally(read_shots(path))) == ["ZZZ"]
     with h5py.File(path, "a") as file:
         file.create_dataset("bases", data=LETTERS.T.astype(object), dtype=h5py.string_dtype())
@@ -94,7 +96,8 @@ def test_pastaq(tmp_path):
 
 
 def test_pastaq_reads_no_other_file_and_nothing_huge(tmp_path):
-    h5py, path = pytest.importorskip("h5py"), tmp_path / "samples"
+    h5py = pytest.importorskip("h5py")
+    path = tmp_path / "samples"
     with h5py.File(path, "w") as file:
         file.create_dataset("outcomes", (1000, 10**10), "i8", chunks=(10, 10))
     with pytest.raises(InputError, match="unpacked size"):
@@ -112,7 +115,8 @@ def test_a_missing_extra_gives_the_install_command(tmp_path, monkeypatch):
 
 
 def test_qucumber(tmp_path):
-    samples, bases = tmp_path / "a", tmp_path / "b"
+    samples = tmp_path / "a"
+    bases = tmp_path / "b"
     np.savetxt(samples, BITS)
     np.savetxt(bases, LETTERS, "%s", newline=" \r\n")
     listing = save(tmp_path, "\n".join(map(" ".join, BASES)))
@@ -129,7 +133,9 @@ def test_qucumber(tmp_path):
 
 
 def test_huang(tmp_path):
-    lines = [" ".join(f"{b} {signs(o)}" for b, o in zip(*shot, strict=True)) + " " for shot in SINGLES]
+    lines = []
+    for basis, outcome in SINGLES:
+        lines.append("".join(f"{letter} {signs(bit)} " for letter, bit in zip(basis, outcome, strict=True)))
     assert tally(read_shots(save(tmp_path, "\n".join(["3", *lines])))) == COUNTS
     assert tally(read_shots(save(tmp_path, "2\nX 1 Z 1\n"))) == {"XZ": {"00": 1}}
     for line, cause in (("X 1 Y -1", "4 fields"), ("X 1 Y 0 Z 1", "is 0"), ("X 1 Q 1 Z 1", "'Q'")):

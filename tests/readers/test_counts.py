@@ -133,9 +133,8 @@ def test_braket_results_must_measure_the_same_qubits():
         return SimpleNamespace(measurement_counts=counts, measured_qubits=list(qubits))
 
     assert tally(read_shots({basis: result(counts) for basis, counts in COUNTS.items()})) == COUNTS
-    assert tally(read_shots({"XZ": {"measurements": [[0, 1]], "measuredQubits": [0, 1]}})) == {
-        "XZ": {"01": 1}
-    }
+    saved = {"measurements": [[0, 1]], "measuredQubits": [0, 1]}
+    assert tally(read_shots({"XZ": saved})) == {"XZ": {"01": 1}}
     with pytest.raises(InputError, match="qubits 1, 2 against qubits 0, 2"):
         read_shots({"XZ": result({"01": 1}, [0, 2]), "ZX": result({"01": 1}, [1, 2])})
 
@@ -146,7 +145,10 @@ def test_several_files_add_up_and_arrays_keep_their_order(tmp_path):
     with pytest.warns(UserWarning, match="count twice"):
         shots = read_shots(paths, qubit0="right")
     assert tally(shots) == {b: {o: 2 * n for o, n in counts.items()} for b, counts in COUNTS.items()}
-    assert ["old.npz" in note for note in shots.notes[1:]] == [True, False]
+    _warning, about_old, about_new = shots.notes
+    assert about_old.startswith(str(paths[0]))
+    assert about_new.startswith(str(paths[1]))
+    assert "old.npz" not in about_new
     with pytest.warns(UserWarning, match="shots.dat.*against the usual order"):
         read_shots([paths[1], tmp_path / "shots.dat"], qubit0="right")
     with pytest.raises(InputError, match="given twice"):
@@ -159,19 +161,9 @@ def test_the_flags_reach_the_reader(tmp_path):
     parser = argparse.ArgumentParser()
     reading.add_arguments(parser)
     path = str(save(tmp_path, {"HX": {"01 1": 5}}))
-    flags = [
-        "--qubit0",
-        "right",
-        "--label-qubit0",
-        "left",
-        "--bits",
-        "1-2",
-        "--letters",
-        "H=Z",
-        "--outcome0",
-        "1",
-    ]
-    assert tally(reading.read(parser.parse_args([path, *flags]))) == {"ZX": {"01": 5}}
+    flags = "--qubit0 right --label-qubit0 left --bits 1-2 --letters H=Z --outcome0 1"
+    arguments = parser.parse_args([path, *flags.split()])
+    assert tally(reading.read(arguments)) == {"ZX": {"01": 5}}
 
 
 def test_the_flags_need_no_arrays():

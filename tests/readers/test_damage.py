@@ -27,7 +27,8 @@ def written(write, *arrays, **named):
 
 def write_pastaq(stream):
     with pytest.importorskip("h5py").File(stream, "w") as file:
-        file["outcomes"], file["bases"] = BITS, np.array([[b"X", b"Y"], [b"Z", b"X"]])
+        file["outcomes"] = BITS
+        file["bases"] = np.array([[b"X", b"Y"], [b"Z", b"X"]])
 
 
 HEADER = {"memory_slots": 2, "creg_sizes": [["c", 2]], "name": "XY", "metadata": {"basis": "XY"}}
@@ -84,21 +85,27 @@ def test_damaged_bytes(tmp_path, name):
     check()
 
 
+def with_value_replaced(tree, steps, value):
+    """A copy with the value at the end of a path, each of whose steps picks a child."""
+    tree = copy.deepcopy(tree)
+    node = tree
+    for step in steps:
+        if not isinstance(node, list | dict):
+            break
+        parent = node
+        keys = list(parent) if isinstance(parent, dict) else range(len(parent))
+        key = keys[step % len(keys)]
+        node = parent[key]
+    parent[key] = value
+    return tree
+
+
 @pytest.mark.parametrize("name", TREES)
 def test_json_with_a_value_replaced(tmp_path, name):
     @QUICK
     @given(st.lists(st.integers(0, 11), min_size=1, max_size=6), VALUES)
     def check(steps, value):
-        tree = node = copy.deepcopy(TREES[name])
-        for step in steps:
-            if isinstance(node, list | dict):
-                parent, key = (
-                    node,
-                    list(node)[step % len(node)] if isinstance(node, dict) else step % len(node),
-                )
-                node = parent[key]
-        parent[key] = value
         with contextlib.suppress(InputError):
-            read_and_check(tmp_path, name, tree)
+            read_and_check(tmp_path, name, with_value_replaced(TREES[name], steps, value))
 
     check()

@@ -36,7 +36,8 @@ def test_qucumber_tutorial_has_the_likelihood_of_its_state():
     folder = SHARED / "data/qucumber"
     shots = read_shots([folder / "qubits_train_bases.txt", folder / "qubits_train.txt"])
     state = (np.loadtxt(folder / "qubits_psi.txt") @ [1, 1j]).reshape(2, 2)
-    rows = np.take_along_axis(shots.settings.unitaries()[shots.setting], shots.outcomes[..., None, None], 2)
+    unitaries = shots.settings.unitaries()[shots.setting]
+    rows = np.take_along_axis(unitaries, shots.outcomes[..., None, None], 2)
     amplitudes = np.einsum("vs,vt,st->v", rows[:, 0, 0], rows[:, 1, 0], state)
     # The other sign of Y gives 1.65, and the other order 1.35.
     assert -np.log(np.abs(amplitudes) ** 2).mean() == pytest.approx(1.07, abs=0.005)

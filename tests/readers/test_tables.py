@@ -37,7 +37,7 @@ SAVINGS = {
     "total": CSV + f"Total,,{len(SINGLES)}\n",
     "order": table("Counts,note,Bit string,Setting", lambda b, o, n: f'{n},"a,\nb",{o},{b}'),
     "quotes": table('"basis","outcome","count",', lambda b, o, n: f'"{b}","{o}","{n}",'),
-    "index": table(",basis,outcome", lambda i, s: f"{i},{s[0]},{s[1]}", enumerate(SINGLES)),
+    "index": table(",basis,outcome", lambda i, shot: f"{i},{','.join(shot)}", enumerate(SINGLES)),
     "shots column": CSV.replace("count", "shots"),
     "no header": "# run 3\n" + CSV.partition("\n")[2],
     "float counts": table("basis;outcome;count", lambda b, o, n: f"{b};{o};{n},0"),
@@ -187,7 +187,8 @@ def test_letters_can_be_qutrit_measurements():
 
 
 def test_rows_that_number_the_settings_of_a_file(tmp_path):
-    path, plan = save(tmp_path, "setting,outcome\n1,01\n0,11\n"), Settings.from_bases(["XY", "ZX"])
+    path = save(tmp_path, "setting,outcome\n1,01\n0,11\n")
+    plan = Settings.from_bases(["XY", "ZX"])
     assert tally(read_shots(path, settings=plan, qubit0="right")) == {"ZX": {"10": 1}, "XY": {"11": 1}}
     with pytest.raises(InputError, match="from 0 to 0"):
         read_shots(path, settings=plan[0])
