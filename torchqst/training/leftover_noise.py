@@ -1,10 +1,13 @@
 """Signs that the shots are not what the model would produce: white or local noise."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 
 from torchqst.likelihood.packed import PackedShots
 from torchqst.models.network import LARGEST_LOG
@@ -12,6 +15,12 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
 ONE_SIDED = 1.353  # The nats lost at a one-sided 95% bound: 1.645²/2.
+_LEAST_SHARE = 1e-7  # A smaller best share counts as none.
+_MOST_SHARE = 0.999  # At 1, a record that the noise forbids would cost without bound.
+_MOST_EXPECTED = 0.9  # However wrong a fit may be, more noise than this is evidence.
+_LEAST_MARGIN = 1e-9  # Between the best share and its bound. It takes a billion shots to get so near.
+_LEAST_LOSS = 1e-12  # Nats. Beside the best share a loss may round to 0 or below, and have no logarithm.
+_TOLERANCE = 2e-4  # Of a root, as a share of itself.
 
 
 class Noise(NamedTuple):
@@ -41,23 +50,45 @@ def noise_ratios(space: TangentSpace, x: np.ndarray) -> np.ndarray:
 
 def find_noise(ratios: np.ndarray, weights: np.ndarray, expected: float = 0.0) -> Noise:
     """Fit λ in p·(1 − λ + λ·ratio) to records (held,), beyond the share `expected` of a fit's own error."""
-    excess, expected = ratios.astype(np.float64) - 1, min(expected, 0.9)
+    # Rounding can leave a ratio just below 0.
+    excess = ratios.astype(np.float64).clip(min=0) - 1
+    expected = min(expected, _MOST_EXPECTED)
 
     def gain(share: float) -> float:
         return float(weights @ np.log1p(share * excess))
 
+    def slope(share: float) -> float:
+        return float(weights @ (excess / (1 + share * excess)))
+
     # The gain is concave, so its slope changes sign once.
-    low, high = 0.0, 0.999
-    if weights @ excess > 0:
-        for _ in range(16):
-            middle = math.sqrt(max(low, 1e-7) * high)
-            low, high = (middle, high) if weights @ (excess / (1 + middle * excess)) > 0 else (low, middle)
-    share, best = low, gain(low)
-    low, high = max(share, 1e-9), 0.999
-    for _ in range(10):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if gain(middle) > best - ONE_SIDED else (low, middle)
-    return Noise(share, high, best - gain(expected) if share > expected else 0.0)
+    share = _crossing(slope, _LEAST_SHARE, _MOST_SHARE)
+    if share == _LEAST_SHARE:
+        share = 0.0
+    best = gain(share)
+
+    def room(margin: float) -> float:
+        """Positive while the shots allow so much more noise. The loss is nearly a power of the margin."""
+        loss = best - gain(share + margin)
+        return math.log(ONE_SIDED / max(loss, _LEAST_LOSS))
+
+    upper = share + _crossing(room, _LEAST_MARGIN, max(_MOST_SHARE - share, _LEAST_MARGIN))
+    evidence = best - gain(expected) if share > expected else 0.0
+    return Noise(share, upper, evidence)
+
+
+def _crossing(falling: Callable[[float], float], low: float, high: float) -> float:
+    """Where a falling function passes 0 between two positive numbers, or else the nearer of them."""
+
+    # The root may be of any order of magnitude. The cache spares the solver's own look at both ends.
+    @functools.cache
+    def at_log(log: float) -> float:
+        return falling(math.exp(log))
+
+    if not at_log(math.log(low)) > 0:
+        return low
+    if not at_log(math.log(high)) < 0:
+        return high
+    return math.exp(brentq(at_log, math.log(low), math.log(high), xtol=_TOLERANCE))
 
 
 def own_noise(ansatz: Ansatz, shots: PackedShots) -> Noise:
