@@ -15,6 +15,7 @@ from torchqst.figures.entanglement import entanglement_threshold
 from torchqst.jobs.loading import load_state
 from torchqst.models.stabilizers import stabilizers
 
+MIRRORED = STATE.reshape(2, 2, 2).T.ravel()
 DECAY = [np.diag([1, 0.8**0.5]), np.array([[0, 0.2**0.5], [0, 0]])]
 
 
@@ -23,15 +24,13 @@ def test_faults_are_found_with_their_kinds():
     faults = {2: with_paulis(0, 0, 0.1), 3: DECAY, 4: turned(0.6, np.array([0.6, 0, 0.8]))}
     result = qst.fit(qst.simulate(spoilt(ideal, faults), 20_000, "pauli"), target="cluster", out="fit")
     found = result.report.budget.sites
-    assert {fault.site: fault.kind for fault in found if fault.kind} == {
-        2: "dephasing",
-        3: "decay",
-        4: "rotation",
-    }
+    kinds = {fault.site: fault.kind for fault in found if fault.kind}
+    assert kinds == {2: "dephasing", 3: "decay", 4: "rotation"}
     assert np.abs(np.subtract(found[4].rotation, [0.36, 0, 0.48])).max() < 4 * found[4].rotation_error
     # The three faults alone would leave these F², and share the loss as their logarithms do.
     logs = np.log([0.9, (1 + 0.8**0.5) ** 2 / 4, math.cos(0.3) ** 2])
-    for site, loss in zip(faults, logs / logs.sum() * -np.expm1(logs.sum()), strict=True):
+    losses = logs / logs.sum() * -np.expm1(logs.sum())
+    for site, loss in zip(faults, losses, strict=True):
         assert abs(result.report.site_errors[site] - loss) < 4 * found[site].error < 0.06
     assert qst.load_result("fit").report == result.report
     assert str(result).startswith("Your state: F² = 0.7")
@@ -45,7 +44,8 @@ def test_faults_are_found_with_their_kinds():
         "All 7 sites",
         "Trusted",
     ]
-    assert sorted(order, key=page[page.index("<h1>") :].index) == order
+    body = page[page.index("<h1>") :]
+    assert sorted(order, key=body.index) == order
 
 
 def test_sites_whose_errors_act_alike_are_named_together():
@@ -53,32 +53,38 @@ def test_sites_whose_errors_act_alike_are_named_together():
     faults = {1: with_paulis(0, 0, 0.15), 4: turned(0.6, np.array([0, 0, 1.0]))}
     shots = qst.simulate(spoilt(qst.named_state("cluster", 6), faults), 10_000, "pauli")
     budget = qst.fit(shots, target="cluster").report.budget
+    assert [fault.site for fault in budget.sites if fault.shared] == [0, 1, 4, 5]
     assert [phrase[:22] for phrase in budget.culprits(None)] == [
         "sites 0 and 1 together",
         "sites 4 and 5 together",
     ]
-    assert budget.dephasing > 0.12 and budget.rotation > 0.06 and budget.depolarising < 0.02
+    assert budget.dephasing > 0.12
+    assert budget.rotation > 0.06
+    assert budget.depolarising < 0.02
 
 
 def test_a_faultless_state_accuses_no_site():
     report = qst.fit(qst.simulate(qst.named_state("plain-w", 5), 5000), target="plain-w").report
-    assert not any(fault.kind for fault in report.budget.sites) and max(report.site_errors) < 0.01
+    assert not any(fault.kind for fault in report.budget.sites)
+    assert max(report.site_errors) < 0.01
 
 
-@pytest.mark.parametrize(
-    ("target", "words"),
-    [(STATE.reshape(2, 2, 2).T.ravel(), "other order"), (STATE.conj(), "conjugate;"), (STATE, "")],
-)
+@pytest.mark.parametrize(("target", "words"), [(MIRRORED, "other order"), (STATE.conj(), "conjugate;")])
 def test_another_convention_of_the_target_is_pointed_out(target, words):
     shots = qst.read_shots(draw_counts(100), qubit0="left")
     report = qst.fit(shots, target=target, model="pure").report
-    said = [reason for reason in report.reasons if "far better" in reason]
-    assert ("far better" in str(report).splitlines()[1]) == bool(words)
-    assert [words in reason for reason in said] == [True] * bool(words)
-    if "order" in words:
-        assert (
-            qst.fit(shots, target=target, target_qubit0="right", model="pure").report.target.fidelity > 0.99
-        )
+    assert words in report.other_convention
+    assert report.reasons.count(report.other_convention) == 1
+    # It comes right after the headline.
+    assert report.other_convention[:40] in str(report).splitlines()[1]
+
+
+@pytest.mark.parametrize(("target", "qubit0"), [(STATE, None), (MIRRORED, "right")])
+def test_a_target_in_the_right_convention_gets_no_warning(target, qubit0):
+    shots = qst.read_shots(draw_counts(100), qubit0="left")
+    report = qst.fit(shots, target=target, target_qubit0=qubit0, model="pure").report
+    assert report.other_convention is None
+    assert report.target.fidelity > 0.99
 
 
 def test_targets_as_people_have_them():
@@ -97,7 +103,8 @@ def test_targets_as_people_have_them():
     with pytest.raises(qst.InputError, match="2 sites, not 3"):
         load_state("bell", 3)
     named = qst.fit(qst.simulate(qst.named_state("w", 2), 300), target="w", model="pure").report.target_name
-    assert "phase" in named and "plain-w" in named
+    assert "phase" in named
+    assert "plain-w" in named
 
 
 @pytest.mark.parametrize(
@@ -132,10 +139,10 @@ def test_thresholds_of_genuine_entanglement(name, sites, threshold):
 
 def test_stabilizers_are_those_of_the_target():
     found = stabilizers(qst.named_state("psi-", 2).arrays())
-    assert len(found) == 2 and all(sign == -1 and len(set(letters.values())) == 1 for sign, letters in found)
-    assert stabilizers(qst.named_state("plain-w", 2).arrays()) and not stabilizers(
-        qst.named_state("w", 2).arrays()
-    )
+    assert len(found) == 2
+    assert all(sign == -1 and len(set(letters.values())) == 1 for sign, letters in found)
+    assert stabilizers(qst.named_state("plain-w", 2).arrays())
+    assert not stabilizers(qst.named_state("w", 2).arrays())
 
 
 def test_pairs_agree_with_qiskit_and_are_printed_with_their_errors(capsys):
@@ -152,6 +159,6 @@ def test_pairs_agree_with_qiskit_and_are_printed_with_their_errors(capsys):
             assert abs(found[name]["0,2"]["value"] - value) < slack * found[name]["0,2"]["error"] < 0.1
     assert main(["observe", "fit", "--pair", "0,2", "--reduced", "1"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert (
-        lines[2].startswith("negativity 0,2:") and lines[-1].startswith("|1>") and lines[-1].count("±") == 2
-    )
+    assert lines[2].startswith("negativity 0,2:")
+    assert lines[-1].startswith("|1>")
+    assert lines[-1].count("±") == 2

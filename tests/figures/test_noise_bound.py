@@ -13,20 +13,20 @@ from torchqst.training.ansatz import Ansatz
 @pytest.mark.parametrize(("name", "bases"), [("w", "sphere"), ("cluster", "pauli")])
 def test_aimed_settings_show_each_error_in_outcomes_that_the_state_forbids(rng, name, bases):
     arrays = qst.named_state(name, 6).arrays()
-    vector, found = dense.vector(arrays), aim(Ansatz(arrays), bases, rng)
+    vector = dense.vector(arrays)
+    found = aim(Ansatz(arrays), bases, rng)
     for letter in "XYZ":
         errors = [
             dense.kron([dense.PAULI[letter if k == site else "I"] for k in range(6)]) @ vector
             for site in range(6)
         ]
         errors = np.array([error - np.vdot(vector, error) * vector for error in errors])
-        sigma, shown = errors.T @ errors.conj() / np.sum(np.abs(errors) ** 2), 0
+        sigma = errors.T @ errors.conj() / np.sum(np.abs(errors) ** 2)
+        shown = 0
         for share, setting in zip(found.shares, found.settings.unitaries(), strict=True):
-            p, q = (
-                dense.probabilities(np.outer(vector, vector.conj()), setting),
-                dense.probabilities(sigma, setting),
-            )
-            shown += share * np.sum(q**2 / (q + p / 0.01 + 1e-30))
+            clean = dense.probabilities(np.outer(vector, vector.conj()), setting)
+            faulty = dense.probabilities(sigma, setting)
+            shown += share * np.sum(faulty**2 / (faulty + clean / 0.01 + 1e-30))
         # The search judges its settings by 200 outcomes, and so flatters the best of them.
         assert shown > 0.7 * found.detection > 0.1
 
@@ -43,10 +43,12 @@ def test_the_ending_says_what_it_assumes():
     def custom(count, sites, rng):
         return qst.Settings.random("sphere", count, sites, seed=rng)
 
-    state, options = qst.named_state("cluster", 6), {"replicas": 0, "out": False, "max_shots": 20_000}
+    state = qst.named_state("cluster", 6)
+    options = {"replicas": 0, "out": False, "max_shots": 20_000}
     assert "assumes that the state is pure" in qst.run(state, model="pure", **options).report.reasons[-1]
     assert "does not assume" in qst.run(state, **options).report.reasons[-1]
     # Random settings would take some 20,000 shots.
     unaimed = qst.run(state, bases=custom, **options | {"max_shots": 6000}).report
-    assert (unaimed.stopped, "holds with" in unaimed.reasons[-1]) == ("reached_if_pure", False)
+    assert unaimed.stopped == "reached_if_pure"
+    assert "holds with" not in unaimed.reasons[-1]
     assert unaimed.shots < 6000

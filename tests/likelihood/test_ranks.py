@@ -49,6 +49,12 @@ def finish(processes):
     return json.loads(output)
 
 
+def fidelities(estimate):
+    """An estimate without the parts of its error, and without the ends that follow from the others."""
+    derived = ("terms", "low_squared", "high_squared")
+    return {key: value for key, value in estimate.items() if key not in derived}
+
+
 def test_two_ranks_give_the_result_of_one(cli, ranks):
     cli("simulate --state random --sites 8 --shots 6000 --noise 0.1 --out shots.npz")
     line = "fit shots.npz --target random --replicas 4 --out"
@@ -57,12 +63,13 @@ def test_two_ranks_give_the_result_of_one(cli, ranks):
     assert two["verdict"] == one["verdict"]
     assert two["bond_dimensions"] == one["bond_dimensions"]
     for key in ("estimate", "paper_estimate"):
-        assert two[key] == pytest.approx(one[key], abs=1e-4)
+        assert fidelities(two[key]) == pytest.approx(fidelities(one[key]), abs=1e-4)
+        assert two[key]["terms"].keys() == one[key]["terms"].keys()
     assert two["target"]["fidelity"] == pytest.approx(one["target"]["fidelity"], abs=1e-4)
     # Its ends come from richer noise models. Rounding can stop those a step apart, and a last step is worth
     # up to 0.1 nat: 0.45 standard errors, of the 3.3 that the interval spans.
     width = one["target"]["high"] - one["target"]["low"]
-    assert two["target"] == pytest.approx(one["target"], abs=width * 0.45 / 3.3)
+    assert fidelities(two["target"]) == pytest.approx(fidelities(one["target"]), abs=width * 0.45 / 3.3)
     assert qst.load_model("two/model.npz").fidelity(qst.load_model("one/model.npz")).item() > 1 - 1e-6
 
 

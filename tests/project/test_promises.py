@@ -22,35 +22,54 @@ STORED = Path(__file__).parents[1] / "stored"
 VERSIONS = sorted(path.name for path in STORED.glob("v*"))
 
 
-def surface():
-    """One line for each public name, method and command."""
+def call_line(name, function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [one.replace(annotation=one.empty) for one in parameters if not one.name.startswith("_")]
+    return f"{name}{inspect.Signature(bare)}"
 
-    def call(name, function):
-        signature = inspect.signature(function)
-        bare = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name[0] != "_"]
-        return f"{name}{inspect.Signature(bare)}"
 
-    for name in qst.__all__:
-        value = getattr(qst, name)
-        if dataclasses.is_dataclass(value):
-            yield f"{name}: {' '.join(f.name for f in dataclasses.fields(value) if f.name[0] != '_')}"
-        else:
-            yield name if value is qst.InputError else call(name, value)
-        for kind in getattr(value, "__mro__", ()):
-            for member in vars(kind) if kind.__module__.startswith("torchqst") else ():
-                if member[0] != "_" and inspect.isroutine(method := getattr(value, member)):
-                    yield call(f"{name}.{member}", method)
-                elif member[0] != "_" and isinstance(method, property):
-                    yield f"{name}.{member}"
+def member_lines(name, value):
+    """The public methods and properties that a class has from this package."""
+    for kind in getattr(value, "__mro__", ()):
+        if not kind.__module__.startswith("torchqst"):
+            continue
+        for member in vars(kind):
+            if member.startswith("_"):
+                continue
+            attribute = getattr(value, member)
+            if inspect.isroutine(attribute):
+                yield call_line(f"{name}.{member}", attribute)
+            elif isinstance(attribute, property):
+                yield f"{name}.{member}"
+
+
+def flag_lines():
     (commands,) = (action for action in parser()._actions if isinstance(action, argparse._SubParsersAction))
     for name, command in commands.choices.items():
         for action in command._actions:
+            flag = action.option_strings[-1] if action.option_strings else action.metavar
             choices = " ".join(map(str, action.choices or ()))
-            yield f"torchqst {name} {(action.option_strings or [action.metavar])[-1]} {choices}".strip()
+            yield f"torchqst {name} {flag} {choices}".strip()
+
+
+def surface():
+    """One line for each public name, method and command."""
+    for name in qst.__all__:
+        value = getattr(qst, name)
+        if dataclasses.is_dataclass(value):
+            fields = [one.name for one in dataclasses.fields(value) if not one.name.startswith("_")]
+            yield f"{name}: {' '.join(fields)}"
+        elif value is qst.InputError:
+            yield name
+        else:
+            yield call_line(name, value)
+        yield from member_lines(name, value)
+    yield from flag_lines()
 
 
 def test_the_public_surface_is_pinned():
-    now, pinned = set(surface()), set((STORED / "surface.txt").read_text().splitlines())
+    now = set(surface())
+    pinned = set((STORED / "surface.txt").read_text().splitlines())
     assert now <= pinned
     assert [old for old in pinned - now if not any(extends(new, old) for new in now)] == []
 
@@ -59,22 +78,29 @@ def extends(new, old):
     """Whether all that a line of an earlier release allowed still works under today's line."""
     if old.startswith("torchqst "):
         # A flag may take more choices, or any value.
-        (flag, choices), (same, more) = ((line.split()[:3], set(line.split()[3:])) for line in (old, new))
-        return flag == same and (not more or choices <= more)
+        same_flag = old.split()[:3] == new.split()[:3]
+        old_choices = set(old.split()[3:])
+        new_choices = set(new.split()[3:])
+        return same_flag and (not new_choices or old_choices <= new_choices)
     if "(" not in old:
         return new.startswith(f"{old} ")
     # A call may gain keywords at its end, and a default may become None, which chooses for itself.
-    return re.sub(r"=[^,)]+", "=", new).startswith(re.sub(r"=[^,)]+", "=", old)[:-1]) and all(
-        f"{name}={value}" in new or f"{name}=None" in new
-        for name, value in re.findall(r"(\w+)=([^,)]+)", old)
-    )
+    if not without_defaults(new).startswith(without_defaults(old).removesuffix(")")):
+        return False
+    defaults = re.findall(r"(\w+)=([^,)]+)", old)
+    return all(f"{name}={value}" in new or f"{name}=None" in new for name, value in defaults)
+
+
+def without_defaults(line):
+    return re.sub(r"=[^,)]+", "=", line)
 
 
 @pytest.mark.parametrize("version", VERSIONS)
 @pytest.mark.parametrize("job", ["run", "fit"])
 def test_stored_folders_open_whole(cli, version, job):
     shutil.copytree(STORED / version / job, job)
-    written, result = json.loads(Path(job, "report.json").read_text()), qst.load_result(job)
+    written = json.loads(Path(job, "report.json").read_text())
+    result = qst.load_result(job)
     assert qst.Report.from_dict(written) == result.report
     shots = qst.read_shots(f"{job}/shots.npz")
     readout = dense.kron(np.load(f"{job}/checkpoint.npz").get("readout", [np.eye(2)] * shots.sites))
@@ -82,20 +108,21 @@ def test_stored_folders_open_whole(cli, version, job):
     for model in (qst.load_model(f"{job}/model.npz"), result.model):
         rho = dense.density(model.arrays(), written["white_noise"])
         chances = np.array([readout @ dense.probabilities(rho, rows) for rows in shots.settings.unitaries()])
-        assert -shots.counts @ np.log(chances[shots.setting, index]) / shots.total == pytest.approx(
-            written["nll"]
-        )
+        nll = -shots.counts @ np.log(chances[shots.setting, index]) / shots.total
+        assert nll == pytest.approx(written["nll"])
     assert cli(f"observe {job} --pauli Z0")["pauli"]["Z0"]["error"] > 0
 
 
 @pytest.mark.parametrize("job", ["ordered", "process", "calibrated", "photons", "repeated"])
 def test_what_version_2_adds_opens_whole(job):
     shutil.copytree(STORED / "v2" / job, job)
-    written, result = json.loads(Path(job, "report.json").read_text()), qst.load_result(job)
+    written = json.loads(Path(job, "report.json").read_text())
+    result = qst.load_result(job)
     assert qst.Report.from_dict(written) == result.report
     assert qst.load_model(f"{job}/model.npz").fidelity(result.model).item() == pytest.approx(1)
     qst.write_shots(result.shots, "again.npz")
-    stored, again = np.load(f"{job}/shots.npz"), np.load("again.npz")
+    stored = np.load(f"{job}/shots.npz")
+    again = np.load("again.npz")
     assert set(stored) <= set(again)
     assert all(np.allclose(stored[key], again[key]) for key in set(stored) - {"bases", "setting"})
     assert np.array_equal(stored["bases"][stored["setting"]], again["bases"][again["setting"]])
@@ -108,10 +135,14 @@ def test_what_version_2_adds_opens_whole(job):
 @pytest.mark.parametrize("version", VERSIONS)
 def test_a_stored_run_resumes(cli, version):
     shutil.copytree(STORED / version / "run", "run")
-    before, pending = qst.read_shots("run/shots.npz"), qst.read_settings("run/checkpoint.npz")
-    # The noisy run is at the edge of its goal, and gets one more batch.
-    cap = f"--max-shots {before.total + len(pending)}" * (version == "v2")
-    assert cli(f"run --resume --out run {cap}")["stopped"] in ("reached", cap and "max_shots")
+    before = qst.read_shots("run/shots.npz")
+    pending = qst.read_settings("run/checkpoint.npz")
+    if version == "v2":
+        # The noisy run is at the edge of its goal, and gets one more batch.
+        report = cli("run --resume --out run --max-shots", before.total + len(pending))
+        assert report["stopped"] in ("reached", "max_shots")
+    else:
+        assert cli("run --resume --out run")["stopped"] == "reached"
     after = qst.read_shots("run/shots.npz")
     assert np.array_equal(after.outcomes[: len(before)], before.outcomes)
     assert np.array_equal(after.settings.table[len(before) :][: len(pending)], pending.table)
@@ -134,7 +165,8 @@ def test_a_damaged_file_opens_unchanged_or_is_refused(tmp_path_factory, name, da
     raw[data.draw(st.integers(0, len(raw) - 1))] ^= data.draw(st.integers(1, 255))
     (folder / f"{name}.npz").write_bytes(raw[: data.draw(st.sampled_from([len(raw), len(raw) // 2]))])
     try:
-        model, result = qst.load_model(folder / "model.npz"), qst.load_result(folder)
+        model = qst.load_model(folder / "model.npz")
+        result = qst.load_result(folder)
     except qst.InputError as error:
         assert str(folder) in str(error)
     else:
@@ -146,4 +178,5 @@ def test_only_a_checkpoint_that_the_first_release_would_misread_has_version_2(jo
     for version in (1, 2):
         state = qst.load_result(STORED / f"v{version}" / job)._checkpoint
         arrays = checkpoint_arrays(state)
-        assert (arrays["format_version"], "bursts" in arrays) == (version, version == 2)
+        assert arrays["format_version"] == version
+        assert ("bursts" in arrays) == (version == 2)

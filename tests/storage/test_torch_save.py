@@ -26,28 +26,32 @@ def test_an_ordered_model_and_a_process():
         stored["models"], stored["batches"], stored["log_probabilities"], strict=True
     ):
         assert torch.allclose(model(batch), expected, atol=1e-5)
-    assert [str(report).split(":")[0] for report in stored["reports"]] == ["Your state", "Your process"]
+    assert [report.process for report in stored["reports"]] == [False, True]
+    assert all(report.headline() in str(report) for report in stored["reports"])
 
 
 def test_datasets():
     stored = load("datasets")
     assert stored["shots"].total == stored["total"]
     assert torch.equal(stored["shots"][:].outcomes, qst.simulate(STATE, 400, "pauli", seed=1)[:].outcomes)
-    assert torch.equal(
-        torch.cat([batch.outcomes for batch in stored["stream"]]), torch.cat(stored["streamed"])
-    )
+    streamed = [batch.outcomes for batch in stored["stream"]]
+    assert torch.equal(torch.cat(streamed), torch.cat(stored["streamed"]))
 
 
 @pytest.mark.parametrize("name", ["state_dicts", "optimizer"])
 def test_an_optimizer_goes_on(name):
-    stored, shots = load(name), load("datasets")["shots"]
-    model, optimizer = stored["model"], stored["optimizer"]
+    stored = load(name)
+    shots = load("datasets")["shots"]
     if name == "state_dicts":
         model = qst.MPSBornMachine(4)
         optimizer = qst.TwoSiteSweep(model)
         model.load_state_dict(stored["model"])
         optimizer.load_state_dict(stored["optimizer"])
-    group, before = optimizer.param_groups[0], -model(shots[:]).mean().item()
+    else:
+        model = stored["model"]
+        optimizer = stored["optimizer"]
+    group = optimizer.param_groups[0]
+    before = -model(shots[:]).mean().item()
     assert (group["lr"], group["max_bond"], group["smoothing"]) == (0.7, 3, pytest.approx(0.3 * 0.75**3))
     loss = optimizer.step(shots).item()
     assert -model(shots[:]).mean().item() == pytest.approx(loss, abs=1e-5)
@@ -56,7 +60,8 @@ def test_an_optimizer_goes_on(name):
 
 def test_results_plans_and_a_job_under_way():
     stored = load("results")
-    result, job = stored["result"], stored["job"]
+    result = stored["result"]
+    job = stored["job"]
     assert result.report == qst.Report.from_dict(stored["report"])
     assert result._checkpoint.ansatz.model().fidelity(result.model).item() == pytest.approx(1)
     assert qst.observe(result, pauli="Z0")["pauli"]["Z0"]["error"] > 0

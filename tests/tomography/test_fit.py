@@ -17,15 +17,18 @@ import torchqst as qst
 
 def measured(rng, rho, shots, dim=2):
     """Shots in random bases, drawn without the package."""
-    table = dense.unitaries(rng, shots, round(np.log(len(rho)) / np.log(dim)), dim=dim)
+    sites = round(np.log(len(rho)) / np.log(dim))
+    table = dense.unitaries(rng, shots, sites, dim=dim)
     return qst.Shots(dense.draw(rng, rho, table), qst.Settings.from_unitaries(table))
 
 
 def counted(rng, rho, each, bases=BASES, readout=None):
     """Counts in Pauli bases, drawn without the package."""
     chances = [dense.probabilities(rho, [ROWS[letter] for letter in basis]) for basis in bases]
-    chances = chances if readout is None else [dense.kron(readout) @ p for p in chances]
-    counts, outcomes = [rng.multinomial(each, p / p.sum()) for p in chances], dense.outcomes(len(bases[0]))
+    if readout is not None:
+        chances = [dense.kron(readout) @ p for p in chances]
+    counts = [rng.multinomial(each, p / p.sum()) for p in chances]
+    outcomes = dense.outcomes(len(bases[0]))
     setting = np.arange(len(bases)).repeat(len(outcomes))
     table = qst.Settings.from_bases(bases)
     return qst.Shots(np.tile(outcomes, (len(bases), 1)), table, setting=setting, counts=np.ravel(counts))
@@ -43,9 +46,8 @@ def test_it_finds_a_state_from_outside_shots(rng, sites, dim, parameters):
     arrays = dense.tensors(rng, sites, dim)
     shots = measured(rng, dense.density(arrays), 5000, dim)
     result = qst.fit(shots, model="pure")
-    assert result.report.nll == pytest.approx(
-        dense_nll(dense.density(result.model.arrays()), shots), abs=1e-5
-    )
+    fitted_rho = dense.density(result.model.arrays())
+    assert result.report.nll == pytest.approx(dense_nll(fitted_rho, shots), abs=1e-5)
     # Wilks: a maximum of the likelihood beats the truth by half a χ² with 2P degrees of freedom.
     gain = 5000 * (dense_nll(dense.density(arrays), shots) - result.report.nll)
     assert 1e-4 < scipy.stats.chi2.cdf(2 * gain, 2 * parameters) < 1 - 1e-4
@@ -103,11 +105,11 @@ def test_ghz_in_z_alone_is_undetermined(model):
     shots = qst.Shots([[0] * 3, [1] * 3], qst.Settings.from_bases(["ZZZ"] * 2), counts=[507, 493])
     result = qst.fit(shots, model=model, target="ghz", replicas=4)
     report = result.report
-    assert (report.verdict, report.estimate, report.target, report.paper_estimate) == (
-        "undetermined",
-        *[None] * 3,
-    )
-    assert "phase" in report.reasons[0]
+    assert (report.verdict, report.causes[0]) == ("undetermined", "loose")
+    assert report.estimate is None
+    assert report.target is None
+    assert report.paper_estimate is None
+    assert "paper_estimate" in report.unavailable
     seen = qst.observe(result, pauli="XXX")
     assert seen["pauli"]["XXX"]["error"] is None
     assert "not trusted" in seen["note"]
@@ -121,18 +123,16 @@ def test_a_few_shots_claim_nothing(shots):
 
 def test_a_product_state_is_fixed_by_its_own_basis():
     result = qst.fit(qst.Shots([[0, 1] * 5], qst.Settings.from_bases(["Z" * 10]), counts=[1000]))
+    real = abs(dense.vector(result.model.arrays())[int("01" * 5, 2)])
     # Each of the 10 sites could hide a tilt that 3 shots in 1,000 would show.
-    assert (
-        1 - 10 * 3 / 1000
-        < result.report.estimate.low
-        <= abs(dense.vector(result.model.arrays())[int("01" * 5, 2)])
-    )
+    assert 1 - 10 * 3 / 1000 < result.report.estimate.low <= real
     # A tilt of 1/√V would not have shown.
     assert qst.observe(result, pauli="X0")["pauli"]["X0"]["error"] > 1000**-0.5
 
 
 def test_a_povm_is_fitted_and_planned(rng):
-    arrays, rows = dense.tensors(rng, 2), dense.unitaries(rng, 1, 2, dim=6)[..., :2]
+    arrays = dense.tensors(rng, 2)
+    rows = dense.unitaries(rng, 1, 2, dim=6)[..., :2]
     outcomes = dense.draw(rng, dense.density(arrays), rows.repeat(3000, 0))
     result = qst.fit(qst.Shots(outcomes, qst.Settings.from_unitaries(rows), setting=[0] * 3000), model="pure")
     overlap = abs(np.vdot(dense.vector(arrays), dense.vector(result.model.arrays())))
@@ -142,11 +142,12 @@ def test_a_povm_is_fitted_and_planned(rng):
 
 
 def test_a_classical_mixture(rng):
-    shots = measured(rng, np.diag([0.5, 0, 0, 0, 0, 0, 0, 0.5]), 6000)
+    rho = np.diag([0.5, 0, 0, 0, 0, 0, 0, 0.5])
+    shots = measured(rng, rho, 6000)
     assert qst.fit(shots, model="pure").report.verdict == "misfit"
     result = qst.fit(shots)
     assert (result.report.model, result.report.verdict) == ("mixed", "trusted")
-    rho, found = np.diag([0.5, 0, 0, 0, 0, 0, 0, 0.5]), result.model.to_dense().detach().numpy()
+    found = result.model.to_dense().detach().numpy()
     assert dense_nll(found, shots) == pytest.approx(result.report.nll, abs=1e-5)
     # A state of rank 2 on 8 levels has 27 real parameters, each of which may cost half a nat.
     assert abs(6000 * (dense_nll(rho, shots) - result.report.nll)) < scipy.stats.chi2.isf(1e-4, 27) / 2
@@ -199,7 +200,8 @@ def test_error_bars_shrink_with_the_root_of_the_shots(rng):
 
 
 def test_error_bars_match_the_scatter_of_fits():
-    state, scores = qst.named_state("random", 4), []
+    state = qst.named_state("random", 4)
+    scores = []
     exact = qst.observe(state, pauli="X0 Y1")["pauli"]["X0 Y1"]["value"]
     for seed in range(16):
         seen = qst.observe(qst.fit(qst.simulate(state, 2000, seed=seed), model="pure"), pauli="X0 Y1")
@@ -215,7 +217,8 @@ def test_counts_equal_repeated_shots(seed):
     shots = counted(rng, dense.density(dense.tensors(rng, 3)), 40)
     each = np.arange(len(shots)).repeat(shots.counts)
     repeated = qst.Shots(shots.outcomes[each], shots.settings[shots.setting[each]])
-    first, second = (qst.fit(data, model="pure").report for data in (shots, repeated))
+    first = qst.fit(shots, model="pure").report
+    second = qst.fit(repeated, model="pure").report
     assert (first.nll, first.estimate, first.verdict) == (second.nll, second.estimate, second.verdict)
 
 
@@ -224,8 +227,10 @@ def test_the_target_changes_nothing_and_no_global_state_moves():
         numbers = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()  # noqa: NPY002
         return *numbers, random.getstate(), torch.get_num_threads(), torch.get_default_dtype()
 
-    shots, before = qst.simulate(qst.named_state("w", 6), 2000), global_state()
-    plain, wrong = qst.fit(shots, seed=3), qst.fit(shots, seed=3, target="cluster")
+    shots = qst.simulate(qst.named_state("w", 6), 2000)
+    before = global_state()
+    plain = qst.fit(shots, seed=3)
+    wrong = qst.fit(shots, seed=3, target="cluster")
     assert all(map(np.array_equal, plain.model.arrays(), wrong.model.arrays()))
     assert plain.report.estimate == wrong.report.estimate
     assert wrong.report.target.high < 0.6
@@ -233,7 +238,8 @@ def test_the_target_changes_nothing_and_no_global_state_moves():
 
 
 def test_a_mixed_target_gets_uhlmanns_fidelity(rng):
-    rho, target = np.diag([0.6, 0.2, 0.1, 0.1]), np.diag([0.1, 0.2, 0.3, 0.4])
+    rho = np.diag([0.6, 0.2, 0.1, 0.1])
+    target = np.diag([0.1, 0.2, 0.3, 0.4])
     bases = [a + b for a in "XYZ" for b in "XYZ"]
     report = qst.fit(counted(rng, rho, 20_000, bases), target=target).report
     assert report.target.fidelity == pytest.approx(np.sqrt(rho * target).sum(), abs=4 * 0.5 / 20_000**0.5)
@@ -241,7 +247,8 @@ def test_a_mixed_target_gets_uhlmanns_fidelity(rng):
 
 def test_the_papers_estimate_after_the_fact():
     report = qst.fit(qst.simulate(qst.named_state("cluster", 12), 6000), replicas=24).report
-    last, parameters = report.history[-1], 43
+    last = report.history[-1]
+    parameters = 43
     assert [step.shots for step in report.history] == [5100, 5400, 5700, 6000]
     # Theory gives C = √(r·P·(V − ΔV)/(2·V·ΔV)) with r near 1.1; a replica scatters by 17%, their mean by 4%.
     assert last.c == pytest.approx((1.1 * parameters * 5700 / (2 * 6000 * 300)) ** 0.5, rel=0.16)

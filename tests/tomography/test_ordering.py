@@ -25,27 +25,30 @@ def path(rng, sites):
 
 def shuffled_shots(state, numbers, count, bases="pauli", **options):
     """Shots of a chain whose site k is written in column `numbers[k]`."""
-    shots, columns = qst.simulate(state, count, bases, **options), np.argsort(numbers)
+    shots = qst.simulate(state, count, bases, **options)
+    columns = np.argsort(numbers)
     settings = qst.Settings(shots.settings.kind, shots.settings.table[:, columns], shots.dim)
     return qst.Shots(shots.outcomes[:, columns], settings, setting=shots.setting)
 
 
-@pytest.mark.parametrize("kind", ["cluster", "random", "aklt"])
-def test_a_shuffled_chain_is_found_and_given_back_in_the_users_order(rng, kind):
-    sites, dim = (7, 3) if kind == "aklt" else (10, 2)
-    arrays = [
-        u @ a
-        for u, a in zip(
-            dense.unitaries(rng, sites, dim=dim), qst.named_state(kind, sites).arrays(), strict=True
-        )
-    ]
+def in_random_frames(rng, state):
+    """The state's tensors, with each site turned by a unitary of its own."""
+    frames = dense.unitaries(rng, state.sites, dim=state.dim)
+    return [frame @ tensor for frame, tensor in zip(frames, state.arrays(), strict=True)]
+
+
+@pytest.mark.parametrize(("kind", "sites", "dim"), [("cluster", 10, 2), ("random", 10, 2), ("aklt", 7, 3)])
+def test_a_shuffled_chain_is_found_and_given_back_in_the_users_order(rng, kind, sites, dim):
+    arrays = in_random_frames(rng, qst.named_state(kind, sites))
     numbers = rng.permutation(sites)
     vector = dense.vector(arrays).reshape([dim] * sites).transpose(np.argsort(numbers)).ravel()
     shots = shuffled_shots(qst.MPSBornMachine.from_tensors(arrays), numbers, 12_000, "sphere")
     result = qst.fit(shots, target=vector, out="fit")
     assert (result.report.verdict, max(result.report.bond_dimensions)) == ("trusted", 2)
     stored = np.load("fit/model.npz")
-    assert (stored["format_version"], "order" in stored, result.model.order) == (1, False, None)
+    assert stored["format_version"] == 1
+    assert "order" not in stored
+    assert result.model.order is None
     loss = 1 - abs(np.vdot(vector, dense.vector([stored[f"site_{k}"] for k in range(sites)]))) ** 2
     assert loss < dense.shot_noise(result.report.parameters, 12_000)
     assert result.report.target.fidelity_squared == pytest.approx(1 - loss)
@@ -54,7 +57,8 @@ def test_a_shuffled_chain_is_found_and_given_back_in_the_users_order(rng, kind):
 
 def test_weakly_linked_pieces_of_a_chain_are_joined(rng):
     state = qst.named_state("random", 16, seed=1)
-    result = qst.fit(shuffled_shots(state, numbers := rng.permutation(16), 20_000))
+    numbers = rng.permutation(16)
+    result = qst.fit(shuffled_shots(state, numbers, 20_000))
     vector = dense.vector(state.arrays()).reshape([2] * 16).transpose(np.argsort(numbers)).ravel()
     assert (result.report.verdict, max(result.report.bond_dimensions)) == ("trusted", 2)
     loss = 1 - abs(np.vdot(vector, result.model.to_dense().numpy(force=True))) ** 2
@@ -63,7 +67,8 @@ def test_weakly_linked_pieces_of_a_chain_are_joined(rng):
 
 def test_shots_in_a_good_order_give_what_the_given_order_gives():
     shots = qst.simulate(qst.add_noise(qst.named_state("random", 8, bond=3), depolarising=0.03), 6000)
-    auto, given = (qst.fit(shots, order=order).report for order in ("auto", "given"))
+    auto = qst.fit(shots, order="auto").report
+    given = qst.fit(shots, order="given").report
     assert (auto.order, auto.nll, auto.estimate) == (tuple(range(8)), given.nll, given.estimate)
 
 
@@ -77,23 +82,24 @@ def test_a_ring_is_folded():
 
 def test_a_noisy_ladder_with_its_coupling_and_readout(cli, rng):
     numbers = rng.permutation(10)
-    edges = numbers[np.array([(k, k + 2) for k in range(8)] + [(k, k + 1) for k in range(0, 10, 2)])].tolist()
+    rails = [(k, k + 2) for k in range(8)]
+    rungs = [(k, k + 1) for k in range(0, 10, 2)]
+    edges = numbers[np.array(rails + rungs)].tolist()
     arrays = [a[:, :, None] for a in qst.MPSBornMachine.from_dense(graph_vector(edges, 10)).arrays()]
     # Z on site 7 in a fifth of the shots leaves an F² of 0.8.
     arrays[7] = np.concatenate([0.8**0.5 * arrays[7], 0.2**0.5 * arrays[7] * [[[1]], [[-1]]]], 2)
     readout = np.tile(np.eye(2), (10, 1, 1))
     readout[2] = [[0.95, 0.2], [0.05, 0.8]]
     np.save("readout.npy", readout)
-    qst.write_shots(
-        qst.simulate(qst.MixedBornMachine.from_tensors(arrays), 12_000, "pauli", readout=readout), "shots.npz"
-    )
+    shots = qst.simulate(qst.MixedBornMachine.from_tensors(arrays), 12_000, "pauli", readout=readout)
+    qst.write_shots(shots, "shots.npz")
     Path("chip.txt").write_text("# couplings\n" + "".join(f"{a} {b}\n" for a, b in edges))
     report = cli("fit shots.npz --coupling chip.txt --target chip.txt --readout readout.npy --out fit")
     assert (report["verdict"], max(report["bond_dimensions"])) == ("trusted", 4)
     target = report["target"]
-    assert abs(target["fidelity_squared"] - 0.8) < target["high"] ** 2 - target["low"] ** 2
+    assert abs(target["fidelity_squared"] - 0.8) < target["high_squared"] - target["low_squared"]
     # A ladder's gates leave the chain, which lengthens the interval upwards alone.
-    assert target["high"] ** 2 + target["low"] ** 2 > 2 * target["fidelity_squared"] + 0.005
+    assert target["high_squared"] + target["low_squared"] > 2 * target["fidelity_squared"] + 0.005
     assert np.argmax(report["site_errors"]) == 7
     assert Path("fit/report.html").read_text().count("<line ") == len(edges)
     word = " ".join(["X7", *(f"Z{a + b - 7}" for a, b in edges if 7 in (a, b))])
@@ -129,9 +135,8 @@ def test_the_loop_finds_the_order_and_keeps_it_across_a_resume(cli, rng):
 
 def test_aimed_settings_have_the_users_numbers(rng):
     # Random bases hardly see the phase of a GHZ state, and the frames make each site's best axis its own.
-    frames, order = dense.unitaries(rng, 14), rng.permutation(14).tolist()
-    arrays = [u @ a for u, a in zip(frames, qst.named_state("ghz", 14).arrays(), strict=True)]
-    state = qst.MPSBornMachine.from_tensors(arrays)
+    state = qst.MPSBornMachine.from_tensors(in_random_frames(rng, qst.named_state("ghz", 14)))
+    order = rng.permutation(14).tolist()
     report = qst.run(
         state,
         bases="adaptive",
@@ -153,8 +158,9 @@ def test_where_no_order_will_do_the_shots_still_give_observables_and_bounds(rng)
     result = qst.fit(qst.simulate(state, 20_000, "pauli"), order="given", target=name(edges), out="fit")
     assert result.report.causes == ("no_order",)
     assert "bond dimension of about 128" in result.report.reasons[0]
-    assert result.report.target.low**2 < 0.99**14 < result.report.target.high**2
-    assert result.report.target.low**2 > 0.8
+    assert result.report.target.low_squared < 0.99**14 < result.report.target.high_squared
+    assert result.report.target.bounded
+    assert result.report.target.low_squared > 0.8
     seen = qst.observe(
         "fit", pauli=["X0 Z7", "X0 Z1"], purity=["0,7", "0,1"], reduced=[[3, 10]], correlation="Z"
     )
@@ -175,30 +181,26 @@ def test_correlations_that_no_search_found_do_not_lower_the_fidelity():
     # Every stabilizer has five sites, so that nothing shows without the coupling.
     edges = [(k, (k + step) % 13) for k in range(13) for step in (1, 5)]
     vector = graph_vector(edges, 13)
-    report = qst.fit(
-        qst.simulate(qst.MPSBornMachine.from_dense(vector), 6000, "pauli"), target=vector, max_bond=2
-    ).report
+    shots = qst.simulate(qst.MPSBornMachine.from_dense(vector), 6000, "pauli")
+    report = qst.fit(shots, target=vector, max_bond=2).report
     assert report.verdict != "trusted"
     assert report.target is None or report.target.high > 0.99
 
 
 def test_qiskit_passes_on_the_pairs_that_it_couples():
-    qiskit, primitives = pytest.importorskip("qiskit"), pytest.importorskip("qiskit.primitives")
-    circuit, settings = qiskit.QuantumCircuit(4), qst.Settings.from_bases(["XYZZ", "ZZXY"])
+    qiskit = pytest.importorskip("qiskit")
+    primitives = pytest.importorskip("qiskit.primitives")
+    settings = qst.Settings.from_bases(["XYZZ", "ZZXY"])
+    circuit = qiskit.QuantumCircuit(4)
     circuit.cz([3, 0], [0, 2])
-    results = (
-        primitives.StatevectorSampler(seed=0)
-        .run(qst.measurement_circuits(circuit, settings), shots=2)
-        .result()
-    )
+    circuits = qst.measurement_circuits(circuit, settings)
+    results = primitives.StatevectorSampler(seed=0).run(circuits, shots=2).result()
     qst.write_shots(qst.read_shots(results, settings=settings), "shots.npz")
     assert qst.read_shots("shots.npz").coupling == ((0, 2), (0, 3))
     assert qst.read_shots("shots.npz", bits=[3, 1, 0]).coupling == ((0, 2),)
     device = qst.QiskitDevice(circuit, primitives.StatevectorSampler(seed=0))
-    assert qst.run(device, max_shots=80, shots_per_setting=4, replicas=0, out=False).shots.coupling == (
-        (0, 2),
-        (0, 3),
-    )
+    result = qst.run(device, max_shots=80, shots_per_setting=4, replicas=0, out=False)
+    assert result.shots.coupling == ((0, 2), (0, 3))
 
 
 @pytest.mark.parametrize(
@@ -215,5 +217,6 @@ def test_qiskit_passes_on_the_pairs_that_it_couples():
 )
 def test_bad_orders_and_couplings(cli, flags, message):
     qst.write_shots(qst.simulate(qst.named_state("ghz", 4), 10), "shots.npz")
-    Path("far.txt").write_text("0 1\n1 4\n"), Path("odd.txt").write_text("0 1\n1 2 3\n")
+    Path("far.txt").write_text("0 1\n1 4\n")
+    Path("odd.txt").write_text("0 1\n1 2 3\n")
     assert message in cli(f"fit shots.npz {flags}", status=2)

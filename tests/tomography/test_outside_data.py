@@ -47,7 +47,8 @@ def test_huang_entropies():
 
 @pytest.mark.parametrize("name", ["a1", "a3", "b2", "c1", "mixed"])
 def test_three_ions_match_the_dense_fits(name):
-    theirs, ideal = (np.load(SHARED / f"data/ions3/{name}_{part}.npy") for part in ("dense_fit", "ideal"))
+    theirs = np.load(SHARED / f"data/ions3/{name}_dense_fit.npy")
+    ideal = np.load(SHARED / f"data/ions3/{name}_ideal.npy")
     report = qst.fit(SHARED / f"data/ions3/{name}.npz", target=ideal).report
     assert report.purity == pytest.approx(np.trace(theirs @ theirs).real, abs=0.05)
     if ideal.ndim == 1:
@@ -58,10 +59,8 @@ def test_three_ions_match_the_dense_fits(name):
     ("model", "held_out", "square"), [("pure", 5.979 + 0.015, None), ("auto", 5.966, 0.742)]
 )
 def test_ten_ions_after_one_millisecond(model, held_out, square):
-    shots, ideal = (
-        qst.read_shots(SHARED / "data/ions10/t1ms.npz"),
-        np.load(SHARED / "data/ions10/t1ms_ideal.npy"),
-    )
+    shots = qst.read_shots(SHARED / "data/ions10/t1ms.npz")
+    ideal = np.load(SHARED / "data/ions10/t1ms_ideal.npy")
     result = qst.fit(shots.select(shots.setting % 5 != 4), model=model, target=ideal)
     batch = shots.select(shots.setting % 5 == 4)[:]
     assert -(batch.weights * result.model(batch)).sum() / batch.weights.sum() <= held_out

@@ -29,7 +29,8 @@ def rows(shots=lambda inputs: 400, names=FOUR, readout=None):
     for inputs, basis in itertools.product(itertools.product(names, repeat=2), map("".join, PAIRS)):
         outputs = CHANNEL @ dense.kron([KETS[name] for name in inputs])
         chances = dense.probabilities(outputs.T @ outputs.conj(), [ROWS[letter] for letter in basis])
-        chances = chances if readout is None else dense.kron(readout) @ chances
+        if readout is not None:
+            chances = dense.kron(readout) @ chances
         for outcome, count in enumerate(rng.multinomial(shots(inputs), chances / chances.sum())):
             yield inputs, basis, f"{outcome:02b}", int(count)
 
@@ -39,12 +40,15 @@ def table(records, spell=" ".join, header="prep", turn=str):
     return f"{header},basis,outcome,count\n" + "".join(lines)
 
 
+def name_of(ket):
+    return next(name for name in KETS if abs(np.vdot(KETS[name], ket)) > 0.9999)
+
+
 def tally(shots):
     """What was put in, measured and seen, with each ket as its name."""
-    names = [
-        next(name for name in KETS if abs(np.vdot(KETS[name], ket)) > 0.9999) for ket in shots.preparations
-    ]
-    bases, counts = shots.settings.bases()[shots.setting], {}
+    names = [name_of(ket) for ket in shots.preparations]
+    bases = shots.settings.bases()[shots.setting]
+    counts = {}
     for inputs, basis, bits, n in zip(shots.prepared, bases, shots.outcomes, shots.counts, strict=True):
         key = tuple(names[k] for k in inputs), str(basis), "".join(map(str, bits))
         counts[key] = counts.get(key, 0) + int(n)
@@ -52,7 +56,7 @@ def tally(shots):
 
 
 FEW = list(rows(lambda _: 3, KETS))
-TALLY = {row[:3]: row[3] for row in FEW if row[3]}
+TALLY = {(inputs, basis, bits): count for inputs, basis, bits, count in FEW if count}
 AXES = dict(zip(KETS, ("Z+", "Z-", "X+", "X-", "Y+", "Y-"), strict=True))
 
 
@@ -68,7 +72,7 @@ def assert_near_the_channel(result, square=SQUARE):
     target = result.report.target
     assert result.report.verdict == "trusted"
     # Twice the 90% interval is 3.3 standard errors.
-    assert abs(target.fidelity_squared - square) < target.high**2 - target.low**2 < 0.06
+    assert abs(target.fidelity_squared - square) < target.high_squared - target.low_squared < 0.06
 
 
 @pytest.mark.parametrize(
@@ -92,7 +96,8 @@ def test_a_table_with_inputs(tmp_path, text, options):
 def test_what_is_written_reads_back(tmp_path, name):
     qst.write_shots(qst.read_shots(save(tmp_path, table(FEW))), name)
     assert tally(qst.read_shots(name)) == TALLY
-    assert name.endswith("csv") or np.load(name)["format_version"] == 2
+    if name.endswith("npz"):
+        assert np.load(name)["format_version"] == 2
 
 
 def test_one_input_is_a_state_and_a_wrong_one_is_named(tmp_path):
@@ -112,16 +117,15 @@ def written(records, name="process.csv"):
 
 def test_pastaq(tmp_path):
     h5py = pytest.importorskip("h5py")
-    singles = [row for row in FEW for _ in range(row[3])]
+    singles = [(inputs, basis, bits) for inputs, basis, bits, count in FEW for _ in range(count)]
+    words = {
+        "bases": [list(basis) for _, basis, _ in singles],
+        "inputs": [[AXES[name] for name in inputs] for inputs, _, _ in singles],
+    }
     with h5py.File("samples.h5", "w") as file:
-        file["outcomes"] = np.array([list(map(int, row[2])) for row in singles]).T
-        for key, cells in (
-            ("bases", lambda row: list(row[1])),
-            ("inputs", lambda row: list(map(AXES.get, row[0]))),
-        ):
-            file.create_dataset(
-                key, data=np.array(list(map(cells, singles)), object).T, dtype=h5py.string_dtype()
-            )
+        file["outcomes"] = np.array([list(map(int, bits)) for _, _, bits in singles]).T
+        for key, cells in words.items():
+            file.create_dataset(key, data=np.array(cells, object).T, dtype=h5py.string_dtype())
     assert tally(qst.read_shots("samples.h5")) == TALLY
 
 
@@ -131,11 +135,13 @@ def test_inputs_that_are_used_unequally_bias_nothing():
     report = json.loads(Path("fit/report.json").read_text())
     square = report["target"]["fidelity_squared"]
     assert report["target"]["average_gate_fidelity"] == pytest.approx((4 * square + 1) / 5)
-    assert np.argmax(report["site_errors"]) == 0 and len(report["site_errors"]) == 2
+    assert np.argmax(report["site_errors"]) == 0
+    assert len(report["site_errors"]) == 2
     marginal = np.einsum("iaja->ij", result.model.to_dense().detach().numpy().reshape(4, 4, 4, 4))
     assert report["trace_error"] == pytest.approx(np.linalg.norm(marginal - np.eye(4)) / 2, abs=1e-6)
     page = Path("fit/report.html").read_text()
-    assert "transfer matrix" in page and "preparation" in page
+    assert "transfer matrix" in page
+    assert "preparation" in page
     assert qst.load_result("fit").report == result.report
     torch.save(result.model, "whole.pt")
     for model in (qst.load_model("fit/model.npz"), torch.load("whole.pt", weights_only=False)):
@@ -146,7 +152,7 @@ def test_readout_error_counts_as_the_gates_unless_it_is_given():
     readout = np.array([[[0.98, 0.08], [0.02, 0.92]], [[0.95, 0.03], [0.05, 0.97]]])
     path = written(rows(readout=readout))
     assert_near_the_channel(qst.fit(path, target=GATE, readout=readout))
-    assert qst.fit(path, target=GATE).report.target.high ** 2 < SQUARE - 0.05
+    assert qst.fit(path, target=GATE).report.target.high_squared < SQUARE - 0.05
 
 
 def test_inputs_that_do_not_fix_the_process_are_not_trusted():
@@ -159,7 +165,7 @@ def test_the_commands(cli):
     cli("simulate --state gate.qasm --preparations sic --depolarising 0.1 --shots 4000 --out a.csv")
     report = cli("fit a.csv --target gate.qasm --out fit")
     found = report["target"]
-    assert abs(found["fidelity_squared"] - 0.925**2) < found["high"] ** 2 - found["low"] ** 2
+    assert abs(found["fidelity_squared"] - 0.925**2) < found["high_squared"] - found["low_squared"]
     cli("export fit --to dense --out choi.npy")
     ideal = choi([qiskit.quantum_info.Operator(qiskit.qasm2.loads(QASM)).reverse_qargs().data])
     assert np.vdot(ideal, np.load("choi.npy")).real / 16 == pytest.approx(found["fidelity_squared"], abs=0.02)
@@ -174,15 +180,18 @@ def test_the_loop_stops_and_resumes(cli):
     line = "run --state gate.npy --preparations four --fidelity 0.995 --replicas 0 --out run"
     assert cli(f"{line} --max-shots 300")["stopped"] == "max_shots"
     report = cli("run --resume --out run --max-shots 20000")
-    assert report["stopped"] == "reached" and len(qst.read_shots("run/shots.npz").preparations) == 4
+    assert report["stopped"] == "reached"
+    assert len(qst.read_shots("run/shots.npz").preparations) == 4
     found = qst.load_model("run/model.npz").to_dense().detach().numpy()
     square = np.vdot(choi([GATE]), found).real / 16
-    assert square == pytest.approx(report["real_fidelity"] ** 2, abs=0.01) and square > 0.98
+    assert square == pytest.approx(report["real_fidelity"] ** 2, abs=0.01)
+    assert square > 0.98
 
 
 @pytest.fixture
 def circuit():
-    qiskit, noise = pytest.importorskip("qiskit"), pytest.importorskip("qiskit_aer.noise")
+    qiskit = pytest.importorskip("qiskit")
+    noise = pytest.importorskip("qiskit_aer.noise")
     circuit = qiskit.QuantumCircuit(2)
     circuit.unitary(GATE, [1, 0])
     circuit.append(noise.amplitude_damping_error(0.2), [0])
@@ -199,7 +208,8 @@ def test_qiskit_experiments(circuit, tmp_path, basis):
     data = experiment.run(simulator, shots=200, seed_simulator=1).block_for_results()
     if basis == "PauliPreparationBasis":
         saved = qst.read_shots(save(tmp_path, data.data()))
-        assert tally(saved) == tally(qst.read_shots(data)) and "PauliPreparationBasis" in str(saved.notes)
+        assert tally(saved) == tally(qst.read_shots(data))
+        assert "PauliPreparationBasis" in str(saved.notes)
     else:
         assert_near_the_channel(qst.fit(data, target=GATE))
 
@@ -210,14 +220,13 @@ def test_a_sampler_and_circuits_to_submit(circuit):
     result = qst.run(device, fidelity=0.99, shots_per_setting=32, max_shots=30_000, target=GATE, replicas=0)
     assert_near_the_channel(result)
     settings = result.shots.settings[np.arange(5)]
-    again = qst.read_shots(
-        sampler.run(qst.measurement_circuits(circuit, settings), shots=2000).result(), settings=settings
-    )
-    for row, rows_ in enumerate(settings.unitaries()):
+    results = sampler.run(qst.measurement_circuits(circuit, settings), shots=2000).result()
+    again = qst.read_shots(results, settings=settings)
+    for row, unitaries in enumerate(settings.unitaries()):
         outputs = CHANNEL @ dense.kron(settings.preparations[settings.prepared[row]])
         own = again.select((again.prepared == settings.prepared[row]).all(1) & (again.setting == row))
         drawn = own.outcomes.repeat(own.counts, 0)
-        dense.assert_drawn_from(drawn, dense.probabilities(outputs.T @ outputs.conj(), rows_))
+        dense.assert_drawn_from(drawn, dense.probabilities(outputs.T @ outputs.conj(), unitaries))
 
 
 @needs_shared

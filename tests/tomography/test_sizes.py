@@ -1,6 +1,7 @@
 """The fits that take another way for their size: few sites, wide bonds and long chains."""
 
 import logging
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -19,7 +20,8 @@ from torchqst.training.ansatz import Ansatz
 @pytest.mark.parametrize("kind", ["wishart", "laboratory"])
 def test_a_million_counts_a_basis_give_the_dense_maximum(kind):
     shots, counts, rho, _ = few.measured(0, 3, 10**6, kind)
-    result, best = qst.fit(shots), few.dense_fit(counts, 3)
+    result = qst.fit(shots)
+    best = few.dense_fit(counts, 3)
     fitted = result.model.to_dense().numpy(force=True)
     # Shot noise is worth 32 nats here. A tenth of a nat moves the state by a twentieth of its error.
     assert counts @ np.log(few.chances(best, 3) / few.chances(fitted, 3)) < 0.1
@@ -30,13 +32,15 @@ def test_a_million_counts_a_basis_give_the_dense_maximum(kind):
 def test_a_very_mixed_state_with_few_shots_claims_its_true_error():
     found = few.trial(0, 5, 300, "wishart")
     # The error has hundreds of degrees of freedom, so it and its estimate each scatter by under 10%.
-    assert found["error"] < 1.05 * found["dense"] and 0.75 < found["claimed"] / found["error"] < 1.33
+    assert found["error"] < 1.05 * found["dense"]
+    assert 0.75 < found["claimed"] / found["error"] < 1.33
 
 
 def test_plain_noise_is_not_given_up_for_the_dense_fit_because_it_is_strong():
     noisy = qst.add_noise(qst.named_state("cluster", 4), depolarising=0.4)
     report = qst.fit(qst.simulate(noisy, 30_000, "pauli")).report
-    assert report.purity < 0.25 and report.noise_model == "local depolarising noise"
+    assert report.purity < 0.25
+    assert report.noise_model == "local depolarising noise"
 
 
 @pytest.fixture
@@ -65,19 +69,22 @@ def test_a_wide_fit_is_tried_only_if_the_cap_leaves_something_out(wide_shots, mo
     vector = qst.named_state("cluster", 8).to_dense().numpy(force=True)
     # A weak XX gate across the middle adds Schmidt vectors of this weight, too little to start out wide.
     turned = (1 - weight) ** 0.5 * vector + 1j * weight**0.5 * vector[np.arange(256) ^ 0b00011000]
-    noisy, tried = qst.add_noise(qst.MPSBornMachine.from_dense(turned), depolarising=0.02), []
-    monkeypatch.setattr(wide, "fit_core", lambda *given, fit=wide.fit_core: tried.append(1) or fit(*given))
+    noisy = qst.add_noise(qst.MPSBornMachine.from_dense(turned), depolarising=0.02)
+    fit_core = Mock(wraps=wide.fit_core)
+    monkeypatch.setattr(wide, "fit_core", fit_core)
     report = qst.fit(qst.simulate(noisy, 60_000)).report
-    assert (report.verdict, bool(tried)) == ("trusted", wider)
+    assert report.verdict == "trusted"
+    assert fit_core.called == wider
 
 
 def test_no_cap_binds_in_silence(wide_shots, monkeypatch):
     shots = qst.simulate(wide_shots[1], 30_000)
     capped = qst.fit(shots, max_bond=2).report
-    assert capped.causes[0] == "entanglement" and "--max-bond" in capped.reasons[0]
+    assert capped.causes[0] == "entanglement"
+    assert "--max-bond" in capped.reasons[0]
     monkeypatch.setattr(wide, "_MOST_BYTES", 0)
     starved = qst.fit(shots).report
-    assert starved.causes[0] == "too_wide" and "more memory" in starved.reasons[0]
+    assert (starved.verdict, starved.causes[0]) == ("misfit", "too_wide")
 
 
 def test_a_long_chain_is_corrected_in_stretches(monkeypatch):

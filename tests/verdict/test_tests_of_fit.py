@@ -34,20 +34,32 @@ def in_turn(rng, states):
     return qst.Shots.concatenate([counted(rng, rho, 2000, [b]) for rho, b in zip(states, BASES, strict=True)])
 
 
-@pytest.mark.parametrize("cause", ["drift", "bad_setting", "swapped_basis", "reversed_labels", "unexplained"])
+STEADY = np.zeros(len(BASES))
+# For each cause, the angle by which the state has turned in each setting, and the settings' labels.
+FAULTS = {
+    "drift": (np.linspace(-0.4, 0.4, len(BASES)), BASES),
+    "bad_setting": (np.eye(len(BASES))[BASES.index("XYY")], BASES),
+    "swapped_basis": (STEADY, [{"XYX": "XZX", "XZX": "XYX"}.get(b, b) for b in BASES]),
+    "reversed_labels": (STEADY, [b[::-1] for b in BASES]),
+    "unexplained": (STEADY, [b[0] + b[1].translate(str.maketrans("XY", "YX")) + b[2] for b in BASES]),
+}
+ACCUSED = {"bad_setting": "XYY", "swapped_basis": "XZX"}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
 def test_each_fault_is_named_and_the_target_is_still_covered(rng, cause):
-    angles = {"drift": np.linspace(-0.4, 0.4, 27), "bad_setting": np.eye(27)[4]}.get(cause, np.zeros(27))
-    bases = {
-        "swapped_basis": [{"XYX": "XZX", "XZX": "XYX"}.get(b, b) for b in BASES],
-        "reversed_labels": [b[::-1] for b in BASES],
-        "unexplained": [b[0] + b[1].translate(str.maketrans("XY", "YX")) + b[2] for b in BASES],
-    }.get(cause, BASES)
-    report = qst.fit(relabelled(in_turn(rng, map(turned, angles)), bases), target=VECTOR).report
+    angles, labels = FAULTS[cause]
+    states = [turned(angle) for angle in angles]
+    report = qst.fit(relabelled(in_turn(rng, states), labels), target=VECTOR).report
     assert (report.verdict, report.causes[0], report.estimate) == ("misfit", cause, None)
     assert report.goodness_of_fit.p_value < 1e-6
-    truth = np.mean([np.vdot(VECTOR, turned(angle) @ VECTOR).real for angle in angles])
-    assert cause == "unexplained" or report.target.low**2 <= truth <= report.target.high**2
-    assert {"bad_setting": "XYY", "swapped_basis": "XZX"}.get(cause, "") in report.reasons[0]
+    # Only the deviance sees a fault on which all settings agree.
+    assert report.goodness_of_fit.cautious == (cause == "unexplained")
+    if cause != "unexplained":
+        truth = np.mean([np.vdot(VECTOR, rho @ VECTOR).real for rho in states])
+        assert report.target.low_squared <= truth <= report.target.high_squared
+    if cause in ACCUSED:
+        assert ACCUSED[cause] in report.reasons[0]
 
 
 @pytest.mark.parametrize("each", [10, 100_000])
@@ -62,17 +74,16 @@ def test_p_values_of_consistent_counts_are_not_too_small(rng, each):
 
 def test_drift_shows_in_single_shots(rng):
     table = dense.unitaries(rng, 6000, 3)
-    parts = [
-        dense.draw(rng, turned(a), t)
-        for a, t in zip(np.linspace(-0.3, 0.3, 10), np.split(table, 10), strict=True)
-    ]
+    stretches = zip(np.linspace(-0.3, 0.3, 10), np.split(table, 10), strict=True)
+    parts = [dense.draw(rng, turned(angle), settings) for angle, settings in stretches]
     shots = qst.Shots(np.concatenate(parts), qst.Settings.from_unitaries(table))
     assert qst.fit(shots).report.causes[0] == "drift"
     assert qst.fit(shots.select(rng.permutation(6000))).report.verdict == "trusted"
 
 
 def test_rotations_that_scatter_are_measured(rng):
-    table, every = dense.unitaries(rng, 300, 3), dense.outcomes(3)
+    table = dense.unitaries(rng, 300, 3)
+    every = dense.outcomes(3)
     tilts = np.tensordot(0.15 * rng.standard_normal((300, 3, 3)), [dense.X, dense.Y, dense.Z], 1)
     applied = table @ scipy.linalg.expm(0.5j * tilts)
     counts = [rng.multinomial(200, dense.probabilities(RHO, setting)) for setting in applied]
@@ -85,7 +96,7 @@ def test_rotations_that_scatter_are_measured(rng):
     # 1,800 tilts that show give their variance to 3%, and shot noise adds as much.
     size = float(report.reasons[0].partition("by about ")[2].split()[0])
     assert size == pytest.approx(0.15, rel=4 * 0.06 / 2)
-    assert report.target.low**2 < np.vdot(VECTOR, RHO @ VECTOR).real < report.target.high**2 + 0.01
+    assert report.target.low_squared < np.vdot(VECTOR, RHO @ VECTOR).real < report.target.high_squared + 0.01
 
 
 @needs_shared
