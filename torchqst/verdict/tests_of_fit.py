@@ -59,7 +59,7 @@ def examine(trial: Trial) -> Tested:
         if tested and tested.finding:
             return tested
         passed[test] = tested
-    return passed[_any_disagreement] or passed[_deviance] or passed[_drift] or UNTESTED
+    return next(filter(None, map(passed.get, (*_MOST_TELLING, *_TESTS))), UNTESTED)
 
 
 def _named_disagreement(trial: Trial) -> Tested | None:
@@ -115,3 +115,5 @@ def _deviance(trial: Trial) -> Tested | None:
 
 
 _TESTS = (_named_disagreement, _jitter, _drift, _any_disagreement, _deviance)
+# Where all pass, the report shows one of these if it can, since they would notice any kind of fault.
+_MOST_TELLING = (_any_disagreement, _deviance)
