@@ -34,6 +34,26 @@ LENIENT_DISCOUNT = 5.5
 # A richer model that loses fewer nats than this, after its price, could still be the truth.
 NOT_REJECTED = 15.0
 
+# Admixtures. Study: `drawn`.
+
+# Nats for an error string, beyond its odds and its choice. With it, 1 clean state in 200 is given one.
+STRING_PRICE = 2.0
+# V shots of N sites do not resolve noise of less than about this times √(N/V) in all.
+RESOLUTION = 0.5
+
+# Figures about a target. Studies: `drawn` and `gates`.
+
+# A step takes each error that the shots do not resolve to be about this large, as the largest are.
+UNRESOLVED_AMOUNT = 0.3
+# The fitted model is the better centre once it gains so many standard errors on the target under errors.
+OUTDONE_ERRORS = 3.0
+# The two estimates of F² contradict each other from so many standard errors.
+CONTRADICTION_ERRORS = 3.0
+# A shadow is no use if, by the luck of the settings, it misses or overcounts this share of the target.
+UNSEEN_TARGET = 0.4
+# Entanglement is claimed from so many standard errors. A barely separable state gets there once in 4,000.
+ENTANGLEMENT_ERRORS = 3.5
+
 # General purifications. Studies: `gates` and `few`.
 
 # One of low rank chooses its own directions, and so gains by chance so many nats more for each parameter.
@@ -88,11 +108,6 @@ JACKKNIFE_MOST_EXCESS = 0.2
 FAMILY_ERROR = 1.25
 # Noise that is taken for white can tilt each site by its own rate r, which costs this times r² of F².
 TILT_COST = 0.25
-# Errors on three sites or more leave about this share of the correction undone at depth 6.
-CORRECTION_REMAINDER = 0.2
-# A fault that spoils scattered sites counts as several, which on a heavy-hex patch overstates −ln F² by 3%.
-# Scores for the coupled pairs do not mend that, since such a fault spreads over three sites or more.
-SCATTERED_FAULTS = 0.04
 
 # The stop rule. Studies: `stopping` and `purity`.
 
@@ -107,3 +122,5 @@ NOISY_SHOT_RATIO = 2.5
 BLAME_ERRORS = 3.5
 # ...and from this loss of F².
 BLAME_LOSS = 0.003
+# A rotation of two qubits is looked at from so many standard errors, since there are many to choose from.
+ROTATION_ERRORS = 6.0

@@ -31,7 +31,7 @@ def trial(seed: int) -> Row:
     case = draw(seed)
     result = qst.fit(case.shots, target=case.target, readout=case.readout)
     report = result.report
-    model_free = getattr(report, "target_model_free", None)
+    model_free = report.target_model_free
     seen = qst.observe(result, pauli=[one.text for one in case.observables], purity=[list(case.block)])
     (block,) = seen["purity"].values()
     row = {
@@ -43,8 +43,7 @@ def trial(seed: int) -> Row:
         "causes": list(report.causes),
         "seconds": report.seconds,
         "separable": case.separable,
-        "entangled": _above(report.target, report.entanglement_threshold),
-        "entangled_model_free": _above(model_free, report.entanglement_threshold),
+        "entangled": any(_above(one, report.entanglement_threshold) for one in (report.target, model_free)),
         **_fidelity("fidelity", case.fidelity_squared, report.target),
         **_fidelity("model_free", case.fidelity_squared, model_free),
         **_figure("purity", case.purity, report.purity, report.purity_interval),
@@ -72,7 +71,7 @@ def drawn(pool: Pool) -> None:
 
 
 def _above(estimate: Any, threshold: float | None) -> bool:
-    return estimate is not None and threshold is not None and estimate.low**2 > threshold
+    return estimate is not None and threshold is not None and estimate.clearly_above(threshold)
 
 
 def _figure(name: str, true: float, value: float | None, interval: tuple[float, float] | None) -> Row:

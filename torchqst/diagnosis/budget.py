@@ -1,8 +1,7 @@
 """Where the fidelity to a target was lost, and to what kind of error.
 
-The shots are fitted once more, as the target itself with `Faults` on every qubit, bursts of errors and white
-noise. That fit is a figure about the target, and changes nothing else. Its sites compete for the blame, so a
-fault is not charged to the neighbours whose correlations it spoils.
+It is read off the target under errors. The sites compete there for the blame, with one another and with
+errors of the whole state, so a fault is not charged to the neighbours whose correlations it spoils.
 """
 
 import itertools
@@ -13,24 +12,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchqst import tuning
+from torchqst.diagnosis.faulty_target import FaultyTarget
+from torchqst.diagnosis.rotations import Rotation, renumbered
 from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.scores import Surroundings
 from torchqst.models import chain
-from torchqst.models.bursts import Bursts
-from torchqst.models.faults import SIGMA, Faults, OutputFaults
+from torchqst.models.error_strings import QUBIT_LETTERS, ErrorString, unitary_errors
+from torchqst.models.faults import SIGMA, Faults
 from torchqst.models.network import Network
 from torchqst.models.observables import Observables
 from torchqst.models.operators import hermitian_basis
-from torchqst.training import work
 from torchqst.training.ansatz import Ansatz
-from torchqst.training.lbfgs import polish_noise
 from torchqst.training.tangent import TangentSpace
 
 KINDS = ("rotation", "dephasing", "decay", "depolarising")
-_BURST_BOND = 4  # The largest bond of a target that can afford bursts.
 _LEAST_RECORDS = 15_000  # Of those that give the errors.
 _SCORED, _BLOCK = 2e5, 32  # Sites of all records that give the errors, and the sites solved together.
-_TOLERANCE, _PASSES = 0.02, 40  # Nats for each site at which the fit stops.
 # What the shots cannot tell apart may be shared otherwise: angles this far, and rates by this share.
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
 _LOOSER = 8  # A prior this many times wider holds nothing.
@@ -76,8 +73,37 @@ class SiteFault:
 
 
 @dataclass(frozen=True)
+class JointError:
+    """A Pauli error on several qubits at once, which happens in the share `rate` of the shots.
+
+    It has one of the `letters` for each of the `qubits`, and costs `loss` of F².
+    """
+
+    qubits: tuple[int, ...]
+    letters: str
+    rate: float
+    loss: float
+
+    def on_sites(self, sites: Sequence[int]) -> "JointError":
+        """With the qubit at each place of the chain given the number `sites[place]`."""
+        qubits, letters = renumbered(self.qubits, self.letters, sites)
+        return replace(self, qubits=qubits, letters=letters)
+
+    def __str__(self) -> str:
+        words = " ".join(f"{letter}{qubit}" for qubit, letter in zip(self.qubits, self.letters, strict=True))
+        cost = f"strikes {self.rate:.1%} of the shots and costs {self.loss:.3f}"
+        return f"the error {words}, or one that acts alike, {cost}"
+
+
+@dataclass(frozen=True)
 class Budget:
-    """The lost fidelity 1 − F² by kind of error. `sites` holds the first four kinds again, by site."""
+    """The lost fidelity 1 − F² by kind of error. `sites` holds the first four kinds again, by site.
+
+    Attributes:
+        coherent: What is lost to coherent errors that are no rotations of single qubits.
+        other_states: What is lost to states that are made in place of the target.
+        joint_errors: Those of the `correlated` errors that the shots single out.
+    """
 
     rotation: float
     dephasing: float
@@ -86,16 +112,42 @@ class Budget:
     correlated: float
     white: float
     sites: tuple[SiteFault, ...]
+    coherent: float = 0.0
+    other_states: float = 0.0
+    joint_errors: tuple[JointError, ...] = ()
 
     def kinds(self) -> dict[str, float]:
         """Each kind's loss, under its name in words."""
-        names = "rotations of single qubits", "dephasing", "decay", "depolarising noise"
-        others = {"errors on several qubits at once": self.correlated, "white noise": self.white}
-        return {name: getattr(self, kind) for name, kind in zip(names, KINDS, strict=True)} | others
+        return {
+            "rotations of single qubits": self.rotation,
+            "dephasing": self.dephasing,
+            "decay": self.decay,
+            "depolarising noise": self.depolarising,
+            "errors on several qubits at once": self.correlated,
+            "white noise": self.white,
+            "rotations of several qubits together": self.coherent,
+            "other states mixed in": self.other_states,
+        }
+
+    def on_sites(self, sites: Sequence[int]) -> "Budget":
+        """With the qubit at each place of the chain given the number `sites[place]`."""
+        faults = (replace(self.sites[place], site=site) for site, place in enumerate(np.argsort(sites)))
+        joint_errors = tuple(error.on_sites(sites) for error in self.joint_errors)
+        return replace(self, sites=tuple(faults), joint_errors=joint_errors)
+
+    def site_rotations(self) -> list[Rotation]:
+        """The parts about x, y and z that stand out, of each rotation of one qubit that is worth undoing."""
+        rotations = []
+        for fault in self.sites:
+            for axis, angle in zip("XYZ", fault.rotation, strict=True):
+                if fault.turned and abs(angle) > tuning.BLAME_ERRORS * fault.rotation_error:
+                    rotations.append(Rotation((fault.site,), axis, angle, fault.rotation_error))
+        return rotations
 
     def culprits(self, order: Sequence[int] | None) -> list[str]:
         """Phrases on named sites, and on neighbours along `order` that share a loss. Worst first."""
         found = [(fault.loss, str(fault)) for fault in self.sites if fault.kind]
+        found += [(error.loss, str(error)) for error in self.joint_errors]
         along = (self.sites[site] for site in order or range(len(self.sites)))
         for shared, run in itertools.groupby(along, lambda fault: fault.shared):
             if shared and len(group := sorted(run, key=lambda fault: fault.site)) > 1:
@@ -114,48 +166,66 @@ def nothing_lost(sites: int, most: float) -> Budget:
     return Budget(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, tuple(faults))
 
 
-def find_budget(shots: PackedShots, target: chain.Chain, square: float, rng: np.random.Generator) -> Budget:
-    """The budget of qubits whose F² to a pure target is `square`. A process has its faults after it."""
-    sizes, sites = chain.sizes(target) ** 2, len(target)
-    shots = shots.sample(work.faults_records(target), rng)
-    rate = -math.log(square) / sites / 6
-    start = np.hstack([0.01 * rng.standard_normal((sites, 3)), np.full((sites, 4), rate**0.5)])
-    kind = OutputFaults if shots.apparatus.process else Faults
-    free = kind(start).unit(sites, 2)[::7] > 0
-    start *= free[:, None]
-    bursts = (Bursts.of(min(rate, 0.1), 0.5),) * bool(sites > 2 and sizes.max() <= _BURST_BOND**2)
-    nats = _TOLERANCE * shots.sites
-    faulty = Ansatz(target, white=0.1, channels=(kind(start), *bursts))
-    fitted = polish_noise(faulty, shots, nats=nats, limit=_PASSES).ansatz
-    values = fitted.channels[0].values.copy()
-    # A half turn has no gradient, and is first taken for a Pauli error that always happens.
-    if len(flipped := np.argwhere(np.abs(values[:, 3:6]) > 1.5)):
-        values[flipped[:, 0]] = start[flipped[:, 0]]
-        values[flipped[:, 0], flipped[:, 1]] = math.pi
-        faulty = replace(fitted, channels=(kind(values), *bursts))
-        fitted = polish_noise(faulty, shots, nats=nats, limit=_PASSES).ansatz
-    rates = Faults(fitted.channels[0].values).rates()
-    bloch = np.einsum(
-        "nst,ats->na", Observables([a[:, :, None] for a in target], 0).single_sites(), SIGMA[1:]
-    ).real
+def find_budget(faulty: FaultyTarget, target: chain.Chain, square: float, rng: np.random.Generator) -> Budget:
+    """The budget of qubits whose F² to a pure target is `square`, from the faults on a core near that."""
+    fitted, shots = faulty
+    faults = fitted.channels[0]
+    assert isinstance(faults, Faults)
+    rates = faults.rates()
+    free = faults.free
+    core = [tensor[:, :, None] for tensor in fitted.core]
+    state = Observables(core, 0)
+    bloch = np.einsum("nst,ats->na", state.single_sites(), SIGMA[1:]).real
     covariances, room = _uncertainty(TangentSpace(fitted, shots, frozen=True).home, shots, rates, free, rng)
     kinds = np.array([_by_kind(*each) for each in zip(rates, bloch, covariances[:, 1], room, strict=True)])
     # Rotations that act alike on the target add up before they cost.
-    turns = Faults(rates * (np.arange(7) < 3)).apply([a[:, :, None] for a in target])
-    together = -chain.log_fidelity_squared([a[:, :, 0] for a in turns], target)
+    turned = Faults(rates * (np.arange(7) < 3)).apply(core)
+    together = -chain.log_fidelity_squared([tensor[:, :, 0] for tensor in turned], fitted.core)
     kinds[:, 0] *= max(together, 0.0) / (kinds[:, 0].sum() + 1e-12)
-    # Errors multiply, so they share −ln F². What no single qubit explains is correlated.
-    white, local, whole = -math.log1p(-min(fitted.white_noise, 0.999)), kinds.sum(), -math.log(square)
-    scale = (1 - square) / max(whole, white + local, 1e-12)
-    faults = tuple(
-        _fault(site, *each, scale)
-        for site, each in enumerate(
-            zip(rates[free], bloch[free], covariances[free], kinds[free], strict=True)
-        )
-    )
+
+    # Errors multiply, so they share −ln F². What nothing else explains is correlated.
+    white = -math.log1p(-min(fitted.white_noise, 0.999))
+    coherent = max(0.0, -chain.log_fidelity_squared(fitted.core, target))
+    other_states = _other_states_loss(fitted, target)
+    joint = {string: _string_loss(string, odds, state) for string, odds in fitted.strings.items()}
+    explained = kinds.sum() + white + coherent + other_states
+    whole = max(-math.log(square), explained + sum(joint.values()), 1e-12)
+    scale = (1 - square) / whole
+
+    by_site = zip(rates[free], bloch[free], covariances[free], kinds[free], strict=True)
     rotation, dephasing, decay, depolarising = (scale * kinds.sum(0)).tolist()
-    correlated = scale * max(0.0, whole - white - local)
-    return Budget(rotation, dephasing, decay, depolarising, correlated, scale * white, faults)
+    joint_errors = []
+    for string, odds in fitted.strings.items():
+        # The sites of a process are its outputs. An error of its inputs has no name among those.
+        if all(free[site] for site, _ in string):
+            qubits = tuple(int(free[:site].sum()) for site, _ in string)
+            letters = "".join(QUBIT_LETTERS[letter] for _, letter in string)
+            joint_errors.append(JointError(qubits, letters, odds / (1 + odds), scale * joint[string]))
+    return Budget(
+        rotation=rotation,
+        dephasing=dephasing,
+        decay=decay,
+        depolarising=depolarising,
+        correlated=float(scale * (whole - explained)),
+        white=scale * white,
+        sites=tuple(_fault(site, *each, scale) for site, each in enumerate(by_site)),
+        coherent=scale * coherent,
+        other_states=scale * other_states,
+        joint_errors=tuple(error for error in joint_errors if error.loss > tuning.BLAME_LOSS),
+    )
+
+
+def _string_loss(string: ErrorString, odds: float, state: Observables) -> float:
+    """−ln F² under one error string by itself."""
+    harmless = abs(state.product({site: unitary_errors(2)[letter] for site, letter in string})) ** 2
+    return math.log((1 + odds) / (1 + odds * harmless))
+
+
+def _other_states_loss(fitted: Ansatz, target: chain.Chain) -> float:
+    """−ln F² under the other states by themselves."""
+    odds = np.array([other.odds for other in fitted.others])
+    squares = np.exp([chain.log_fidelity_squared(other.core, target) for other in fitted.others])
+    return math.log((1 + odds.sum()) / (1 + odds @ squares))
 
 
 def _losses(rates: np.ndarray, bloch: np.ndarray) -> np.ndarray:

@@ -4,8 +4,9 @@ import math
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from torchqst import upgrades
+from torchqst import tuning, upgrades
 from torchqst.figures.figure import Figure, Measure
+from torchqst.verdict.distance import NINETY
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,17 @@ class Estimate:
     def symbol(self) -> str:
         """The measure's name."""
         return "Hilbert–Schmidt F" if self.measure == Measure.HILBERT_SCHMIDT else "F"
+
+    @property
+    def ranged(self) -> bool:
+        """Whether its bounds lie so far apart that no one value stands for it."""
+        shot_noise = self.terms.get("shot noise", 0.0)
+        return self.bounded and self.high_squared - self.fidelity_squared > 2 * shot_noise
+
+    def clearly_above(self, threshold: float) -> bool:
+        """Whether F² exceeds a threshold by far more than a state at the threshold would by chance."""
+        error = (self.fidelity_squared - self.low_squared) / NINETY
+        return self.fidelity_squared - tuning.ENTANGLEMENT_ERRORS * error > threshold
 
     def squared(self) -> tuple[str, str]:
         """F² and the ends of its interval as text, with the digits that these support."""

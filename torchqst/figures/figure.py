@@ -80,23 +80,43 @@ class Figure:
     def high(self) -> float:
         return self.interval()[1]
 
+    @property
+    def error(self) -> float:
+        """The standard error of the random terms."""
+        return math.hypot(*((term.below + term.above) / 2 for term in self.terms if term.random)) / NINETY
+
+    def contradicts(self, other: "Figure", errors: float) -> bool:
+        """Whether the two values lie further apart than so many standard errors of either allow."""
+        lower, higher = sorted((self, other), key=lambda figure: figure.value)
+        reach = max(lower.high - lower.value, higher.value - higher.low)
+        return higher.value - lower.value > errors / NINETY * reach
+
+    def within(self, least: float, most: float) -> "Figure":
+        """With a value that is possible. Its terms stay, so that a lucky value gets no narrower interval."""
+        return replace(self, value=min(max(self.value, least), most))
+
     def plus(self, *terms: Term) -> "Figure":
         return replace(self, terms=(*self.terms, *terms))
 
     def reaching(self, name: str, *values: float) -> "Figure":
         """With the allowance that the interval needs to hold these values too."""
         low, high = self.interval()
-        return self.plus(Term.allowance(name, low - min(low, *values), max(high, *values) - high))
+        return self.plus(Term.allowance(name, low - min((low, *values)), max((high, *values)) - high))
 
     def noting(self, remark: str) -> "Figure":
         """With a further remark on its method."""
         return replace(self, method=f"{self.method}, {remark}")
 
-    def mapped(self, falling: Callable[[float], float]) -> "Figure":
-        """The figure for a falling function of this one. Each term keeps its share of each side."""
+    def mapped(self, monotonic: Callable[[float], float]) -> "Figure":
+        """The figure for a rising or falling function of this one. Each term keeps its share of each side."""
         low, high = self.interval()
-        value = falling(self.value)
-        to_below = (value - falling(high)) / (high - self.value or 1)
-        to_above = (falling(low) - value) / (self.value - low or 1)
-        terms = (t._replace(below=to_below * t.above, above=to_above * t.below) for t in self.terms)
+        value = monotonic(self.value)
+        slope_below = (value - monotonic(low)) / (self.value - low or 1)
+        slope_above = (monotonic(high) - value) / (high - self.value or 1)
+        terms = []
+        for term in self.terms:
+            below, above = abs(slope_below) * term.below, abs(slope_above) * term.above
+            if slope_below + slope_above < 0:
+                below, above = above, below
+            terms.append(term._replace(below=below, above=above))
         return replace(self, value=value, terms=tuple(terms))

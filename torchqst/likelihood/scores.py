@@ -11,6 +11,7 @@ import numpy as np
 
 from torchqst.kernels.effects import Effects
 from torchqst.kernels.parallel import each_in_parallel
+from torchqst.models import chain
 from torchqst.models.network import LARGEST_LOG, Network
 from torchqst.models.operators import hermitian_basis
 from torchqst.models.rotations import spin_operators
@@ -19,17 +20,6 @@ _CHUNK = 2048  # Records at once: enough to hide NumPy's overhead, and one site'
 _MOST_NUMBERS = 2**24  # Fewer records are taken where their environments would pass this.
 _SMALLEST_CHUNK = 256  # But not fewer than this.
 _ROUNDING = 1e-14  # A squared value of the chain below this is lost in single precision.
-_TINY = 1e-300  # It keeps the log of 0 finite.
-# The signs that I, Z, X, Y (columns) take under the errors I, Z, X, Y (rows), in `hermitian_basis` order.
-_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-# What errors add to a sum that is split by the Paulis on two sites: three errors on the first site alone,
-# nine on both, and three on the second.
-_NO_ERROR = _SIGNS[:1]
-_ERRORS = _SIGNS[1:]
-_CHANGES = (
-    np.vstack([np.kron(_ERRORS, _NO_ERROR), np.kron(_ERRORS, _ERRORS), np.kron(_NO_ERROR, _ERRORS)]) - 1
-)
-ERRORS_PER_SITE = 12
 
 _Done = TypeVar("_Done")
 
@@ -43,32 +33,37 @@ class Surroundings:
         records: The records' numbers.
         rows: (sites, width, records) the effects, or complex rows for a chain of amplitudes.
         left: For each bond (bond, records), the sites before it, of unit length; and `right` those after.
-        signal: (records,) the share of each probability that is not white noise.
+        signal: (records,) the share of each probability that is not white noise, and `white` the rest.
+        logs: (records,) the logarithm of each probability, in the engine's scale.
     """
 
     def __init__(self, network: Network, effects: Effects, records: np.ndarray) -> None:
         self.records = records
         rows = effects.vectors(records).astype(np.float32, copy=False)
         self.rows = rows if network.operators else rows[:, ::2] + 1j * rows[:, 1::2]
-        self.tensors = [tensor.astype(self.rows.dtype) for tensor in _unpadded(network)]
+        self.tensors = [t.astype(self.rows.dtype) for t in chain.unpadded(network.tensors, network.bonds)]
+        self._power = 1 if network.operators else 2  # An amplitude is squared.
 
-        power = 1 if network.operators else 2  # An amplitude is squared.
-        log = np.zeros(len(records))
+        # The logarithms of the lengths that the environments had.
+        self._left_logs = [np.zeros(len(records))]
         self.left = [np.ones((1, len(records)), self.rows.dtype)]
         for site, tensor in enumerate(self.tensors):
             env = tensor.reshape(-1, tensor.shape[2]).T @ self.before(site)
-            log += np.log(_normalise(env)) * power
+            self._left_logs.append(self._left_logs[-1] + np.log(_normalise(env)))
             self.left.append(env)
 
+        self._right_logs = [np.zeros(len(records))]
         self.right = [np.ones((1, len(records)), self.rows.dtype)]
         for tensor, row in zip(self.tensors[::-1], self.rows[::-1], strict=True):
             env = tensor.reshape(len(tensor), -1) @ _outer(row, self.right[0])
-            _normalise(env)
+            self._right_logs.insert(0, self._right_logs[0] + np.log(_normalise(env)))
             self.right.insert(0, env)
 
         _, floor = network.levels()
-        noise_to_signal = np.exp(np.minimum(floor - log, LARGEST_LOG).astype(np.float32))
-        self.signal = 1 / (1 + noise_to_signal)
+        signal_logs = self._power * self._left_logs[-1]
+        self.logs = np.logaddexp(signal_logs, floor)
+        self.signal = np.exp(np.maximum(signal_logs - self.logs, -LARGEST_LOG), dtype=np.float32)
+        self.white = np.exp(floor - self.logs).astype(np.float32)
 
     @classmethod
     def each(
@@ -106,98 +101,43 @@ class Surroundings:
         generators = 2j * spin_operators(width) if amplitudes else _adjoint_spins(math.isqrt(width))
         return np.array([self.responses(k, generators).real for k in range(len(self.tensors))])
 
-    def error_scores(self, reach: int = 1) -> np.ndarray:
-        """(12·sites − 9, records) p(shot | PρP)/p(shot) − 1 for the Pauli errors P on one or two qubits.
+    def split(self, site: int) -> np.ndarray:
+        """(width, width, records) the chain with a site cut open, between its effect and the state.
 
-        Each site has its three own, in the order Z, X, Y, and then the nine with the site `reach` further
-        on, which are 0 where there is none.
+        A matrix that acts on the site multiplies this entry by entry. The sum is then the signal's share of
+        the probability, or for a chain of amplitudes a root of that.
         """
-        sites = len(self.tensors)
-        changes = _CHANGES.astype(np.float32)
-        scores = np.zeros((ERRORS_PER_SITE * (sites - 1) + 3, len(self.records)), np.float32)
-        for first in range(sites - reach):
-            second = first + reach
-            terms = self._pauli_terms(first, second)
-            np.matmul(changes[:ERRORS_PER_SITE], terms, out=scores[_all_errors(first)])
-            starts_no_pair = second + reach >= sites
-            if starts_no_pair:
-                scores[_own_errors(second)] = changes[ERRORS_PER_SITE:] @ terms
-        return scores
+        state = np.einsum("abv,bv->av", self._opened(site), self.right[site + 1])
+        return self.rows[site][:, None] * (state * self._scale(site, site))
 
-    def _pauli_terms(self, first: int, second: int) -> np.ndarray:
-        """(16, records) the signal, split by the Paulis on two qubits."""
+    def split_pair(self, first: int, second: int) -> np.ndarray:
+        """The same for two sites: (q, q, q, q, records) for amplitudes, and for operators its diagonals.
+
+        Those are (q², q², records), and serve for errors that only scale each operator of the basis.
+        """
+        records = len(self.records)
         head = self._opened(first)
         for site in range(first + 1, second):
             between = self.tensors[site]
-            with_effect = (head[:, :, None] * self.rows[site]).reshape(4, -1, len(self.records))
+            with_effect = (head[:, :, None] * self.rows[site]).reshape(len(head), -1, records)
             head = between.reshape(-1, between.shape[2]).T @ with_effect
         tensor = self.tensors[second]
-        tail = (tensor.reshape(-1, tensor.shape[2]) @ self.right[second + 1]).reshape(len(tensor), 4, -1)
-        terms = np.einsum("amv,mbv->abv", head, tail)
-        terms *= self.rows[second]
-        total = np.einsum("abv,av->v", terms, self.rows[first])
-        terms *= (self.rows[first] * self.inverse(total))[:, None]
-        return terms.reshape(16, -1)
+        tail = tensor.reshape(-1, tensor.shape[2]) @ self.right[second + 1]
+        state = np.einsum("amv,mbv->abv", head, tail.reshape(len(tensor), -1, records))
+        first_row = self.rows[first] * self._scale(first, second)
+        if self._power == 1:
+            return state * first_row[:, None] * self.rows[second]
+        return first_row[:, None, None, None] * (state[:, None] * self.rows[second][:, None])
+
+    def _scale(self, first: int, last: int) -> np.ndarray:
+        """(records,) what the environments outside some sites lack of a share of the probability."""
+        logs = self._left_logs[first] + self._right_logs[last + 1] - self.logs / self._power
+        return np.exp(np.minimum(logs, LARGEST_LOG / self._power), dtype=np.float32)
 
     def _opened(self, site: int) -> np.ndarray:
         """(width, right, records) all before a site, and its tensor."""
         tensor = self.tensors[site]
         return (tensor.reshape(len(tensor), -1).T @ self.left[site]).reshape(*tensor.shape[1:], -1)
-
-
-def error_slopes(state: Network, other: Network, reach: int = 1) -> np.ndarray:
-    """(12·sites − 9,) Tr(PρP·σ) − Tr ρσ for the errors of `error_scores`, between chains of operators."""
-    ours = _unpadded(state)
-    theirs = _unpadded(other)
-    sites = len(ours)
-    log_signal = math.log((1 - state.white) * (1 - other.white) + _TINY) - state.log_norm - other.log_norm
-    from_left = _open_overlaps(ours, theirs)
-    from_right = _open_overlaps(_mirrored(ours), _mirrored(theirs))[::-1]
-    slopes = np.zeros(ERRORS_PER_SITE * (sites - 1) + 3)
-    for first in range(sites - reach):
-        second = first + reach
-        head, log_head = from_left[first]
-        tail, log_tail = from_right[second]
-        for site in range(first + 1, second):
-            head = head.reshape(4, len(ours[site]), -1)
-            head = np.einsum("plm,lsr,mst->prt", head, ours[site], theirs[site], optimize=True).reshape(4, -1)
-        changes = _CHANGES @ (head @ tail.T).ravel() * math.exp(log_signal + log_head + log_tail)
-        slopes[_all_errors(first)] = changes[:ERRORS_PER_SITE]
-        slopes[_own_errors(second)] = changes[ERRORS_PER_SITE:]
-    return slopes
-
-
-def _open_overlaps(ours: list[np.ndarray], theirs: list[np.ndarray]) -> list[tuple[np.ndarray, float]]:
-    """For each site, two chains' overlap (4, bond·bond) up to its open Pauli, and the log of its scale."""
-    env = np.ones((1, 1))
-    log_scale = 0.0
-    overlaps = []
-    for our, their in zip(ours, theirs, strict=True):
-        opened = our.transpose(1, 2, 0) @ (env @ their.swapaxes(0, 1))
-        overlaps.append((opened.reshape(4, -1), log_scale))
-        size = np.abs(opened).max() + _TINY
-        env = opened.sum(0) / size
-        log_scale += math.log(size)
-    return overlaps
-
-
-def _unpadded(network: Network) -> list[np.ndarray]:
-    """Each site's tensor (left, width, right)."""
-    bonds = network.bonds
-    return [tensor[: bonds[k], :, : bonds[k + 1]] for k, tensor in enumerate(network.tensors)]
-
-
-def _mirrored(tensors: list[np.ndarray]) -> list[np.ndarray]:
-    return [tensor.T for tensor in tensors[::-1]]
-
-
-def _all_errors(site: int) -> slice:
-    """Where a site's three own errors and the nine of its pair stand among all errors."""
-    return slice(ERRORS_PER_SITE * site, ERRORS_PER_SITE * (site + 1))
-
-
-def _own_errors(site: int) -> slice:
-    return slice(ERRORS_PER_SITE * site, ERRORS_PER_SITE * site + 3)
 
 
 def _adjoint_spins(dim: int) -> np.ndarray:

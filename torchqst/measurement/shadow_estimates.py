@@ -1,4 +1,4 @@
-"""Estimates that need no model: classical shadows and randomized-measurement purities, for qubits.
+"""Purities that need no model, from classical shadows or from repeated settings, for qubits.
 
 They hold for settings spread evenly over directions. Their variance grows exponentially with the
 number of sites, so they serve as a check on small systems and blocks.
@@ -14,7 +14,6 @@ from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.design import Design, split
 from torchqst.measurement.shots import Shots
 from torchqst.measurement.snapshots import isotropic_weights
-from torchqst.models import chain
 from torchqst.models.operators import effects
 
 # Past these sizes a few rare shots decide the mean, and its error bar is itself unreliable.
@@ -22,64 +21,9 @@ MOST_SITES = 12
 MOST_SITES_SINGLE_SHOT = 3
 LARGEST_ERROR = 0.15
 _REPEATS = 8  # With fewer shots in a setting, their pairs tell less than shadows do.
-_AT_ONCE = 2**16  # Numbers in one site's arrays, which then stay in the cache.
-_FEWEST_RECORDS = 64  # Taken at once however wide the bonds, to hide NumPy's overhead.
 _LARGEST_TALLY = 2**25  # Outcomes of all settings together, which take some hundred megabytes.
 _ENOUGH_RECORDS = 100_000  # More would only slow a check on so few sites.
 _FOLDS = 32  # They fix an error bar to an eighth of itself.
-
-
-def shadow_fidelity(
-    shots: Shots, design: Design, target: chain.Chain, apparatus: Apparatus
-) -> tuple[float, float]:
-    """The classical-shadow estimate of ⟨target|ρ|target⟩ and its standard error."""
-    tensors = [a.astype(np.complex64) for a in chain.canonical(target, 0)]
-    by_outcome = isotropic_weights(apparatus, shots.sites)
-    step = max(_FEWEST_RECORDS, _AT_ONCE // max(a.size for a in tensors))
-    parts = []
-    for start in range(0, len(shots), step):
-        records = slice(start, start + step)
-        unitaries = shots.settings[shots.setting[records]].unitaries(np.complex64)
-        weights = by_outcome[np.arange(shots.sites), shots.outcomes[records]].astype(np.float32)
-        parts.append(_overlaps(tensors, unitaries, weights))
-    overlaps = np.concatenate(parts).astype(np.float64)
-    mean = float(shots.counts @ overlaps) / shots.total
-    return mean, math.sqrt(_variance_of_sum(overlaps, mean, shots, design)) / shots.total
-
-
-def _overlaps(tensors: chain.Chain, unitaries: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(records,) ⟨target|snapshot|target⟩ for each record.
-
-    Args:
-        tensors: The target's, each (left, 2, right).
-        unitaries: (records, sites, 2, 2) the settings.
-        weights: (records, sites, 2) of each setting's projectors in the snapshot.
-    """
-    records = len(unitaries)
-    # The records run along the last axis, where NumPy vectorises.
-    unitaries = unitaries.transpose(1, 2, 3, 0).copy()
-    weights = weights.transpose(1, 2, 0).copy()
-    env = np.ones((1, 1, records), np.complex64)
-    for tensor, rows, weight in zip(tensors, unitaries, weights, strict=True):
-        left, _, right = tensor.shape
-        snapshot = ((rows.conj() * weight[:, None])[:, :, None] * rows[:, None]).sum(0)
-        ket = (tensor.reshape(left, -1).T @ env).reshape(left, 1, 2, right, records)
-        applied = snapshot[:, 0, None] * ket[:, :, 0] + snapshot[:, 1, None] * ket[:, :, 1]
-        bra = tensor.reshape(-1, right).conj().T
-        env = (bra @ applied.reshape(2 * left, -1)).reshape(right, right, records)
-    return env.real.ravel()
-
-
-def _variance_of_sum(values: np.ndarray, mean: float, shots: Shots, design: Design) -> float:
-    """The variance of the sum of values (records,) over the shots, from the independent draws."""
-    if design.groups is not None:
-        return float(np.sum(np.bincount(design.groups, shots.counts * (values - mean)) ** 2))
-    if design.random:
-        return shots.counts @ (values - mean) ** 2
-    # Designed settings were not drawn, so only the scatter within each of them counts.
-    uses = np.bincount(shots.setting, shots.counts)
-    setting_means = np.bincount(shots.setting, shots.counts * values) / uses.clip(1)
-    return shots.counts @ (values - setting_means[shots.setting]) ** 2
 
 
 def block_purities(

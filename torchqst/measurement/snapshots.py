@@ -31,11 +31,23 @@ def snapshots_of(effects: np.ndarray, shares: np.ndarray) -> np.ndarray:
         effects: (settings, outcomes, q²) from `site_effects`.
         shares: (settings,) the share of the shots that each setting gets.
     """
-    scaled = effects / effects[..., :1].clip(_LEAST_TRACE)
+    return snapshots_with(inverse_measurement(effects, shares), effects)
+
+
+def inverse_measurement(effects: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """M⁻¹ as (q², q²), for the arguments of `snapshots_of`."""
     flat = effects.reshape(-1, effects.shape[2])
-    measurement = (scaled * shares[:, None, None]).reshape(flat.shape).T @ flat
-    inverse = np.linalg.pinv(measurement, _BLIND[effects.dtype]).astype(effects.dtype)
-    return (scaled.reshape(flat.shape) @ inverse).reshape(effects.shape)
+    measurement = (_over_traces(effects) * shares[:, None, None]).reshape(flat.shape).T @ flat
+    return np.linalg.pinv(measurement, _BLIND[effects.dtype]).astype(effects.dtype)
+
+
+def snapshots_with(inverse: np.ndarray, effects: np.ndarray) -> np.ndarray:
+    """The snapshots (settings, outcomes, q²) of any effects of that shape, given M⁻¹."""
+    return (_over_traces(effects).reshape(-1, len(inverse)) @ inverse).reshape(effects.shape)
+
+
+def _over_traces(effects: np.ndarray) -> np.ndarray:
+    return effects / effects[..., :1].clip(_LEAST_TRACE)
 
 
 def isotropic_weights(apparatus: Apparatus, sites: int) -> np.ndarray:

@@ -29,6 +29,10 @@ class Bursts(Channel):
     def name(self) -> str:
         return "bursts of errors"
 
+    @property
+    def memory(self) -> int:
+        return 2
+
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
         # What happens to a site depends on the memory after it: nothing, or full depolarisation.
         operators = torch.zeros(2, dim * dim, dim, dim, dtype=torch.complex128)

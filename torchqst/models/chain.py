@@ -63,6 +63,33 @@ def padded(chain: Sequence[np.ndarray]) -> np.ndarray:
     return out
 
 
+def unpadded(tensors: np.ndarray, all_bonds: np.ndarray) -> Chain:
+    """Views of padded sites (sites, bond, ..., bond) at their true bonds (sites + 1,)."""
+    return [tensor[: all_bonds[k], ..., : all_bonds[k + 1]] for k, tensor in enumerate(tensors)]
+
+
+def summed(chains: Sequence[Sequence[np.ndarray]]) -> Chain:
+    """The sum of chains of two sites or more. Each is a block of every site, as `blocks` gives them."""
+    places = blocks([sizes(one) for one in chains])
+    out = []
+    for k, tensors in enumerate(zip(*chains, strict=True)):
+        left, right = places[-1][k]
+        site = np.zeros((left.stop, *tensors[0].shape[1:-1], right.stop), np.result_type(*tensors))
+        for place, tensor in zip(places, tensors, strict=True):
+            left, right = place[k]
+            site[left, ..., right] = tensor
+        out.append(site)
+    return out
+
+
+def blocks(all_bonds: Sequence[np.ndarray]) -> list[list[tuple[slice, slice]]]:
+    """For chains with these bonds (sites + 1,), the left and right indices of each site in their sum."""
+    ends = np.cumsum(all_bonds, 0)
+    ends[:, [0, -1]] = 1  # All share the two open ends.
+    starts = ends - all_bonds
+    return [list(itertools.pairwise(map(slice, *pair))) for pair in zip(starts, ends, strict=True)]
+
+
 def canonical(chain: Sequence[np.ndarray], centre: int) -> Chain:
     """The normalised state with isometries on both sides of `centre`. Kraus axes are kept."""
     out = list(chain)

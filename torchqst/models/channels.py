@@ -29,6 +29,11 @@ class Channel:
         """The family in words, for reports."""
         raise NotImplementedError
 
+    @property
+    def memory(self) -> int:
+        """The states of its memory. The bonds of a chain grow by this factor."""
+        return 1
+
     def kraus(self, values: torch.Tensor, dim: int) -> torch.Tensor:
         """(rows, memory before, memory after, count, q, q) at other values.
 

@@ -1,6 +1,7 @@
 """The faults of single qubits as an experimenter names them: a rotation, Pauli errors and decay."""
 
 import math
+from typing import Self
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ _FLIPS = slice(3, 6)
 _DECAY = 6
 _COLUMNS = 7
 _TINY = 1e-20  # Keeps the gradient of the rotation's angle finite at 0.
+_FIRST_ANGLE = 0.01  # A start has random rotations of this size, since none at all may have no gradient.
+_ALWAYS = 1.5  # An error whose odds have a larger root happens more often than not by far.
 
 
 class Faults(Channel):
@@ -26,6 +29,18 @@ class Faults(Channel):
     """
 
     key = "faults"
+
+    @classmethod
+    def near(cls, sites: int, rate: float, rng: np.random.Generator) -> Self:
+        """Faults to start a fit from, which happen on each free qubit at about this rate."""
+        values = np.full((sites, _COLUMNS), (rate / 6) ** 0.5)
+        values[:, _ROTATION] = _FIRST_ANGLE * rng.standard_normal((sites, 3))
+        return cls(values * cls(values).free[:, None])
+
+    @property
+    def free(self) -> np.ndarray:
+        """(sites,) whether a fit may change each qubit's values."""
+        return self.unit(len(self.values), 2)[::_COLUMNS] > 0
 
     @property
     def name(self) -> str:
@@ -38,6 +53,19 @@ class Faults(Channel):
 
     def unit(self, sites: int, dim: int) -> np.ndarray:
         return np.tile([2.0, 2.0, 2.0, 1.0, 1.0, 1.0, math.sqrt(2)], sites)
+
+    def with_half_turns(self, fresh: np.ndarray) -> Self | None:
+        """With a half turn for each Pauli error that nearly always happens, or None if none does.
+
+        Those qubits' other values are taken from `fresh` (sites, 7).
+        """
+        sites, axes = np.nonzero(np.abs(self.values[:, _FLIPS]) > _ALWAYS)
+        if not len(sites):
+            return None
+        values = self.values.copy()
+        values[sites] = fresh[sites]
+        values[sites, axes] = math.pi
+        return type(self)(values)
 
     def rates(self) -> np.ndarray:
         """(sites, 7) θ, the chances of X, Y and Z, and the chance to decay."""

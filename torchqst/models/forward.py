@@ -103,7 +103,7 @@ class FusedLikelihood(torch.autograd.Function):
             pull_back = torch.func.vjp(ctx.plain, *inputs)[1]
             return *constants, *pull_back(weights)
         _, gradient = ctx.network.log_probabilities(ctx.engine, weights.numpy(force=True).astype(float))
-        padded, _ = ctx.network.pull_back(gradient.tensors)
+        padded = ctx.network.pull_back(gradient.tensors).sites
         padded = (padded / ctx.scales).astype(np.result_type(ctx.real, 1j))
         if len(ctx.shapes[0]) == 3:
             padded = padded[:, :, :, 0]  # A pure state has no Kraus axis.

@@ -17,6 +17,7 @@ import numpy as np
 from torchqst.kernels.chains import log_overlap
 from torchqst.kernels.fused import FusedEngine
 from torchqst.models import chain
+from torchqst.models.error_strings import ErrorString, error_maps, unitary_errors
 from torchqst.models.operators import pull_back, to_operator
 
 LARGEST_LOG = 60.0  # Ratios of probabilities stop at e⁶⁰, so that their sums stay within single precision.
@@ -32,6 +33,14 @@ class Gradient(NamedTuple):
     white: float = 0.0
 
 
+class Slopes(NamedTuple):
+    """A gradient in the `sites`, the `transfer` and the `others` that a network was made from."""
+
+    sites: np.ndarray
+    transfer: np.ndarray | None
+    others: list[np.ndarray]
+
+
 class Network:
     """A state that is ready to contract.
 
@@ -42,6 +51,8 @@ class Network:
         white: The white noise ε.
         transfer: (sites, memory, q², q², memory) noise to apply to the operators; see `channels.transfer`.
         real: The precision of the engine. The norm must belong to the very numbers that it multiplies.
+        others: The padded sites and the bonds of further states, which are added to a chain of operators
+            before its noise. Each one's weight is its squared norm.
     """
 
     def __init__(
@@ -52,6 +63,7 @@ class Network:
         white: float = 0.0,
         transfer: np.ndarray | None = None,
         real: Any = np.float64,
+        others: Sequence[tuple[np.ndarray, np.ndarray]] = (),
     ) -> None:
         self.operators = operators
         self.white = white
@@ -60,6 +72,13 @@ class Network:
         self.bonds = bonds**2 if operators else bonds
         self._sites = sites
         self._clean = to_operator(sites) if operators else sites[:, :, :, 0]
+        self._others = others
+        self._own_bonds = self.bonds.copy()
+        if others:
+            parts = [chain.unpadded(to_operator(other), sizes**2) for other, sizes in others]
+            mixture = chain.summed([chain.unpadded(self._clean, self.bonds), *parts])
+            self._clean = chain.padded(mixture).real
+            self.bonds = chain.sizes(mixture)
         tensors = self._clean
         if transfer is not None:
             count, size, width, _ = tensors.shape
@@ -153,8 +172,26 @@ class Network:
         other.tensors[site] = matrix @ other.tensors[site]
         return other
 
-    def pull_back(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Turn a gradient in `tensors` into gradients in the `sites` and the `transfer` that were given."""
+    def without_white(self) -> "Network":
+        other = copy.copy(self)
+        other.white = 0.0
+        vars(other).pop("log_purity", None)
+        return other
+
+    def spoilt(self, string: ErrorString) -> "Network":
+        """The state after an error."""
+        dim = self._sites.shape[2]
+        other = copy.copy(self)
+        other.tensors = self.tensors.copy()
+        for site, letter in string:
+            error = error_maps(dim)[letter, letter].real if self.operators else unitary_errors(dim)[letter]
+            other.tensors[site] = error @ other.tensors[site]
+        return other
+
+    def pull_back(self, gradient: np.ndarray) -> Slopes:
+        """Turn a gradient in `tensors` into gradients in all that the network was made from."""
+        if not self.operators:
+            return Slopes(gradient[:, :, :, None], None, [])
         by_transfer = None
         if self.transfer is not None:
             count, size, width, _ = self._clean.shape
@@ -162,8 +199,16 @@ class Network:
             noisy = gradient.reshape(count, size, memory, width, size, memory)
             by_transfer = np.einsum("nihajg,nibj->nhabg", noisy, self._clean, optimize=True)
             gradient = np.einsum("nihajg,nhabg->nibj", noisy, self.transfer, optimize=True)
-        by_sites = pull_back(gradient, self._sites) if self.operators else gradient[:, :, :, None]
-        return by_sites, by_transfer
+        if not self._others:
+            return Slopes(pull_back(gradient, self._sites), by_transfer, [])
+
+        states = [self._sites, *(other for other, _ in self._others)]
+        places = chain.blocks([self._own_bonds, *(sizes**2 for _, sizes in self._others)])
+        slopes = []
+        for state, place in zip(states, places, strict=True):
+            block = [site[left, :, right] for site, (left, right) in zip(gradient, place, strict=True)]
+            slopes.append(pull_back(chain.padded(block).real, state))
+        return Slopes(slopes[0], by_transfer, slopes[1:])
 
     def levels(self) -> tuple[float, float]:
         """What turns the engine's logs into ln p, and white noise as a floor in the engine's scale."""

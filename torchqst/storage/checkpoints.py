@@ -11,17 +11,19 @@ from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.models.bursts import Bursts
 from torchqst.models.channels import LocalChannel
+from torchqst.models.error_strings import ErrorStrings
 from torchqst.planning.goal import Goal
 from torchqst.readers.common import native
 from torchqst.readers.common.safe_io import check_version
 from torchqst.storage import files
 from torchqst.tomography.checkpoint import Checkpoint
 from torchqst.tomography.report import Report
-from torchqst.training.ansatz import Ansatz
+from torchqst.training.ansatz import Ansatz, OtherState
 from torchqst.training.problem import Options
 
 # The noise families in the order in which they act, each with the first version that knows it.
 _CHANNELS = {LocalChannel: 1, Bursts: 2}
+_ADMIXTURES_VERSION = 3  # The first that knows error strings and other states, and the latest of all.
 # Options that version 1 lacks, with the values that it means.
 _LATER_OPTIONS = {"shots_per_setting": 1, "preparations": None, "order": "auto", "coupling": ()}
 # The options that change a result, besides the readout matrices.
@@ -44,6 +46,8 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
         "goal": _without_defaults(asdict(state.goal)) if state.goal else None,
         "report": state.report.to_dict() if state.report else None,
         "noise": {"kraus": ansatz.kraus, "white": ansatz.white} if ansatz else None,
+        "strings": list(ansatz.strings) if ansatz else [],
+        "other_odds": [other.odds for other in ansatz.others] if ansatz else [],
         "searched": state.searched,
         "aiming": state.aiming,
         "order": state.order,
@@ -58,6 +62,8 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
     if ansatz:
         arrays |= _numbered("core", ansatz.core)
         arrays |= {channel.key: channel.values for channel in ansatz.channels}
+        for number, other in enumerate(ansatz.others):
+            arrays |= _numbered(f"other{number}", other.core)
     if state.options.readout is not None:
         arrays["readout"] = state.options.readout
     return arrays
@@ -65,19 +71,15 @@ def checkpoint_arrays(state: Checkpoint) -> dict[str, Any]:
 
 def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
     """The inverse of `checkpoint_arrays`."""
-    check_version(arrays, native.FORMAT_VERSION)
-    channels = tuple(kind(arrays[kind.key]) for kind in _CHANNELS if kind.key in arrays)
+    check_version(arrays, _ADMIXTURES_VERSION)
     try:
         plain = json.loads(arrays["json"].tobytes())
         options = Options(readout=arrays.get("readout"), **plain["options"])
-        ansatz = None
-        if plain["noise"]:
-            ansatz = Ansatz(_tensors("core", arrays), channels=channels, **plain["noise"])
         return Checkpoint(
             options=options,
             goal=Goal(**plain["goal"]) if plain["goal"] else None,
             pure=_tensors("pure", arrays) or None,
-            ansatz=ansatz,
+            ansatz=_ansatz(plain, arrays) if plain["noise"] else None,
             report=Report.from_dict(plain["report"]) if plain["report"] else None,
             pending=_pending(arrays),
             searched=plain["searched"],
@@ -86,6 +88,16 @@ def checkpoint_from_arrays(arrays: Mapping[str, Any]) -> Checkpoint:
         )
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"is damaged, or is not a checkpoint ({error!r})") from error
+
+
+def _ansatz(plain: Mapping[str, Any], arrays: Mapping[str, Any]) -> Ansatz:
+    core = _tensors("core", arrays)
+    channels = [kind(arrays[kind.key]) for kind in _CHANNELS if kind.key in arrays]
+    if strings := tuple(tuple(map(tuple, string)) for string in plain.get("strings", ())):
+        channels.append(ErrorStrings(arrays[ErrorStrings.key], strings, len(core)))
+    all_odds = enumerate(plain.get("other_odds", ()))
+    others = tuple(OtherState(_tensors(f"other{number}", arrays), odds) for number, odds in all_odds)
+    return Ansatz(core, channels=tuple(channels), others=others, **plain["noise"])
 
 
 def _without_defaults(options: dict[str, Any]) -> dict[str, Any]:
@@ -102,6 +114,8 @@ def _version(state: Checkpoint) -> int:
 
     An earlier release would drop what it does not know, so it must refuse just those files.
     """
+    if state.ansatz and state.ansatz.admixed:
+        return _ADMIXTURES_VERSION
     options = _without_defaults(options_by_name(state))
     readout = state.options.readout
     later_option = any(name in options for name in _LATER_OPTIONS)

@@ -1,48 +1,67 @@
-"""The measured state against a target: how near it is, where it falls short, and what that proves."""
+"""The measured state against a target: which estimates are made, and which of them leads."""
 
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchqst import tuning
-from torchqst.diagnosis.budget import Budget, find_budget, nothing_lost
+from torchqst.diagnosis.faulty_target import FaultyTarget, as_it_is, with_errors
 from torchqst.figures.bounds import generator_bounds, stabilizer_bounds
-from torchqst.figures.correction import Corrected, guide
-from torchqst.figures.estimate import Estimate
-from torchqst.figures.figure import Figure
-from torchqst.figures.target import Evidence, from_bounds, square, target_fidelity
+from torchqst.figures.evidence import Evidence
+from torchqst.figures.figure import Figure, Term
+from torchqst.figures.linear_step import LinearStep, as_operators
+from torchqst.figures.model_free import model_free_fidelity
+from torchqst.figures.target import (
+    from_bounds,
+    from_model,
+    from_target,
+    square,
+    with_faulty_data,
+    with_rivals,
+)
+from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shadow import Direct
 from torchqst.models import chain
 from torchqst.models.base import BornMachine, along
-from torchqst.models.network import LARGEST_LOG
 from torchqst.models.order import Order, check_order, listed, places
 from torchqst.models.pure import MPSBornMachine
 from torchqst.models.stabilizers import stabilizers
 from torchqst.tomography.preparation import Prepared
+from torchqst.training import wide
+from torchqst.training.ansatz import Ansatz
 from torchqst.training.capabilities import Capabilities, Feature, Obstacle
-from torchqst.training.leftover_noise import find_noise
 from torchqst.training.problem import Problem
-from torchqst.verdict.shadow_checks import Check, shadow_check
+from torchqst.training.tangent import TangentSpace
+from torchqst.verdict.causes import Cause, Fault, Finding
+from torchqst.verdict.shadow_checks import Check
 from torchqst.wording import remarks
 
 _OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
 _FAR_BETTER = 0.05  # A variant of the target is named if it gains so much F², and half of what is lost.
-_SIGNIFICANT = 0.25  # A loss counts if the interval leaves at least this share of it.
-_BONDS = (2, 4, 6, 8, 12, 16)  # To cut a target to...
-_NEGLECTED = 0.02  # ...losing at most this share of the loss.
-_GLANCE = 30_000  # A mixed model has overlooked the target if so many records...
-_OVERLOOKED = 0.1  # ...are clearly likelier with this share of it.
-_UNRELATED = 1e-3  # Below this F², the state is no faulty copy of the target.
+_BONDS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # To cut a target to, if it then loses...
+_NEGLECTED = 0.2  # ...less F² than this over √V, which is a tenth of a usual standard error.
+_UNRELATED = 0.995  # If this share of the shots is noise to the target, the state is no faulty copy of it.
 
 
 class Comparison(NamedTuple):
-    """The fidelity to the target, the classical shadow's check of it, and sentences on both."""
+    """The fidelity to the target.
+
+    Attributes:
+        figure: The estimate that leads.
+        model_free: The one that assumes nothing, and `check` the same beside the other.
+        disagreement: The finding if those two disagree.
+        faulty: The target under errors, if it was fitted.
+        outdone: Whether the fitted model explains the shots clearly better than that.
+    """
 
     figure: Figure | None = None
-    shadow: Check | None = None
+    model_free: Figure | None = None
+    check: Check | None = None
+    disagreement: Finding | None = None
+    faulty: FaultyTarget | None = None
+    outdone: bool = False
     sentences: tuple[str, ...] = ()
     other_convention: str | None = None
 
@@ -53,25 +72,143 @@ def with_target(problem: Problem, target: BornMachine) -> Capabilities:
     return problem.capabilities.facing({Obstacle.MIXED_TARGET: mixed, Obstacle.WIDE_TARGET: target.order})
 
 
-def find_faults(problem: Problem, target: BornMachine, estimate: Estimate | None) -> Budget | Obstacle:
-    """The budget of errors, or why there is none."""
-    if obstacle := with_target(problem, target).why_not(Feature.BUDGET):
-        return obstacle
-    if estimate is None or estimate.bounded or estimate.fidelity_squared < _UNRELATED:
-        return Obstacle.NO_FIDELITY
-    loss = 1 - estimate.fidelity_squared
-    if 1 - estimate.high_squared <= _SIGNIFICANT * loss + 1e-9:
-        return nothing_lost(len(problem.sites), 1 - estimate.low_squared)
-    # The target's weakest Schmidt vectors are dear, and may go while that is small beside the loss.
-    whole = target.arrays()
-    cuts = (chain.schmidt_form(whole, [bond] * len(whole))[0] for bond in _BONDS)
-    arrays = next((cut for cut in cuts if -chain.log_fidelity_squared(cut, whole) < _NEGLECTED * loss), None)
-    if arrays is None:
-        return Obstacle.WIDE_TARGET
-    problem.schedule.progress("looking for the faults")
-    found = find_budget(problem.schedule.shots, arrays, estimate.fidelity_squared, np.random.default_rng(0))
-    by_number = enumerate(np.argsort(problem.sites))
-    return replace(found, sites=tuple(replace(found.sites[place], site=site) for site, place in by_number))
+def compare(target: BornMachine, problem: Prepared, evidence: Evidence) -> Comparison:
+    # A generator of its own, so that a target cannot change what is measured next.
+    rng = np.random.default_rng(0)
+    if bounded := _from_parity_checks(target, problem, evidence, rng):
+        return bounded
+    compared, step = _grown(target, problem, evidence, rng)
+    if with_target(problem, target).has(Feature.TARGET_MODEL_FREE):
+        compared = _beside_model_free(compared, target, problem, evidence, step)
+
+    figure = compared.figure and with_rivals(compared.figure, target, evidence, rng)
+    if figure is None:
+        return _without_a_figure(compared, target, problem, evidence, rng)
+    figure = with_faulty_data(figure.within(0, 1), target, evidence)
+    model_free = compared.model_free and with_faulty_data(compared.model_free.within(0, 1), target, evidence)
+    compared = compared._replace(figure=figure, model_free=model_free)
+    if not isinstance(target, MPSBornMachine):
+        return compared
+
+    sentences = []
+    if evidence.tested.jitter:
+        exact = figure.value * evidence.without_jitter(as_operators(target.arrays()))
+        sentences.append(remarks.fidelity_without_jitter(min(1.0, exact)))
+    convention = None if problem.process else _other_convention(evidence, target, figure.value, problem.order)
+    if convention:
+        sentences.append(convention)
+    return compared._replace(sentences=tuple(sentences), other_convention=convention)
+
+
+def narrowed(target: chain.Chain, shots: PackedShots) -> chain.Chain | None:
+    """The target without the Schmidt vectors that no figure would miss, or None if it is still too wide."""
+    for bond in _BONDS:
+        cut, _ = chain.schmidt_form(target, [bond] * len(target))
+        if -chain.log_fidelity_squared(cut, target) < _NEGLECTED / math.sqrt(shots.total):
+            return cut
+    return None
+
+
+def may_be_admixed(evidence: Evidence) -> bool:
+    """False if the search for admixtures has found none beside noise on single sites."""
+    model = evidence.model
+    return model.admixed or model.kraus > 1 or not evidence.assessment.explains
+
+
+def _grown(
+    target: BornMachine, problem: Prepared, evidence: Evidence, rng: np.random.Generator
+) -> tuple[Comparison, LinearStep | None]:
+    """The estimate from the better of two centres, the target under errors and the model; and its step."""
+    if target.order:
+        return Comparison(), None
+    assessment = evidence.assessment
+    faulty = _under_errors(target, problem, evidence)
+    outdone = faulty is not None and _outdone(faulty, evidence.model, problem.schedule.shots)
+    compared = Comparison(faulty=faulty, outdone=outdone)
+    if faulty and not outdone:
+        assert isinstance(target, MPSBornMachine)
+        problem.schedule.progress("correcting for errors that the fit lacks")
+        step = LinearStep(faulty.ansatz, problem.schedule.shots, problem.design, rng)
+        return compared._replace(figure=from_target(step, target.arrays(), evidence)), step
+
+    # A step mends a wrong family of noise, but not a wrong state.
+    wrong = assessment.faults(Fault.STATE) or (assessment.faults(Fault.NOISE) and not evidence.step)
+    if problem.beyond or assessment.has(Cause.TOO_FEW_SHOTS) or (wrong and not evidence.tested.finding):
+        return compared, evidence.step
+    return compared._replace(figure=from_model(evidence.step, target, evidence)), evidence.step
+
+
+def _under_errors(target: BornMachine, problem: Problem, evidence: Evidence) -> FaultyTarget | None:
+    """The target with the errors that the shots show, where a step can be taken from that."""
+    shots = problem.schedule.shots
+    if not (isinstance(target, MPSBornMachine) and problem.capabilities.has(Feature.CORRECTION)):
+        return None
+    core = narrowed(target.arrays(), shots)
+    if core is None or not (shots.sharp or wide.fits_in_memory(Ansatz(core))):
+        return None
+    bare, loss, noisy = as_it_is(core, shots)
+    if not noisy:
+        return bare
+    if loss > _UNRELATED or not wide.fits_in_memory(bare.ansatz):
+        return None
+    return with_errors(problem, core, loss, may_be_admixed(evidence))
+
+
+def _outdone(faulty: FaultyTarget, model: Ansatz, shots: PackedShots) -> bool:
+    """Whether the model gains more on the target under errors than its further parameters would by chance."""
+
+    def mean_log(ansatz: Ansatz) -> float:
+        space = TangentSpace(ansatz, faulty.shots, frozen=True)
+        return faulty.shots.mean(space.home.log_probabilities(faulty.shots.engine(space.operators))[0])
+
+    nats = (mean_log(model) - mean_log(faulty.ansatz)) * faulty.shots.total
+    # On a sample, the model has only a share of what it gains by chance on all the shots.
+    by_chance = model.parameters * faulty.shots.total / shots.total - faulty.parameters / 2
+    return nats > by_chance + tuning.OUTDONE_ERRORS * math.sqrt(model.parameters) + tuning.NOISE_EVIDENCE
+
+
+def _beside_model_free(
+    compared: Comparison, target: BornMachine, problem: Prepared, evidence: Evidence, step: LinearStep | None
+) -> Comparison:
+    """With the figure that assumes nothing. It leads where there is no other, or where the two disagree."""
+    assert problem.shots and isinstance(target, MPSBornMachine)
+    problem.schedule.progress("estimating without a model")
+    apparatus = problem.schedule.shots.apparatus
+    free = model_free_fidelity(problem.shots, problem.design, apparatus, target.arrays(), step)
+    if free is None:
+        return compared
+    grown = compared.figure
+    if grown:
+        # To assume less cannot make an error smaller.
+        lacking = math.sqrt(max(0.0, grown.error**2 - evidence.calibrated(free).error ** 2))
+        free = free.plus(Term.error("unresolved errors", lacking))
+    other_value = grown.value if grown else square(evidence.model, target)
+    check = Check.of("fidelity_squared", target.sites, other_value, free.value, free.error)
+    free = evidence.calibrated(free)
+    if grown is None:
+        return compared._replace(figure=free, model_free=free, check=check)
+
+    check = replace(check, agrees=not grown.contradicts(free, tuning.CONTRADICTION_ERRORS))
+    if check.agrees:
+        return compared._replace(model_free=free, check=check)
+    # A shadow's error has long tails, so the other estimate may yet be the right one.
+    safer = free.reaching("the other estimate", grown.value).noting("since the other estimate disagrees")
+    finding = Finding.of(Cause.TARGET_DISAGREEMENT, check=check)
+    return compared._replace(figure=safer, model_free=free, check=check, disagreement=finding)
+
+
+def _without_a_figure(
+    compared: Comparison, target: BornMachine, problem: Problem, evidence: Evidence, rng: np.random.Generator
+) -> Comparison:
+    """Bounds if there are any, and else the reason."""
+    explains = evidence.assessment.explains
+    if (target.order or not explains) and (bounded := _from_generators(target, problem, rng)):
+        return bounded
+    if target.order:
+        reason = remarks.TARGET_TOO_WIDE
+    else:
+        reason = remarks.TARGET_UNFIXED if explains else remarks.TARGET_UNFIT
+    return Comparison(check=compared.check, sentences=(reason,))
 
 
 def _other_convention(evidence: Evidence, target: MPSBornMachine, found: float, order: Order) -> str | None:
@@ -96,18 +233,6 @@ def _other_convention(evidence: Evidence, target: MPSBornMachine, found: float, 
     return remarks.other_convention(squares[best], *best)
 
 
-def _overlooked(target: BornMachine, problem: Problem, evidence: Evidence) -> bool:
-    """Whether the shots are likelier with far more of the target than a mixed model has."""
-    model = evidence.model
-    if model.pure or not isinstance(target, MPSBornMachine) or problem.links is None:
-        return False
-    some = problem.schedule.shots.sharpened().sample(_GLANCE, np.random.default_rng(0), everywhere=True)
-    with torch.no_grad():
-        logs = target(some) - model.model(canonical=False)(some)
-    ratios = logs.clamp(max=LARGEST_LOG).exp().numpy()
-    return find_noise(ratios, some.counts, _OVERLOOKED).evidence > tuning.NOISE_EVIDENCE
-
-
 def _from_generators(target: BornMachine, problem: Problem, rng: np.random.Generator) -> Comparison | None:
     """Bounds from the target's stabilizers, where the settings are random."""
     packed = problem.schedule.shots
@@ -118,7 +243,7 @@ def _from_generators(target: BornMachine, problem: Problem, rng: np.random.Gener
     bounds = generator_bounds(Direct(packed.shots, packed.apparatus), problem.design, generators, rng)
     if bounds is None or (figure := from_bounds(bounds)) is None:
         return None
-    return Comparison(figure, sentences=(remarks.bounded_by_stabilizers(bounds.least, bounds.most),))
+    return Comparison(figure, figure, sentences=(remarks.bounded_by_stabilizers(bounds.least, bounds.most),))
 
 
 def _from_parity_checks(
@@ -135,49 +260,7 @@ def _from_parity_checks(
     # Settings that check no stabilizer of the target may still fix a pure state.
     if bounds is None or (bounds.least == 0 and not evidence.assessment.findings):
         return None
+    figure = from_bounds(bounds)
     if bounds.most - bounds.least <= _OPEN:
-        return Comparison(from_bounds(bounds))
-    return Comparison(from_bounds(bounds), sentences=(remarks.only_bounded(bounds.least, bounds.most),))
-
-
-def compare(
-    target: BornMachine,
-    problem: Prepared,
-    evidence: Evidence,
-    corrected: Corrected | None,
-    rng: np.random.Generator,
-) -> Comparison:
-    """`corrected` is the F² after the linear step, if that was taken."""
-    if bounded := _from_parity_checks(target, problem, evidence, rng):
-        return bounded
-    shadow = None
-    if with_target(problem, target).has(Feature.TARGET_MODEL_FREE):
-        assert problem.shots and isinstance(target, MPSBornMachine)
-        value = corrected.value if corrected else square(evidence.model, target)
-        shadow = shadow_check(value, problem.shots, problem.design, problem.schedule.shots.apparatus, target)
-    overlooked = not (target.order or shadow or problem.beyond) and _overlooked(target, problem, evidence)
-    hopeless = target.order or overlooked or (problem.beyond and not shadow)
-    figure = None if hopeless else target_fidelity(evidence, target, corrected, shadow, rng)
-    sentences = [remarks.TARGET_OVERLOOKED] if overlooked else []
-    explains = evidence.assessment.explains
-
-    if figure is None:
-        if (hopeless or not explains) and (bounded := _from_generators(target, problem, rng)):
-            return bounded._replace(sentences=(*sentences, *bounded.sentences))
-        if target.order:
-            sentences.append(remarks.TARGET_TOO_WIDE)
-        elif not overlooked:
-            sentences.append(remarks.TARGET_UNFIXED if explains else remarks.TARGET_UNFIT)
-        return Comparison(None, shadow, tuple(sentences))
-
-    if shadow and not shadow.agrees:
-        sentences.append(remarks.SHADOW_DISAGREES)
-    convention = None
-    if isinstance(target, MPSBornMachine):
-        found = min(max(figure.value, 0.0), 1.0)
-        if evidence.tested.jitter:
-            exact = min(1.0, found * evidence.without_jitter(guide(target)))
-            sentences.append(remarks.fidelity_without_jitter(exact))
-        if not problem.process:
-            convention = _other_convention(evidence, target, found, problem.order)
-    return Comparison(figure, shadow, tuple(filter(None, [*sentences, convention])), convention)
+        return Comparison(figure, figure)
+    return Comparison(figure, figure, sentences=(remarks.only_bounded(bounds.least, bounds.most),))

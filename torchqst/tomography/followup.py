@@ -129,7 +129,7 @@ def without_a_model(result: Result) -> tuple[Local, Iterator[Local]] | None:
 def _reassessed(problem: Problem, ansatz: Ansatz, causes: list[Cause]) -> Assessment:
     """The stored verdict and interval stand; the new assessment only gives the directions."""
     rivals = [fit.ansatz for fit in search(problem)] if Cause.RIVAL in causes else []
-    assessment = assess(ansatz.without_memory(), problem.schedule, problem.design, rivals)
+    assessment = assess(ansatz.without_bursts(), problem.schedule, problem.design, rivals)
     return replace(assessment, findings=tuple(Finding.of(cause) for cause in causes))
 
 

@@ -23,7 +23,8 @@ from torchqst.tomography.preparation import prepare
 from torchqst.tomography.reconstruction import Reconstruction, choose
 from torchqst.tomography.recorded import one_by_one, why_no_replicas
 from torchqst.tomography.report import Report, Step
-from torchqst.tomography.summary import lacking, summarise, with_faults
+from torchqst.tomography.summary import lacking, summarise
+from torchqst.tomography.target_summary import with_target
 from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.order_search import first_order, search_in_order
 from torchqst.training.problem import Options, Problem
@@ -54,7 +55,7 @@ def resumed(stored: Checkpoint, options: Options, goal: Goal) -> Checkpoint:
         return replace(stored, options=options)
     report = stored.report
     if report and stored.goal != goal:
-        now = Standing(report.shots, report.verdict, report.estimate)
+        now = Standing(report.shots, report.own_verdict, report.estimate)
         if stop(goal, [now], report.parameters):
             return replace(stored, options=options, goal=None, pending=None)
     pending = stored.pending[: goal.max_shots - stored.trained]
@@ -81,8 +82,8 @@ def update(
         fresh,
     )
     found = choose(problem, searched)
-    target = along(state_of(given), problem.order) if given else None
-    report = _with_history(summarise(problem, found, target), state.report)
+    report, evidence = summarise(problem, found)
+    report = _with_history(report, state.report)
 
     rng = np.random.default_rng([options.seed, shots.total, 1])
     history = [Standing(step.shots, step.verdict, step.estimate) for step in report.history]
@@ -94,9 +95,7 @@ def update(
 
     aiming = state.aiming or any(finding.cause.has_rival for finding in found.assessment.findings)
     pending = None
-    if stopped:
-        report = with_faults(report, problem, target)
-    else:
+    if not stopped:
         count = batches.settings_for(batches.next_batch(history, goal, purity, eager), goal, shots.total)
         if aiming and goal.bases in AIMABLE and not problem.process:
             repeats = goal.shots_per_setting
@@ -107,6 +106,8 @@ def update(
             purity.mix_into(pending, rng)
         pending = pending.on_sites(np.argsort(_along(problem))).repeated(goal.shots_per_setting)
 
+    target = along(state_of(given), problem.order) if given else None
+    report = with_target(report, problem, evidence, target, finished=bool(stopped))
     needed = shots_needed(found.assessment, report.estimate, goal.fidelity)
     last_reason = ending(stopped, goal, history[-1], not found.fit.ansatz.pure, purity, needed)
     earlier_seconds = state.report.seconds if state.report else 0.0
@@ -132,7 +133,7 @@ def update(
 
 def _search_is_due(state: Checkpoint, shots: int) -> bool:
     """Early batches may have led to a local optimum, so the search starts afresh now and then."""
-    trusted = state.report and state.report.verdict == "trusted"
+    trusted = state.report and state.report.own_verdict == "trusted"
     return shots >= (_TRUSTED_GROWTH if trusted else _DOUBTFUL_GROWTH) * state.searched
 
 

@@ -23,6 +23,7 @@ _PROCESS_BOND = 16  # A process is always fitted as operators, whose cost grows 
 _SHADOW_SHOTS = 500  # With fewer, the error bars of estimates that need no model cannot be believed.
 _LISTED_OUTCOMES = 2**18  # The deviance needs at most so many outcomes of all settings...
 _SHOTS_PER_OUTCOME = 2  # ...with so many shots for each.
+_MOST_SCORED_LEVELS = 4  # A site has q⁴ ways to change, and each needs a score.
 _COUNTED_SITES = 12  # No experiment has every combination of settings on more sites.
 
 
@@ -131,8 +132,9 @@ def _capabilities(shots: Shots, apparatus: Apparatus, design: Design, options: O
             Obstacle.JOINT_READOUT: apparatus.joint is not None,
             Obstacle.LOST_SITES: shots.measured is not None,
             Obstacle.QUDITS: shots.dim != 2,
+            Obstacle.LARGE_SITES: shots.dim > _MOST_SCORED_LEVELS,
             Obstacle.ONE_SITE: shots.sites == 1 and not process,
-            Obstacle.LONG_CHAIN: shots.sites > MOST_SITES,
+            Obstacle.LONG_CHAIN: shots.sites * math.log2(shots.dim) > MOST_SITES,
             Obstacle.FEW_RECORDS: len(shots) < options.compute.ranks.size,
             Obstacle.MANY_OUTCOMES: outcomes > min(_LISTED_OUTCOMES, shots.total / _SHOTS_PER_OUTCOME),
             Obstacle.CHOSEN_SETTINGS: not independent,

@@ -9,16 +9,26 @@ from torchqst.figures.noise_bound import certify
 from torchqst.measurement.design import describe
 from torchqst.models import chain
 from torchqst.training import selection, wide
+from torchqst.training.admixtures import Grown
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.dense_fit import beyond_chance, held_at_zero
-from torchqst.training.lbfgs import Fit
+from torchqst.training.lbfgs import Fit, polish
 from torchqst.training.leftover_noise import own_noise
 from torchqst.training.noise_search import noisy_bond, simplest_noise
 from torchqst.training.problem import Problem
 from torchqst.training.pure_search import mean_nll, missing_weight
+from torchqst.training.selection import Contest
+from torchqst.training.tangent import TangentSpace
 from torchqst.verdict.assessment import Assessment, assess
 from torchqst.verdict.causes import Cause, Finding
-from torchqst.verdict.decision import Allowed, entanglement_finding, judge, no_order_finding, noise_finding
+from torchqst.verdict.decision import (
+    Allowed,
+    admixture_finding,
+    entanglement_finding,
+    judge,
+    no_order_finding,
+    noise_finding,
+)
 from torchqst.wording.remarks import Choice
 
 _FEW_FOR_QUICK_TESTS = 4  # Up to so many sites, mixed fits are so cheap that they are always tried.
@@ -68,8 +78,9 @@ def choose(problem: Problem, searched: list[Fit]) -> Reconstruction:
     contest = selection.hold_contest(problem, pure)
     likeliest = selection.likeliest([pure, *contest.fits])
     if contest.winner is pure:
-        found = quick or _pure(problem, searched, None, Choice.NO_BETTER_MIXED, contest.alternatives)
-        return replace(found, likeliest=likeliest)
+        found = quick or _admixed_pure(problem, searched)
+        found = found or _pure(problem, searched, None, Choice.NO_BETTER_MIXED, contest.alternatives)
+        return found if found.fit.ansatz.admixed else replace(found, likeliest=likeliest)
     if not problem.mixed:
         found = _pure(problem, searched, noise_finding(contest.winner.ansatz))
         return replace(found, likeliest=likeliest)
@@ -100,12 +111,30 @@ def _without_a_contest(
         noisy = selection.likeliest(simplest_noise(problem.schedule, pure.core))
         return _pure(problem, searched, noise_finding(noisy)), True
 
+    if admixed := _admixed_pure(problem, searched):
+        # Other noise may show once the core no longer imitates the admixtures.
+        settled = not problem.mixed or admixed.assessment.verdict != "misfit"
+        return admixed, settled
     found = _pure(problem, searched, None, Choice.NO_NOISE_SEEN)
     if not problem.mixed:
         return found, True
     # Aimed settings can show errors about one axis long before the other tests do.
     hinted = problem.design.aimed and certify(found.assessment).evidence > tuning.HINTED_NOISE_EVIDENCE
     return found, found.assessment.verdict != "misfit" and not hinted
+
+
+def _admixed_pure(problem: Problem, searched: list[Fit]) -> Reconstruction | None:
+    """The pure fit with its admixtures, or the finding that it lacks them; None if the shots show none."""
+    pure = searched[0]
+    fit, left_out = grown = selection.with_admixtures(problem, pure)
+    if fit is pure:
+        return left_out and _pure(problem, searched, admixture_finding(left_out.share, _allowed(problem)))
+    if not problem.mixed:
+        share = 1 - math.exp(TangentSpace(fit.ansatz, problem.schedule.shots).home.log_purity / 2)
+        return replace(
+            _pure(problem, searched, admixture_finding(share, _allowed(problem))), likeliest=fit.ansatz
+        )
+    return _judged(problem, pure, Contest(fit, [fit], []), grown, fit, None)
 
 
 def _pure(
@@ -127,18 +156,41 @@ def _pure(
     return Reconstruction(fit, assessment, best.ansatz.core, likeliest, fit.ansatz, choice, alternatives)
 
 
-def _mixed(problem: Problem, pure: Fit, contest: selection.Contest, capped: Finding | None) -> Reconstruction:
+def _mixed(problem: Problem, pure: Fit, contest: Contest, capped: Finding | None) -> Reconstruction:
     plain, bursty = selection.finalists(problem, contest)
+    chosen = problem.schedule.better(plain, bursty)
+    contest = contest._replace(fits=[*contest.fits, bursty])
+    grown = selection.best_admixed(problem, chosen, contest.fits)
+    if grown.fit is chosen:
+        found = _judged(problem, pure, contest, grown, plain, capped)
+        return replace(found, smoothest=bursty.ansatz)
+    plain = grown.fit
+    if len((without_bursts := plain.ansatz.without_bursts()).channels) < len(plain.ansatz.channels):
+        plain = polish(without_bursts, problem.schedule.shots)
+    return _judged(problem, pure, contest._replace(alternatives=[]), grown, plain, capped)
+
+
+def _judged(
+    problem: Problem, pure: Fit, contest: Contest, grown: Grown, plain: Fit, capped: Finding | None
+) -> Reconstruction:
+    """A mixed model with its verdict. `plain` is the same without bursts."""
     # Bursts hardly change the shot noise of the rest, and would make its refits four times as dear.
     assessment = assess(plain.ansatz, problem.schedule, problem.design, wrong=bool(capped))
     if contest.dense:
         assessment = _beside_dense(assessment, plain, contest.dense)
+    misfit = capped
+    if grown.left_out:
+        # Mixing in a share ε of another state moves a model by about ε².
+        distance = grown.left_out.share**2
+        assessment = assessment.widened("an admixture left out", distance, distance)
+        if distance > assessment.variance:
+            misfit = misfit or admixture_finding(grown.left_out.share, _allowed(problem))
     return Reconstruction(
-        fit=problem.schedule.better(plain, bursty),
-        assessment=judge(assessment, _allowed(problem), capped),
+        fit=grown.fit,
+        assessment=judge(assessment, _allowed(problem), misfit),
         pure=pure.ansatz.core,
-        likeliest=selection.likeliest([*contest.fits, bursty]),
-        smoothest=bursty.ansatz,
+        likeliest=selection.likeliest([*contest.fits, grown.fit]),
+        smoothest=grown.fit.ansatz,
         choice=Choice.MIXED_WON if problem.options.model == "auto" else Choice.MIXED_ASKED_FOR,
         alternatives=contest.alternatives,
     )

@@ -18,7 +18,8 @@ from torchqst.tomography.checkpoint import Checkpoint
 from torchqst.tomography.preparation import prepare
 from torchqst.tomography.reconstruction import choose
 from torchqst.tomography.report import Report, Step
-from torchqst.tomography.summary import lacking, summarise, with_faults
+from torchqst.tomography.summary import lacking, summarise
+from torchqst.tomography.target_summary import with_target
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.order_search import first_order, search_in_order
@@ -51,14 +52,14 @@ def fit_stages(
     started = perf_counter()
     found = choose(problem, searched)
     target = along(state_of(given), problem.order) if given else None
-    report = summarise(problem, found, target)
+    report, evidence = summarise(problem, found)
     if options.replicas:
         obstacle = why_no_replicas(problem, report)
         if to_replay is None or obstacle:
             report = lacking(report, {Feature.PAPER_ESTIMATE: obstacle})
         else:
             report = _replayed(report, problem, found.fit.ansatz, to_replay)
-    report = with_faults(report, problem, target)
+    report = with_target(report, problem, evidence, target)
     report = replace(report, seconds=seconds + perf_counter() - started, notes=notes)
     yield replace(state, ansatz=found.fit.ansatz, report=report)
 

@@ -5,10 +5,11 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from torchqst import upgrades
-from torchqst.diagnosis.budget import Budget, SiteFault
+from torchqst.diagnosis.budget import Budget, JointError, SiteFault
+from torchqst.diagnosis.rotations import Rotation
 from torchqst.figures.estimate import Estimate, GateEstimate
 from torchqst.tomography import report_text
-from torchqst.verdict.causes import Verdict
+from torchqst.verdict.causes import Cause, Verdict
 from torchqst.verdict.goodness_of_fit import GoodnessOfFit
 from torchqst.verdict.shadow_checks import Check
 
@@ -79,6 +80,8 @@ class Report:
     trace_error: float | None = None
     other_convention: str | None = None
     unavailable: dict[str, str] = field(default_factory=dict, hash=False)
+    target_model_free: Estimate | None = None
+    rotations: tuple[Rotation, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgrades.report(state))
@@ -87,6 +90,11 @@ class Report:
     def process(self) -> bool:
         """Whether the shots are those of a process. The figures are then those of its Choi state."""
         return self.trace_error is not None
+
+    @property
+    def own_verdict(self) -> Verdict:
+        """The verdict as it is without a target."""
+        return "trusted" if self.causes == (Cause.TARGET_DISAGREEMENT,) else self.verdict
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
@@ -105,6 +113,10 @@ class Report:
     def headline(self) -> str | None:
         """How good the state is, in one sentence; None without a target."""
         return report_text.headline(self)
+
+    def assumption(self) -> str | None:
+        """What the headline takes for granted, beside the figure that assumes nothing."""
+        return report_text.assumption(self)
 
     def convention(self) -> str | None:
         """The reason that says that the target fits far better mirrored or conjugated, if there is one."""
@@ -132,7 +144,10 @@ class Report:
 _NESTED = {
     "estimate": Estimate,
     "target": Estimate,
+    "target_model_free": Estimate,
     "paper_estimate": Estimate,
+    "rotations": Rotation,
+    "joint_errors": JointError,
     "checks": Check,
     "goodness_of_fit": GoodnessOfFit,
     "history": Step,

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from torchqst.figures.estimate import Estimate, GateEstimate
+from torchqst.figures.figure import Assumption
 from torchqst.wording import obstacles
 from torchqst.wording.subject import Subject
 
@@ -23,7 +24,8 @@ def whole(report: "Report") -> str:
     lines = []
     if lead := headline(report):
         lines.append(f"Your {_noun(report)}: {lead}")
-        lines += _bullets([report.other_convention, average(report), *faults(report), entanglement(report)])
+        remarks = [report.other_convention, assumption(report), average(report)]
+        lines += _bullets([*remarks, *faults(report), entanglement(report)])
         lines.append("")
     lines.append(f"Verdict: {report.verdict}")
     lines += _bullets(reason for reason in report.reasons if reason != report.other_convention)
@@ -38,8 +40,23 @@ def whole(report: "Report") -> str:
 def headline(report: "Report") -> str | None:
     if report.target is None:
         return report.target_name and f"These shots give no fidelity to the target, {report.target_name}."
+    name = report.target_name or "as it was given"
     value, ends = report.target.squared()
-    return f"{value} (90%: {ends}) to the target, {report.target_name or 'as it was given'}"
+    if report.target.ranged:
+        return f"F² lies from {ends} (90%) to the target, {name}"
+    return f"{value} (90%: {ends}) to the target, {name}"
+
+
+def assumption(report: "Report") -> str | None:
+    """What the headline takes for granted, and the figure that takes nothing for granted."""
+    target, free = report.target, report.target_model_free
+    if target is None or target.assumes is None:
+        return None
+    sentence = f"This assumes {target.assumes}."
+    if free is None or target.assumes == Assumption.NOTHING:
+        return sentence
+    value, ends = free.squared()
+    return f"{sentence} Assuming nothing, {value} (90%: {ends})."
 
 
 def average(report: "Report") -> str | None:
@@ -60,7 +77,10 @@ def faults(report: "Report") -> list[str]:
         return []
     culprits = report.budget.culprits(report.order)
     if len(culprits) > _NAMED:
-        culprits = [*culprits[:_NAMED], f"{len(culprits) - _NAMED} more sites cost less"]
+        culprits = [*culprits[:_NAMED], f"{len(culprits) - _NAMED} more cost less"]
+    culprits = [
+        f"there is {rotation}" for rotation in report.rotations if len(rotation.qubits) > 1
+    ] + culprits
     where = "; ".join(culprits) or "no single site stands out"
     largest_first = sorted(kinds, key=lambda name: -kinds[name])
     shares = ", ".join(f"{name} {kinds[name]:.3f}" for name in largest_first)
@@ -76,10 +96,17 @@ def entanglement(report: "Report") -> str | None:
     else:
         claim = f"all {report.sites} sites are entangled together"
     limit = f"{threshold:.3g}, the most that a state with less entanglement can have"
-    if report.target.low_squared <= threshold:
+    free = report.target_model_free
+    if free and free.clearly_above(threshold):
+        proof, condition = free, ""
+    elif report.target.clearly_above(threshold):
+        proof = report.target
+        condition = f", assuming {proof.assumes or 'that the noise is of the kind that the model has'}"
+    else:
         return f"This F² does not prove that {claim}. It would have to be clearly above {limit}."
-    caveat = "" if report.verdict == "trusted" else ", if this fidelity holds in spite of the verdict"
-    return f"{claim.capitalize()}{caveat}: the whole interval of F² lies above {limit}."
+    if report.verdict != "trusted" and proof.assumes != Assumption.NOTHING:
+        condition += ", and that this fidelity holds in spite of the verdict"
+    return f"{claim.capitalize()}{condition}: F² lies clearly above {limit}."
 
 
 def rows(report: "Report") -> list[Row]:
@@ -117,12 +144,11 @@ def _fidelity_rows(report: "Report") -> Iterator[Row]:
 
 def _noise_rows(report: "Report") -> Iterator[Row]:
     caveat = "" if report.verdict == "trusted" else f" (of a model that is not trusted: {report.verdict})"
-    if report.model == "mixed":
-        if report.purity_interval:
-            low, high = report.purity_interval
-            yield "Purity", f"{report.purity:.3f} (90%: {low:.3f} to {high:.3f})"
-        else:
-            yield "Purity", f"{report.purity:.3f}{caveat}"
+    if report.purity_interval:
+        low, high = report.purity_interval
+        yield "Purity", f"{report.purity:.3f} (90%: {low:.3f} to {high:.3f})"
+    elif report.model == "mixed":
+        yield "Purity", f"{report.purity:.3f}{caveat}"
     if report.white_noise >= _VISIBLE:
         yield "White noise", f"ε = {report.white_noise:.3f}{caveat}"
     if report.process:

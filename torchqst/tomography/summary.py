@@ -1,4 +1,4 @@
-"""From a reconstruction to the report on it."""
+"""From a reconstruction to the report on it. No target is seen here."""
 
 import math
 from collections.abc import Mapping
@@ -6,25 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchqst.figures.correction import Corrected, correct
-from torchqst.figures.entanglement import entanglement_threshold
-from torchqst.figures.estimate import Estimate, GateEstimate
-from torchqst.figures.own_fidelity import own_fidelity, unseen_noise
-from torchqst.figures.target import Evidence, purity
-from torchqst.models.base import BornMachine
+from torchqst.figures.evidence import Evidence
+from torchqst.figures.linear_step import LinearStep
+from torchqst.figures.own_fidelity import own_fidelity
+from torchqst.figures.purity import Purity, purity
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.process import Process
-from torchqst.models.pure import MPSBornMachine
-from torchqst.tomography import comparison
 from torchqst.tomography.preparation import Prepared
 from torchqst.tomography.reconstruction import Reconstruction
 from torchqst.tomography.report import Report
 from torchqst.training.capabilities import Feature, Obstacle
-from torchqst.training.links import strong
 from torchqst.training.order_search import LEAST_SITES, missed_links
 from torchqst.training.problem import Problem
 from torchqst.training.schedule import FEW_SITES
-from torchqst.training.wide import affordable, fits_in_memory
+from torchqst.training.wide import fits_in_memory
 from torchqst.verdict import decision
 from torchqst.verdict.causes import Cause
 from torchqst.verdict.shadow_checks import Check, disagreement, purity_checks
@@ -33,19 +28,13 @@ from torchqst.wording import findings, obstacles, remarks
 from torchqst.wording.subject import Subject
 
 _VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gives as much.
-_CORRECTING = 5  # The correction of a wide state takes this many times the records that its noise did.
 
 
-def summarise(problem: Prepared, found: Reconstruction, target: BornMachine | None = None) -> Report:
-    """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`.
-
-    The target has its sites numbered along the problem's chain.
-    """
-    # A generator of its own, so that a target cannot change what is measured next.
-    rng = np.random.default_rng(0)
+def summarise(problem: Prepared, found: Reconstruction) -> tuple[Report, Evidence]:
+    """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`."""
     evidence, checks = _tested(problem, found)
-    corrected_purity, corrected_square = _corrected(problem, found, evidence, target, rng)
-    state_purity, purity_interval = purity(evidence, corrected_purity)
+    evidence = replace(evidence, step=_step(problem, found, evidence))
+    state_purity, purity_interval = purity(evidence)
 
     shots = problem.schedule.shots
     ansatz = found.fit.ansatz
@@ -63,7 +52,7 @@ def summarise(problem: Prepared, found: Reconstruction, target: BornMachine | No
         nll=found.fit.nll - input_nats,
         purity=state_purity,
         verdict=evidence.assessment.verdict,
-        reasons=tuple(_reasons(problem, found, evidence, state_purity)),
+        reasons=tuple(_reasons(problem, found, evidence, Purity(state_purity, purity_interval))),
         causes=tuple(finding.cause.value for finding in evidence.assessment.findings),
         estimate=own_fidelity(evidence.assessment),
         purity_interval=purity_interval,
@@ -74,28 +63,9 @@ def summarise(problem: Prepared, found: Reconstruction, target: BornMachine | No
         goodness_of_fit=evidence.tested.test,
         order=problem.sites,
         trace_error=Process(model).trace_error() if problem.process else None,
-        unavailable=obstacles.stored(_absent(problem)),
+        unavailable=obstacles.stored(_absent(problem, found)),
     )
-    if target is None:
-        return report
-    compared = comparison.compare(target, problem, evidence, corrected_square, rng)
-    return _with_comparison(report, problem, target, compared)
-
-
-def with_faults(report: Report, problem: Problem, target: BornMachine | None) -> Report:
-    """The report with what a finished job says of the target beyond its fidelity."""
-    if target is None:
-        return report
-    budget = comparison.find_faults(problem, target, report.target)
-    if isinstance(budget, Obstacle):
-        report = lacking(report, {Feature.BUDGET: budget})
-    else:
-        report = replace(report, budget=budget, site_errors=tuple(fault.loss for fault in budget.sites))
-    obstacle = comparison.with_target(problem, target).why_not(Feature.ENTANGLEMENT_THRESHOLD)
-    threshold = None if obstacle else entanglement_threshold(target.arrays())
-    if threshold is None:
-        return lacking(report, {Feature.ENTANGLEMENT_THRESHOLD: obstacle or Obstacle.UNKNOWN_THRESHOLD})
-    return replace(report, entanglement_threshold=threshold)
+    return report, evidence
 
 
 def lacking(report: Report, absent: Mapping[Feature, Obstacle | None]) -> Report:
@@ -103,11 +73,13 @@ def lacking(report: Report, absent: Mapping[Feature, Obstacle | None]) -> Report
     return replace(report, unavailable=report.unavailable | obstacles.stored(absent))
 
 
-def _absent(problem: Prepared) -> dict[Feature, Obstacle | None]:
+def _absent(problem: Prepared, found: Reconstruction) -> dict[Feature, Obstacle | None]:
     """The obstacles to those features that concern this job, whatever its target."""
     options = problem.options
     why_not = problem.capabilities.why_not
-    absent = {Feature.CORRECTION: why_not(Feature.CORRECTION)}
+    absent = {feature: why_not(feature) for feature in (Feature.ADMIXTURES, Feature.CORRECTION)}
+    if found.wide:
+        absent[Feature.ADMIXTURES] = Obstacle.WIDE_MODEL
     if options.order == "auto" and len(problem.sites) >= LEAST_SITES:
         absent[Feature.ORDER_SEARCH] = why_not(Feature.ORDER_SEARCH)
     if options.compute.ranks.size > 1:
@@ -121,55 +93,17 @@ def _absent(problem: Prepared) -> dict[Feature, Obstacle | None]:
     return absent
 
 
-def _with_comparison(
-    report: Report, problem: Problem, target: BornMachine, compared: comparison.Comparison
-) -> Report:
-    estimate = Estimate.of_square(compared.figure) if compared.figure else None
-    if estimate and problem.process and isinstance(target, MPSBornMachine):
-        estimate = GateEstimate.of(estimate, report.sites, report.dim)
-    report = replace(
-        report,
-        target=estimate,
-        reasons=(*report.reasons, *compared.sentences),
-        other_convention=compared.other_convention,
-    )
-    if compared.shadow:
-        return replace(report, checks=(*report.checks, compared.shadow))
-    obstacle = comparison.with_target(problem, target).why_not(Feature.TARGET_MODEL_FREE)
-    return lacking(report, {Feature.TARGET_MODEL_FREE: obstacle or Obstacle.LARGE_ERROR})
-
-
-def _corrected(
-    problem: Problem,
-    found: Reconstruction,
-    evidence: Evidence,
-    target: BornMachine | None,
-    rng: np.random.Generator,
-) -> tuple[Corrected | None, Corrected | None]:
-    """The purity and the target's F² after the linear step, for a model that needs it and can have it."""
-    ansatz = found.fit.ansatz
-    if ansatz.pure or ansatz.dense or evidence.assessment.has(Cause.TOO_FEW_SHOTS):
-        return None, None
-    if not (problem.capabilities.has(Feature.CORRECTION) and fits_in_memory(found.smoothest)):
-        return None, None
-    problem.schedule.progress("correcting for errors that the model lacks")
+def _step(problem: Problem, found: Reconstruction, evidence: Evidence) -> LinearStep | None:
+    """The linear step from the model, if it can have one."""
+    centre = found.smoothest
     shots = problem.schedule.shots
-    design = problem.design
-    if found.wide:
-        shots = affordable(shots, ansatz, rng, _CORRECTING)
-        design = replace(design, groups=None)
-    targets = [target] if isinstance(target, MPSBornMachine) and not target.order else []
-    steps = correct(found.smoothest, shots, design, targets, rng)
-    if _leaves_the_chain(problem):
-        steps = [step.off_the_chain() for step in steps]
-    return steps[0], steps[1] if targets else None
-
-
-def _leaves_the_chain(problem: Problem) -> bool:
-    """Whether gates join sites that lie apart along the chain. Without a coupling, the links tell."""
-    linked = [link.sites for link in strong(problem.links or ()) if problem.order]
-    place = np.argsort(problem.sites)
-    return any(np.ptp(place[list(group)]) >= len(group) for group in problem.coupling or linked)
+    if problem.beyond or evidence.assessment.has(Cause.TOO_FEW_SHOTS):
+        return None
+    as_amplitudes = centre.pure and shots.sharp
+    if not (problem.capabilities.has(Feature.CORRECTION) and (as_amplitudes or fits_in_memory(centre))):
+        return None
+    problem.schedule.progress("correcting for errors that the model lacks")
+    return LinearStep(centre, shots, problem.design, np.random.default_rng(0))
 
 
 def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Check]]:
@@ -189,7 +123,7 @@ def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Ch
     return Evidence(assessment, ansatz, found.alternatives, tested, calibration), checks
 
 
-def _reasons(problem: Problem, found: Reconstruction, evidence: Evidence, state_purity: float) -> list[str]:
+def _reasons(problem: Problem, found: Reconstruction, evidence: Evidence, state_purity: Purity) -> list[str]:
     """The sentences on the verdict and on the model."""
     assessment = evidence.assessment
     shots = problem.schedule.shots
@@ -202,18 +136,19 @@ def _reasons(problem: Problem, found: Reconstruction, evidence: Evidence, state_
         reasons.append(remarks.trusted(subject))
     if found.choice and (trusted or not pure):
         reasons.append(found.choice.value)
-    if trusted and pure:
-        reasons.append(remarks.unseen_noise(subject, unseen_noise(assessment)))
+    if pure and state_purity.interval:
+        least_purity, _ = state_purity.interval
+        reasons.append(remarks.unseen_noise(subject, 1 - math.sqrt(least_purity)))
     if evidence.calibration:
         reasons.append(remarks.calibration(evidence.calibration))
     if problem.process:
         reasons.append(remarks.INPUT_ERRORS)
     elif not pure:
         reasons.append(remarks.apparatus_counts(readout_given=not shots.apparatus.sharp))
-        bits = -math.log2(state_purity + 1e-300)
+        bits = -math.log2(state_purity.value + 1e-300)
         if shots.sites > FEW_SITES and bits > _VERY_MIXED * max(shots.sites, 10):
             reasons.append(remarks.VERY_MIXED)
     if evidence.tested.jitter:
-        exact = min(1.0, state_purity * evidence.without_jitter(None))
-        reasons.append(remarks.purity_without_jitter(exact, state_purity))
+        exact = min(1.0, state_purity.value * evidence.without_jitter(None))
+        reasons.append(remarks.purity_without_jitter(exact, state_purity.value))
     return reasons

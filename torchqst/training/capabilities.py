@@ -16,6 +16,7 @@ class Feature(StrEnum):
     PAPER_ESTIMATE = auto()
     SETTINGS_AGREEMENT = auto()
     PURITY_CHECKS = auto()
+    ADMIXTURES = auto()
     CORRECTION = auto()
     TARGET_MODEL_FREE = auto()
     STABILIZER_BOUNDS = auto()
@@ -35,6 +36,7 @@ class Obstacle(StrEnum):
     LOST_SITES = auto()
     MOSTLY_LOST = auto()
     QUDITS = auto()
+    LARGE_SITES = auto()
     ONE_SITE = auto()
     LONG_CHAIN = auto()
     FEW_SHOTS = auto()
@@ -63,6 +65,8 @@ _LISTED = (Obstacle.PROJECTORS, Obstacle.JOINT_READOUT)
 # Records that are no plain outcomes of a state's sites.
 _NOT_PLAIN = (Obstacle.PROCESS, *_LISTED)
 _NO_SHADOW = (*_NOT_PLAIN, Obstacle.QUDITS, Obstacle.UNEVEN_SETTINGS, Obstacle.FEW_SHOTS)
+# Shots whose response to each local error cannot be had, or does not tell those errors apart.
+_NO_SCORES = (*_LISTED, Obstacle.LARGE_SITES, Obstacle.ONE_SITE, Obstacle.BLIND_SETTINGS)
 _ODD_TARGET = (Obstacle.MIXED_TARGET, Obstacle.WIDE_TARGET)
 
 _BLOCKED_BY: Mapping[Feature, tuple[Obstacle, ...]] = {
@@ -71,8 +75,16 @@ _BLOCKED_BY: Mapping[Feature, tuple[Obstacle, ...]] = {
     Feature.PAPER_ESTIMATE: (Obstacle.PROCESS, Obstacle.PROJECTORS, Obstacle.LOST_SITES),
     Feature.SETTINGS_AGREEMENT: (*_NOT_PLAIN, Obstacle.MOSTLY_LOST),
     Feature.PURITY_CHECKS: (Obstacle.MOSTLY_LOST, *_NO_SHADOW),
-    Feature.CORRECTION: (*_LISTED, Obstacle.QUDITS, Obstacle.ONE_SITE, Obstacle.BLIND_SETTINGS),
-    Feature.TARGET_MODEL_FREE: (Obstacle.LOST_SITES, *_NO_SHADOW, Obstacle.LONG_CHAIN, *_ODD_TARGET),
+    Feature.ADMIXTURES: _NO_SCORES,
+    Feature.CORRECTION: _NO_SCORES,
+    Feature.TARGET_MODEL_FREE: (
+        *_NOT_PLAIN,
+        Obstacle.LOST_SITES,
+        Obstacle.CHOSEN_SETTINGS,
+        Obstacle.FEW_SHOTS,
+        Obstacle.LONG_CHAIN,
+        *_ODD_TARGET,
+    ),
     Feature.STABILIZER_BOUNDS: (*_NOT_PLAIN, Obstacle.LOST_SITES, Obstacle.MIXED_TARGET),
     Feature.BUDGET: (Obstacle.QUDITS, *_ODD_TARGET),
     Feature.ENTANGLEMENT_THRESHOLD: (Obstacle.PROCESS, Obstacle.MIXED_TARGET),

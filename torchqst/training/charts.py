@@ -7,9 +7,10 @@ in that core into one in the coordinates. For random bases the Hessian of the me
 import numpy as np
 
 from torchqst.models import chain
-from torchqst.training.ansatz import Ansatz
+from torchqst.training.ansatz import Ansatz, OtherState
 
 _DENSE_UNIT = 1.5  # A change of ρ by this much costs about a nat a shot, on one to six qubits.
+_LEAST_ODDS = 0.005  # A rarer state moves no faster for that.
 
 
 class Chart:
@@ -101,6 +102,35 @@ class DenseChart(Chart):
         by_root = middle.reshape(left, -1, levels, right).swapaxes(2, 3).reshape(levels, levels)
         slope = self._vectors.conj().T @ by_root * self._stretch
         return ((slope + slope.T).real + (slope - slope.T).imag).ravel() / 2
+
+
+class OtherStateChart:
+    """A state that is mixed in. The first coordinate changes the root of its odds, and the rest its sites.
+
+    The root multiplies its first site, so that its squared norm is its weight beside a core of norm 1.
+    """
+
+    def __init__(self, other: OtherState, shots: float) -> None:
+        odds = max(other.odds, _LEAST_ODDS)
+        self._chart = ChainChart(Ansatz(other.core), odds * shots)
+        self._root = other.odds**0.5
+        self._stretch = odds**-0.5  # Only its own share of the shots feels a move.
+        self.bonds = chain.sizes(self._chart.origin)
+        self.size = 1 + self._chart.size
+
+    def core(self, x: np.ndarray) -> np.ndarray:
+        """The padded sites (sites, bond, q, bond) at the coordinates x (size,)."""
+        sites = self._chart.core(self._stretch * x[1:])
+        sites[0] *= self._root + x[0]
+        return sites
+
+    def pull_back(self, gradient: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The gradient (size,) at x, from the one in the padded sites."""
+        first_site = self._chart.core(self._stretch * x[1:])[0]
+        by_root = np.vdot(first_site, gradient[0]).real
+        by_sites = gradient.copy()
+        by_sites[0] *= self._root + x[0]
+        return np.append(by_root, self._stretch * self._chart.pull_back(by_sites))
 
 
 def full_rank(root: np.ndarray, sites: int, dim: int) -> Ansatz:

@@ -42,8 +42,12 @@ def noise_ratios(space: TangentSpace, x: np.ndarray) -> np.ndarray:
     shots = space.shots
     network, _ = space.network(x)
     engine = shots.engine(space.operators)
-    with torch.no_grad():
-        logs = space.ansatz(x).model(canonical=False)(shots).numpy()
+    if space.origin.admixed:
+        # As a module it would have the square of the bonds that its admixtures add.
+        logs, _ = network.log_probabilities(engine)
+    else:
+        with torch.no_grad():
+            logs = space.ansatz(x).model(canonical=False)(shots).numpy()
     white = np.exp(np.minimum(network.log_white + engine.effects.offsets - logs, LARGEST_LOG))
     return shots.gather(np.stack([white, network.depolarised(engine)], 1)).T
 

@@ -47,7 +47,7 @@ class Missing(NamedTuple):
 
 
 def find_missing(space: TangentSpace, rng: np.random.Generator) -> Missing:
-    """Measure the pull towards the unused directions of the state at the origin, which has no bursts."""
+    """Measure the pull towards the unused directions of the state at the origin."""
     shots = space.shots
     least_error = _RESOLUTION / shots.total
     if space.origin.dense or shots.listed:
@@ -204,13 +204,21 @@ def _on_core(
     kraus = space.origin.kraus
     transfer = space.home.transfer
     if transfer is None:
-        first_noise = second_noise = np.eye(dim**2)
-    else:
-        first_noise, second_noise = transfer[k : k + 2, 0, :, :, 0]
+        transfer = np.broadcast_to(
+            np.eye(dim**2)[None, None, :, :, None], (space.shots.sites, 1, dim**2, dim**2, 1)
+        )
+    # The chain's two ends have no memory.
+    first_noise = transfer[k, :1] if k == 0 else transfer[k]
+    second_noise = transfer[k + 1, ..., :1] if k + 2 == len(transfer) else transfer[k + 1]
+    before, after = len(first_noise), second_noise.shape[-1]
+    outer_left, _, outer_right = space.home.bonds[k : k + 3]
 
-    pull = pull.reshape(-1, left**2, dim**2, dim**2, right**2)
+    pull = pull.reshape(-1, outer_left // before, before, dim**2, dim**2, outer_right // after, after)
     sets = len(pull)
-    pull = np.einsum("wlabr,cab->wlcr", pull, first_noise @ joining @ second_noise.T, optimize=True)
+    # The core is the first block of a mixture.
+    pull = pull[:, : left**2, :, :, :, : right**2]
+    noise = np.einsum("haxm,cxy,mbyg->chabg", first_noise, joining, second_noise, optimize=True)
+    pull = np.einsum("wlhabrg,chabg->wlcr", pull, noise, optimize=True)
 
     # The two sites as one. Each set of weights stands in for a site of a chain, so that one call does all.
     theta = np.tensordot(first, second, 1).reshape(left, dim, kraus, dim, kraus, right)

@@ -16,7 +16,7 @@ from torchqst.training.schedule import FEW_SITES, ROUGH_PASSES, SEARCH_BOND, Sch
 
 # Noise of size 0 has no gradient, so every fit starts with some.
 WHITE = 0.3  # The angle of white noise at first...
-_LEAST_WHITE = 0.05  # ...and at least, when a fit goes on from another.
+LEAST_WHITE = 0.05  # ...and at least, when a fit goes on from another.
 _LOCAL = 0.1  # The chance that a shot has a local error at first...
 _LEAST_LOCAL = 0.05  # ...at least...
 _JITTER = 1e-3  # ...and added at random.
@@ -191,7 +191,7 @@ def generalised(ansatz: Ansatz, rows: int, rng: np.random.Generator) -> Ansatz:
 
 def _restarted(ansatz: Ansatz) -> Ansatz:
     """With enough white noise to have a gradient."""
-    return replace(ansatz, white=max(_LEAST_WHITE, abs(ansatz.white or 0)))
+    return replace(ansatz, white=max(LEAST_WHITE, abs(ansatz.white or 0)))
 
 
 def affords_dense(schedule: Schedule) -> bool:

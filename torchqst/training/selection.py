@@ -1,18 +1,19 @@
 """The choice between a pure model and the families of noise, by likelihood and price."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from torchqst import tuning
 from torchqst.models import chain
 from torchqst.training import wide
+from torchqst.training.admixtures import Grown, grow
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.dense_fit import overrules
 from torchqst.training.lbfgs import Fit
 from torchqst.training.missing_weight import find_missing
-from torchqst.training.noise_search import fit_mixed, noisy_bond, with_bursts
+from torchqst.training.noise_search import LEAST_WHITE, depolarising, fit_mixed, noisy_bond, with_bursts
 from torchqst.training.problem import Problem
 from torchqst.training.schedule import Schedule
 from torchqst.training.tangent import TangentSpace
@@ -69,6 +70,41 @@ def finalists(problem: Problem, contest: Contest) -> tuple[Fit, Fit]:
     if contest.dense and overrules(contest.dense, local, schedule.shots.total):
         return contest.dense, contest.dense
     return plain, bursty
+
+
+def with_admixtures(problem: Problem, fit: Fit) -> Grown:
+    """A fit with all the admixtures that pay, and with no more other noise than it then needs."""
+    schedule = replace(problem.schedule, max_bond=noisy_bond(problem.schedule))
+    grown = grow(problem, fit, lambda start: schedule.settle(start, fit))
+    if grown.fit is fit:
+        return grown
+    best = grown.fit
+    for start in _plainer(best.ansatz, schedule):
+        best = schedule.better(best, schedule.attempt(start, best))
+    if best.ansatz.white is not None:
+        best = schedule.better(best, schedule.attempt(replace(best.ansatz, white=None), best))
+    return grown._replace(fit=schedule.improve(best) if best.ansatz.kraus == 1 else best)
+
+
+def best_admixed(problem: Problem, chosen: Fit, fits: Sequence[Fit]) -> Grown:
+    """`with_admixtures` of the chosen fit. A purification may only imitate them, and so must compete."""
+    schedule = problem.schedule
+    if chosen.ansatz.kraus > 1:
+        grown = with_admixtures(problem, schedule.best([fit for fit in fits if fit.ansatz.kraus == 1]))
+        if grown.fit.ansatz.admixed and schedule.gain(grown.fit, chosen) > 0:
+            return grown
+    return with_admixtures(problem, chosen)
+
+
+def _plainer(admixed: Ansatz, schedule: Schedule) -> Iterator[Ansatz]:
+    """The same admixtures with simpler noise beside them, which may only have stood in for them."""
+    local = admixed.with_strings({}).channels
+    if not local:
+        return
+    white = replace(admixed, channels=(), white=max(LEAST_WHITE, abs(admixed.white or 0)))
+    yield white.with_strings(admixed.strings)
+    if len(local) > 1 or local[0].values.size > 1:
+        yield replace(white, channels=depolarising(schedule.shots)).with_strings(admixed.strings)
 
 
 def too_wide_for_noise(problem: Problem, pure: Ansatz) -> bool:

@@ -4,10 +4,12 @@ One pass over the shots gives the gradient in every site at once, with no enviro
 """
 
 import copy
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,18 +18,27 @@ from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
 from torchqst.models.channels import transfer
 from torchqst.models.network import Gradient, Network
-from torchqst.training.ansatz import Ansatz
-from torchqst.training.charts import ChainChart, Chart, DenseChart
+from torchqst.training.ansatz import Ansatz, OtherState
+from torchqst.training.charts import ChainChart, Chart, DenseChart, OtherStateChart
 
 # A function of the coordinates: its value and gradient.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
+class _Parts(NamedTuple):
+    """A point's padded core, each channel's values, each other state's coordinates, and the white angle."""
+
+    core: np.ndarray
+    values: list[np.ndarray]
+    others: list[np.ndarray]
+    angle: float | None
+
+
 class TangentSpace:
     """Real coordinates (size,) for the family of `ansatz`, which sits at their origin.
 
-    The core's coordinates come first, then those of each channel, then the angle of the white noise.
-    A `frozen` core has none.
+    The core's coordinates come first, then those of each channel and of each other state, then the angle of
+    the white noise. A `frozen` core has none.
     """
 
     def __init__(
@@ -37,10 +48,13 @@ class TangentSpace:
         self.origin = ansatz.with_core(self.chart.origin)
         self.shots = shots
         self.bonds = chain.sizes(self.chart.origin)
-        self.operators = operators or ansatz.kraus > 1 or bool(ansatz.channels) or not shots.sharp
+        mixture = ansatz.kraus > 1 or bool(ansatz.channels or ansatz.others)
+        self.operators = operators or mixture or not shots.sharp
         self._units = [channel.unit(shots.sites, shots.dim) for channel in ansatz.channels]
-        # Where each channel's coordinates start, and where the last one's end.
-        self._cuts = np.cumsum([self.chart.size, *(c.values.size for c in ansatz.channels)]).tolist()
+        self._others = [OtherStateChart(other, shots.total) for other in ansatz.others]
+        sizes = [channel.values.size for channel in ansatz.channels] + [other.size for other in self._others]
+        # Where the coordinates of each channel and other state start, and where the last one's end.
+        self._cuts = np.cumsum([self.chart.size, *sizes]).tolist()
         self.size = self._cuts[-1]
         if ansatz.white is not None:
             self.size += 1
@@ -57,14 +71,20 @@ class TangentSpace:
 
     def ansatz(self, x: np.ndarray) -> Ansatz:
         """The state at coordinates x."""
-        padded, values, white = self._unpack(x)
-        core = [tensor[: self.bonds[k], :, : self.bonds[k + 1]] for k, tensor in enumerate(padded)]
+        padded, values, moves, white = self._unpack(x)
+        core = chain.unpadded(padded, self.bonds)
         channels = (replace(c, values=v) for c, v in zip(self.origin.channels, values, strict=True))
-        return Ansatz(core, self.origin.kraus, white, tuple(channels))
+        others = []
+        for chart, move in zip(self._others, moves, strict=True):
+            state = chain.unpadded(chart.core(move), chart.bonds)
+            odds = math.exp(chain.log_inner(state, state) - chain.log_inner(core, core))
+            others.append(OtherState(state, odds))
+        return Ansatz(core, self.origin.kraus, white, tuple(channels), tuple(others))
 
     def network(self, x: np.ndarray, white: bool = True) -> tuple[Network, Callable[[Gradient], np.ndarray]]:
         """The state at x, with its white noise or without, and what turns its gradients into ones in x."""
-        padded, values, angle = self._unpack(x)
+        padded, values, moves, angle = self._unpack(x)
+        others = list(zip(self._others, moves, strict=True))
         sites, bond = padded.shape[:2]
         dim = self.shots.dim
         leaves = [torch.from_numpy(value).requires_grad_() for value in values]
@@ -80,10 +100,11 @@ class TangentSpace:
             white_noise,
             None if noise is None else noise.numpy(force=True),
             self.shots.real,
+            [(chart.core(move)[:, :, :, None], chart.bonds) for chart, move in others],
         )
 
         def pull_back(gradient: Gradient) -> np.ndarray:
-            by_sites, by_noise = network.pull_back(gradient.tensors)
+            by_sites, by_noise, by_others = network.pull_back(gradient.tensors)
             parts = [self.chart.pull_back(by_sites)]
             if noise is not None:
                 # Given a vector to pull back, autograd would spend a second on importing SymPy.
@@ -92,6 +113,8 @@ class TangentSpace:
                     slopes = torch.autograd.grad(projection, leaves, retain_graph=True)
                 for unit, slope in zip(self._units, slopes, strict=True):
                     parts.append(unit * slope.numpy().ravel())
+            for (chart, move), by_other in zip(others, by_others, strict=True):
+                parts.append(chart.pull_back(by_other, move))
             if angle is not None:
                 parts.append(np.array([gradient.white * math.sin(2 * angle)]))
             return np.concatenate(parts, dtype=float)
@@ -126,14 +149,14 @@ class TangentSpace:
         value, gradient = network.separation(other, slope=True)
         return value, pull_back(gradient)
 
-    def _unpack(self, x: np.ndarray) -> tuple[np.ndarray, list[np.ndarray], float | None]:
-        """The padded core, the values of each channel and the angle of the white noise, at x."""
+    def _unpack(self, x: np.ndarray) -> _Parts:
+        pieces = [x[start:end] for start, end in itertools.pairwise(self._cuts)]
         values = []
         for k, channel in enumerate(self.origin.channels):
-            change = self._units[k] * x[self._cuts[k] : self._cuts[k + 1]]
+            change = self._units[k] * pieces[k]
             values.append(channel.values + change.reshape(channel.values.shape))
         angle = None if self.origin.white is None else self.origin.white + float(x[-1])
-        return self.chart.core(x[: self._cuts[0]]), values, angle
+        return _Parts(self.chart.core(x[: self._cuts[0]]), values, pieces[len(values) :], angle)
 
 
 def _chart(ansatz: Ansatz, shots: float, frozen: bool) -> Chart:

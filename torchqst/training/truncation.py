@@ -13,6 +13,7 @@ import numpy as np
 from torchqst import tuning
 from torchqst.kernels.chains import best_stretches
 from torchqst.models import chain
+from torchqst.models.error_strings import ErrorString
 from torchqst.training.ansatz import Ansatz
 
 _LEAST_NOISE_PRICE = 1.5  # Nats for each complex parameter of noise. Chance gains 1.
@@ -20,6 +21,20 @@ _LEAST_NOISE_PRICE = 1.5  # Nats for each complex parameter of noise. Chance gai
 
 def price(new: Ansatz, old: Ansatz, lenient: bool = False) -> float:
     """The nats that `new` must gain on `old` to justify its parameters; negative if it is the simpler."""
+    return _parameters_price(new, old, lenient) + _strings_price(new) - _strings_price(old)
+
+
+def string_price(string: ErrorString, sites: int, dim: int) -> float:
+    """The nats that chance gains by choosing among all error strings on as many sites, with a margin."""
+    choices = math.comb(sites, len(string)) * (dim**2 - 1) ** len(string)
+    return math.log(choices) + tuning.STRING_PRICE
+
+
+def _strings_price(ansatz: Ansatz) -> float:
+    return sum(string_price(string, len(ansatz.core), ansatz.dim) for string in ansatz.strings)
+
+
+def _parameters_price(new: Ansatz, old: Ansatz, lenient: bool) -> float:
     extra = new.parameters - old.parameters
     if new.kraus > 1 or old.kraus > 1:
         larger = new if extra > 0 else old

@@ -32,8 +32,10 @@ class Cause(StrEnum):
 
     WHITE_NOISE = "white_noise", Fault.NOISE
     LOCAL_NOISE = "local_noise", Fault.NOISE
+    ADMIXTURE = "admixture", Fault.NOISE
     TOO_WIDE = "too_wide", Fault.NOISE
     DISAGREEMENT = "disagreement", Fault.NOISE
+    TARGET_DISAGREEMENT = "target_disagreement", Fault.NOISE
     UNEXPLAINED = "unexplained", Fault.NOISE
 
     REVERSED_LABELS = "reversed_labels", Fault.DATA

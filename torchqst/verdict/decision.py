@@ -137,6 +137,11 @@ def noise_finding(mixed: Ansatz) -> Finding:
     return Finding.of(cause, share=1 - math.sqrt(purity), mixed_allowed=False)
 
 
+def admixture_finding(share: float, allowed: Allowed) -> Finding:
+    """That the shots show an admixture which the model lacks."""
+    return Finding.of(Cause.ADMIXTURE, share=share, mixed_allowed=allowed.mixed)
+
+
 def entanglement_finding(missing: Missing, ansatz: Ansatz, allowed: Allowed) -> Finding:
     """Weight that lies beyond the model's bonds."""
     bond = max(tensor.shape[-1] for tensor in ansatz.core)

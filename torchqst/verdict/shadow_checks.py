@@ -7,14 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchqst import tuning
-from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.design import Design
-from torchqst.measurement.shadow_estimates import LARGEST_ERROR, shadow_fidelity
-from torchqst.measurement.shots import Shots
 from torchqst.models.network import Network
 from torchqst.models.observables import Observables
 from torchqst.models.order import Order, listed
-from torchqst.models.pure import MPSBornMachine
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 from torchqst.verdict.causes import Cause, Finding
@@ -30,7 +25,7 @@ class Check:
         model: The model's value.
         value: The model-free value.
         error: Its standard error.
-        agrees: Whether the two lie within four standard errors, or 0.02, of each other.
+        agrees: Whether the two lie as near each other as their errors allow.
     """
 
     quantity: str
@@ -76,15 +71,6 @@ def _block_purity(state: Network, size: int, jitter: float, order: Order) -> flo
     sites = listed(order, len(state.tensors))
     block = state.shrunk(np.where(sites < size, math.exp(jitter), 0.0))
     return math.exp(block.log_purity + (len(sites) - size) * math.log(2))
-
-
-def shadow_check(
-    square: float, shots: Shots, design: Design, apparatus: Apparatus, target: MPSBornMachine
-) -> Check | None:
-    """The model's F² to a pure target beside the classical shadow's, if that has a useful error bar."""
-    value, error = shadow_fidelity(shots, design, target.arrays(), apparatus)
-    check = Check.of("fidelity_squared", shots.sites, square, value, error)
-    return check if error < LARGEST_ERROR else None
 
 
 def disagreement(checks: Sequence[Check]) -> Finding | None:

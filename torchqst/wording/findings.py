@@ -66,6 +66,25 @@ def _noise(what: str, subject: Subject, share: float, mixed_allowed: bool) -> st
     return f"The shots are noisier than the model predicts: {part} of them {what}. {advice}"
 
 
+def _admixture(subject: Subject, share: float, mixed_allowed: bool) -> str:
+    if mixed_allowed:
+        advice = "The model cannot afford to take it in. If --max-bond is given, raise it."
+    else:
+        advice = f"So the {subject.noun} is mixed. Fit with --model auto or mixed."
+    return (
+        f"The shots are clearly likelier if another {subject.noun} is mixed in, with a share of about "
+        f"{share:.1%}. {advice}"
+    )
+
+
+def _target_disagreement(subject: Subject, check: Check) -> str:
+    return (
+        f"Two estimates of F² to the target disagree. The one that assumes local errors gives "
+        f"{check.model:.3f}, and the one that assumes nothing gives {check.value:.3f} ± {check.error:.3f}. "
+        "So the noise is of a kind that the fit has not found, and the second estimate is the one reported."
+    )
+
+
 def _too_wide(subject: Subject, bond: int) -> str:
     return (
         f"At bond dimension {bond}, local noise needs more memory than the fit can have, so all noise is "
@@ -219,6 +238,8 @@ _REASONS: dict[Cause, Callable[..., str]] = {
     Cause.NO_ORDER: _no_order,
     Cause.WHITE_NOISE: partial(_noise, "look uniformly random (white noise)"),
     Cause.LOCAL_NOISE: partial(_noise, "carry errors on single sites (local noise)"),
+    Cause.ADMIXTURE: _admixture,
+    Cause.TARGET_DISAGREEMENT: _target_disagreement,
     Cause.TOO_WIDE: _too_wide,
     Cause.DISAGREEMENT: _disagreement,
     Cause.UNEXPLAINED: _unexplained,

@@ -8,7 +8,9 @@ from torchqst.wording.subject import Subject
 class Choice(StrEnum):
     """Why the model is pure or mixed."""
 
-    NO_NOISE_SEEN = "A pure model explains the shots: neither white nor local noise predicts them better."
+    NO_NOISE_SEEN = (
+        "A pure model explains the shots: no noise or other state that was found predicts them better."
+    )
     NO_BETTER_MIXED = "No mixed model explains the shots better, for its parameters, than this pure one."
     MIXED_WON = (
         "A mixed model was chosen, since it explains the shots clearly better than any pure one found."
@@ -30,11 +32,6 @@ INPUT_ERRORS = (
 TARGET_TOO_WIDE = "The target is too entangled along the model's chain to be compared with it."
 TARGET_UNFIXED = "These shots do not fix the fidelity to the target either."
 TARGET_UNFIT = "A model that does not explain the shots says nothing sure about the target."
-TARGET_OVERLOOKED = (
-    "The shots have correlations of the target that the model lacks, on more sites at once than the fit "
-    "could find. So the state is purer than the model. Give --coupling or --order."
-)
-SHADOW_DISAGREES = "The classical shadow disagrees with the model on the target."
 
 
 def trusted(subject: Subject) -> str:

@@ -1,0 +1,116 @@
+"""Noise that no family lists, grown from the shots as bonds are.
+
+An admixture is an error string on the model, or another state altogether. The likeliest one is mixed in for
+as long as that pays its price.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchqst import tuning
+from torchqst.likelihood.packed import PackedShots
+from torchqst.training import work
+from torchqst.training.ansatz import Ansatz, OtherState
+from torchqst.training.capabilities import Feature
+from torchqst.training.lbfgs import Fit
+from torchqst.training.noise_search import noisy_bond
+from torchqst.training.problem import Problem
+from torchqst.training.state_search import likeliest_state
+from torchqst.training.string_search import likeliest_string
+from torchqst.training.tangent import TangentSpace
+
+_MOST = 4  # Each admixture makes every later pass dearer.
+_MOST_MEMORY = 2  # With admixtures, a chain of operators may have this many times the usual bond.
+_MOST_SHARE = 0.45  # An admixture starts as the smaller part.
+# The model has taken up part of an admixture in other ways, so its share seems up to this much smaller.
+_HIDDEN = 2
+_SHORT_CHAIN = 16  # On more sites, another state cannot hide: its shots look like white noise.
+
+
+class Admixture(NamedTuple):
+    """A model with one more admixture, the share that this seems to have, and the nats that it promises."""
+
+    start: Ansatz
+    share: float
+    nats: float
+
+
+class Grown(NamedTuple):
+    """A fit with the admixtures that paid, and a further one that it could not afford."""
+
+    fit: Fit
+    left_out: Admixture | None = None
+
+
+def resolution(shots: PackedShots) -> float:
+    """About the least share of noise that the shots can tell from none."""
+    return tuning.RESOLUTION * math.sqrt(shots.sites / shots.total)
+
+
+def grow(
+    problem: Problem, fit: Fit, refit: Callable[[Ansatz], Fit], found: list[Admixture] | None = None
+) -> Grown:
+    """Mix in one admixture after another. `found` are those of the fit as it is, if they are known."""
+    for count in range(_MOST + 1):
+        found = find_admixtures(problem, fit.ansatz) if found is None else found
+        affordable = [one for one in found if count < _MOST and _affordable(problem, one.start)]
+        if not affordable:
+            return Grown(fit, found[0] if found else None)
+        problem.schedule.progress("mixing in other states")
+        trial = problem.schedule.best([refit(one.start) for one in affordable])
+        if problem.schedule.gain(trial, fit) <= 0:
+            break
+        fit = trial
+        found = None
+    return Grown(fit)
+
+
+def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
+    """The error string and the other state that are worth a fit, the likelier first."""
+    if ansatz.dense or not problem.capabilities.has(Feature.ADMIXTURES):
+        return []
+    problem.schedule.progress("looking for noise that the model lacks")
+    # A generator of its own, so that a search which finds nothing changes nothing.
+    rng = np.random.default_rng(len(ansatz.strings) + len(ansatz.others))
+    whole = problem.schedule.shots
+    shots = whole.sample(work.admixture_records(ansatz, whole), rng, everywhere=True)
+    state = TangentSpace(ansatz, shots, frozen=True).home
+    # A pure model claims that there is no noise at all. Beside other noise, a little more changes nothing.
+    least_share = 0.0 if ansatz.pure else resolution(whole) / _HIDDEN
+
+    found = []
+    string_nats = 0.0
+    if suspect := likeliest_string(state, shots, least_share, rng):
+        odds = ansatz.strings
+        odds[suspect.string] = odds.get(suspect.string, 0.0) + _odds(suspect.share)
+        string_nats = suspect.gain
+        found.append(Admixture(ansatz.with_strings(odds), suspect.share, suspect.gain))
+
+    may_hide = shots.sites <= _SHORT_CHAIN or ansatz.white_noise > least_share
+    if may_hide and not problem.process:
+        by_setting = problem.design.groups is not None
+        intruder = likeliest_state(state, shots, by_setting, problem.schedule.max_bond, rng)
+        if intruder and intruder.held_out.evidence > tuning.NOISE_EVIDENCE:
+            share, _, half_the_nats = intruder.held_out
+            # A state can imitate any string, at the cost of far more parameters.
+            if share > least_share and 2 * half_the_nats > string_nats:
+                start = replace(ansatz, others=(*ansatz.others, OtherState(intruder.core, _odds(share))))
+                found.insert(0, Admixture(start, share, 2 * half_the_nats))
+    return found
+
+
+def _odds(share: float) -> float:
+    share = min(share, _MOST_SHARE)
+    return share / (1 - share)
+
+
+def _affordable(problem: Problem, ansatz: Ansatz) -> bool:
+    """Whether the model keeps to the user's largest bond, and its chain of operators to the budget."""
+    bonds = ansatz.part_bonds
+    within_cap = ansatz.memory * bonds.sum(0)[1:-1].max() <= problem.schedule.max_bond
+    operator_bond = ansatz.memory * np.square(bonds).sum(0).max()
+    return within_cap and operator_bond <= _MOST_MEMORY * noisy_bond(problem.schedule) ** 2
