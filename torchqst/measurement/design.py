@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
-from torchqst.measurement.shots import Shots
+from torchqst.measurement.shots import Shots, grouped
 from torchqst.models.operators import effects, hermitian_basis
 from torchqst.models.order import Order, listed
 from torchqst.models.rotations import spin_operators
@@ -27,6 +28,7 @@ _ISOTROPY_SITES = 12  # The estimates that need even directions reach no further
 _ISOTROPY_SETTINGS = 30_000  # Enough to show a bias of a hundredth.
 _BIAS_BY_CHANCE = 1.9  # Four standard deviations for random Pauli bases, the most uneven of the fair draws.
 _DESIGNED_BIAS = 0.005  # A designed set has no chance to excuse it.
+_FAVOURED = 4  # Draws that reach every setting hardly ever give one so many times the median's shots.
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,14 @@ class Design:
         groups: (records,) each record's setting where whole settings are the independent draws, which
             is so for many random settings that are each repeated. Otherwise None: the draws are shots.
         settings: How many different ones were measured.
+        pool: How many there are to choose from if each qubit has three, as with Pauli bases. Otherwise None.
         random: Whether the settings look like many random draws rather than a designed set, or at least
-            those do that hardly repeat.
+            those do that hardly repeat. Draws that reach the whole pool leave no setting to chance, and
+            are fitted and resampled as a designed set is.
         aimed: Whether only those do, beside some that were chosen and repeated.
         isotropic: Whether the first 12 sites are qubits, measured evenly in all directions and each
-            regardless of the others.
+            regardless of the others, up to chance. Where that leaves the counts of a pool uneven, a plain
+            mean over the shots errs by `variance_in_pool`.
         blind_pair: The first neighbours, by the user's numbers, with an observable that no setting measures.
         normals: (sites, 3) the spin direction that each site's settings are most nearly orthogonal to.
         planar: (sites,) whether they all but lie in the plane with that normal.
@@ -49,6 +54,7 @@ class Design:
 
     groups: np.ndarray | None
     settings: int
+    pool: int | None
     random: bool
     aimed: bool
     isotropic: bool
@@ -63,6 +69,26 @@ class Design:
         if self.groups is None:
             return float(counts @ deviations**2 / total**2)
         return float(np.sum(np.bincount(self.groups, counts * deviations) ** 2) / total**2)
+
+    def variance_in_pool(self, values: np.ndarray, shots: Shots) -> float:
+        """The variance of the mean of values (records,) over the shots, about their mean over the pool.
+
+        The differences between the settings count as far as their shots are uneven. So this holds for a
+        designed set, and for draws of any number of shots each, which merged records no longer show.
+        """
+        assert self.pool
+        _, setting = np.unique(shots.setting, return_inverse=True)
+        uses = np.bincount(setting, shots.counts)
+        deviations = values - shots.counts @ values / shots.total
+        offsets = np.bincount(setting, shots.counts * deviations) / uses
+        squares = np.bincount(setting, shots.counts * (deviations - offsets[setting]) ** 2)
+        # A lone shot cannot tell its own noise from its setting's offset, so all counts as noise.
+        within = np.where(uses > 1, squares / (uses - 1).clip(1), offsets**2)
+        between = offsets**2 - within / uses
+        even = shots.total / self.pool
+        from_uneven = (uses - even) ** 2 @ between
+        from_absent = (self.pool - len(uses)) * even**2 * between.mean()
+        return float((uses @ within + max(from_uneven + from_absent, 0.0)) / shots.total**2)
 
 
 def describe(shots: Shots, order: Order = None) -> Design:
@@ -80,18 +106,22 @@ def describe(shots: Shots, order: Order = None) -> Design:
         blind_pair = tuple(listed(order, shots.sites)[first : first + 2].tolist())
 
     whole_bases = shots.exposure is None
-    complete = shots.settings.results == 2 and shots.sites < _ISOTROPY_SITES and len(used) == 3**shots.sites
+    pool = _pool(shots, used)
+    complete = len(used) == pool
     many = len(used) >= _MANY
     even = uses.max() <= min(_LARGEST_SHARE * uses.sum(), _UNEVEN * uses[used].mean())
-    independent = links.max() < _LINKED + _LINK_BY_CHANCE * float(np.linalg.norm(shares))
+    independent = links.max() < _LINKED + _LINK_BY_CHANCE * _chance(shares, pool if complete else None)
     random = bool(whole_bases and many and even and independent and not complete and blind_pair is None)
-    unlinked = random or (complete and links.max() < _LINKED)
-    isotropic = whole_bases and unlinked and _even_in_direction(shots, uses, random)
+    if complete:
+        isotropic = whole_bases and independent and _covers_evenly(shots, uses, len(used))
+    else:
+        isotropic = random and _even_in_direction(shots, uses, None)
     aimed = whole_bases and not random and _partly_random(shots, uses)
     extents, directions = np.linalg.eigh(spreads)
     return Design(
         groups=shots.setting if random and uses.max() > 1 else None,
         settings=len(used),
+        pool=pool,
         random=random or aimed,
         aimed=aimed,
         isotropic=bool(isotropic),
@@ -99,6 +129,28 @@ def describe(shots: Shots, order: Order = None) -> Design:
         normals=directions[:, :, 0],
         planar=extents[:, 0] < _PLANAR * extents[:, 2],
     )
+
+
+def _pool(shots: Shots, used: np.ndarray) -> int | None:
+    """3 to the power of the sites, if the `used` settings are combinations of three for each qubit."""
+    if shots.settings.results != 2 or shots.sites >= _ISOTROPY_SITES or len(used) > 3**shots.sites:
+        return None
+    pool = 3**shots.sites
+    settings = shots.settings[used]
+    if all(len(grouped(settings.on_sites([site]))[0]) == 3 for site in range(shots.sites)):
+        return pool
+    # Calibrated angles, or flipped ones, give one axis several spellings.
+    if len(used) == pool and _even_in_direction(
+        shots, np.bincount(used, minlength=len(shots.settings)), pool
+    ):
+        return pool
+    return None
+
+
+def _chance(shares: np.ndarray, pool: int | None) -> float:
+    """The norm of the settings' shares (settings,), or of their differences from an even spread on a pool."""
+    square = np.square(shares, dtype=float).sum()
+    return math.sqrt(max(0.0, square - 1 / pool) if pool else square)
 
 
 def _frames(shots: Shots, uses: np.ndarray, picked: np.ndarray) -> Iterator[np.ndarray]:
@@ -154,7 +206,17 @@ def _partly_random(shots: Shots, uses: np.ndarray) -> bool:
     return describe(shots.select(rare)).random
 
 
-def _even_in_direction(shots: Shots, uses: np.ndarray, random: bool) -> bool:
+def _covers_evenly(shots: Shots, uses: np.ndarray, pool: int) -> bool:
+    """Whether a complete pool is even in direction, with counts no more uneven than draws would leave."""
+    used = uses > 0
+    if uses.max() > _FAVOURED * np.median(uses[used]):
+        return False
+    # Uneven counts are no excuse for skewed axes, so these are also judged with equal ones.
+    return _even_in_direction(shots, used, pool) and _even_in_direction(shots, uses, pool)
+
+
+def _even_in_direction(shots: Shots, uses: np.ndarray, pool: int | None) -> bool:
+    """Whether settings with these uses (settings,) favour no direction. A complete `pool` has less excuse."""
     if shots.settings.results != 2:
         return False
     step = math.ceil(len(uses) / _ISOTROPY_SETTINGS)
@@ -163,8 +225,36 @@ def _even_in_direction(shots: Shots, uses: np.ndarray, random: bool) -> bool:
     theta, phi = angles.astype(np.float32).transpose(2, 1, 0)
     axes = np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], 1)
     bias = np.abs((axes * shares) @ axes.swapaxes(1, 2) - np.eye(3) / 3).max()
-    allowed = _BIAS_BY_CHANCE * np.linalg.norm(shares) if random else _DESIGNED_BIAS
+    allowed = max(_DESIGNED_BIAS, _BIAS_BY_CHANCE * _chance(shares, pool))
     return bool(bias < allowed)
+
+
+def block_cells(shots: Shots, design: Design, sites: int) -> list[np.ndarray]:
+    """Each record's setting (records,) on the first 1, 2, ... sites, if `levelled` should go by those.
+
+    That is so where most of a pool was measured, with every combination on the block. Else the list is empty.
+    """
+    if design.pool is None or 2 * design.settings < design.pool:
+        return []
+    used, setting = np.unique(shots.setting, return_inverse=True)
+    settings = shots.settings[used]
+    labels = [grouped(settings.on_sites(slice(size)))[1] for size in range(1, sites + 1)]
+    if labels[-1].max() + 1 != 3**sites:
+        return []
+    return [label[setting] for label in labels]
+
+
+def levelled(values: np.ndarray, counts: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Values (records, width) changed so that their mean over the shots weighs every cell alike.
+
+    They scatter only as they did within their cells, so folds of shots give that mean's error.
+    """
+    member = scipy.sparse.csr_array((counts.astype(float), (cell, np.arange(len(cell)))))
+    uses = member.sum(1)
+    means = (member @ values / uses[:, None]).astype(values.dtype)
+    # Deviations from a cell's own mean lack one degree of freedom.
+    scales = uses.mean() / np.sqrt(uses * (uses - 1).clip(1))
+    return means.mean(0) + (values - means[cell]) * scales.astype(values.dtype)[cell, None]
 
 
 def split(counts: np.ndarray, design: Design, folds: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -7,11 +7,12 @@ number of sites, so they serve as a check on small systems and blocks.
 import functools
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.design import Design, split
+from torchqst.measurement.design import Design, block_cells, levelled, split
 from torchqst.measurement.shots import Shots
 from torchqst.measurement.snapshots import isotropic_weights
 from torchqst.models.operators import effects
@@ -80,15 +81,19 @@ def _from_shadows(
     projectors = effects(shots.settings.on_sites(slice(sites))[shots.setting].unitaries(np.complex64))
     weights = by_outcome[np.arange(sites), shots.outcomes[:, :sites]]
     snapshots = np.einsum("vkm,vkma->kva", weights, projectors).astype(np.float32)
+    cells = block_cells(shots, design, sites)
+    if cells:
+        design = replace(design, groups=None)
     folds = split(shots.counts.astype(float), design, _FOLDS, rng)
     fold_counts = np.array([counts.astype(np.float32) for counts in folds])
     sizes = fold_counts.sum(1, dtype=float)
     pairs = _with_other_folds(np.outer(sizes, sizes))
     product = np.ones((len(shots), 1), np.float32)
     purities = []
-    for snapshot in snapshots:
+    for site, snapshot in enumerate(snapshots):
         product = (product[:, :, None] * snapshot[:, None]).reshape(len(shots), -1)
-        shadows = (fold_counts @ product).astype(float)
+        values = levelled(product, shots.counts, cells[site]) if cells else product
+        shadows = (fold_counts @ values).astype(float)
         overlaps = _with_other_folds(shadows @ shadows.T)
         without_each_fold = (overlaps.sum() - 2 * overlaps) / (pairs.sum() - 2 * pairs)
         error = math.sqrt((_FOLDS - 1) * without_each_fold.var())
