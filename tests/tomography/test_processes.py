@@ -159,6 +159,35 @@ def test_inputs_that_do_not_fix_the_process_are_not_trusted():
     assert qst.fit(written(rows(names=("0", "1"))), target=GATE).report.verdict != "trusted"
 
 
+def one_qubit_rows(gate, shots, shrink):
+    """Every input and basis, with exactly the counts that the gate gives if Bloch vectors shrink so much."""
+    for name, basis in itertools.product(KETS, "XYZ"):
+        chances = np.abs(ROWS[basis] @ gate @ KETS[name]) ** 2
+        chances = (1 - shrink) * chances + shrink / 2
+        for outcome, chance in enumerate(chances):
+            yield [name], basis, str(outcome), round(shots * chance)
+
+
+@pytest.mark.parametrize("shots", [100, 1000, 10_000])
+def test_a_mixture_within_shot_noise_is_no_rival_to_a_gate(shots):
+    # Each of the 18 settings shows a shrinkage to about 1/√shots, so this is less than one standard error.
+    shrink = 0.15 / shots**0.5
+    # A third of a turn about a slanted axis leaves no outcome nearly forbidden.
+    axis = np.array([[1, 3 - 9j], [3 + 9j, -1]]) / 91**0.5
+    gate = np.eye(2) / 2 - 0.75**0.5 * 1j * axis
+    report = qst.fit(written(one_qubit_rows(gate, shots, shrink)), target=gate).report
+    assert (report.verdict, report.model) == ("trusted", "pure")
+    assert 1 - report.target.fidelity_squared < dense.shot_noise(3, report.shots)
+
+
+@needs_shared
+def test_a_complete_set_fixes_a_gate():
+    folder = SHARED / "more_files"
+    report = qst.fit(folder / "complete_process.csv", target=folder / "complete_process_gate.npy").report
+    assert report.verdict == "trusted"
+    assert 1 - report.target.fidelity_squared < dense.shot_noise(3, report.shots)
+
+
 def test_the_commands(cli):
     qiskit = pytest.importorskip("qiskit")
     Path("gate.qasm").write_text(QASM)

@@ -13,6 +13,7 @@ from torchqst.training.missing_weight import Missing
 from torchqst.training.problem import MissedLinks
 from torchqst.verdict.assessment import Assessment
 from torchqst.verdict.causes import Cause, Finding
+from torchqst.verdict.rival_states import Rival
 
 _FLAT = 1e-3  # A valley with less stiffness is not measured at all, and explains any mirror image too.
 _TIE = 0.5  # States within so many nats tie...
@@ -105,18 +106,12 @@ def unexplained_noise(assessment: Assessment, allowed: Allowed) -> Finding | Non
 
 
 def other_states_fit(assessment: Assessment) -> Finding | None:
-    # Where the likelihood is quite flat, a nearer state counts too: no number of shots will remove it.
-    near = max(_DISTINCT, assessment.unusual)
     if assessment.valley.stiffness <= _FLAT:
         causes = Cause.LOOSE, Cause.MIRROR, Cause.RIVAL
     else:
         causes = Cause.MIRROR, Cause.LOOSE, Cause.RIVAL
     for cause in causes:
-        serious = [
-            rival.distance
-            for rival in assessment.others[cause]
-            if rival.distance >= assessment.far or (abs(rival.loss) < _TIE and rival.distance > near)
-        ]
+        serious = [rival.distance for rival in assessment.others[cause] if _is_serious(rival, assessment)]
         if serious:
             return _rival_finding(cause, max(serious), assessment)
     return None
@@ -157,6 +152,15 @@ def entanglement_finding(missing: Missing, ansatz: Ansatz, allowed: Allowed) -> 
 def no_order_finding(missed: MissedLinks) -> Finding:
     """That strong correlations between the sites call for a bond which the fit cannot reach."""
     return Finding(Cause.NO_ORDER, missed._asdict())
+
+
+def _is_serious(rival: Rival, assessment: Assessment) -> bool:
+    """Whether a state that explains the shots as well lies further off than shot noise would put it."""
+    # Settings that are blind to something can hide a mixture from any number of shots, so all of it counts.
+    apart = rival.separation if assessment.design.blind_pair is None else rival.distance
+    # Where the likelihood is quite flat, a nearer state counts too: no number of shots will remove it.
+    near = max(_DISTINCT, assessment.unusual)
+    return apart >= assessment.far or (abs(rival.loss) < _TIE and apart > near)
 
 
 def _rival_finding(cause: Cause, distance: float, assessment: Assessment) -> Finding:

@@ -44,10 +44,18 @@ _TILTED_PASSES = 100  # ...or after so many passes.
 
 @dataclass(frozen=True)
 class Rival:
-    """Another state, its distance −ln F² from the fit, and the nats by which it is less likely."""
+    """Another state beside the fit.
+
+    Attributes:
+        distance: Its −ln F² from the fit.
+        separation: The same in the Hilbert–Schmidt fidelity, in which shot noise falls as 1/shots for every
+            kind of state. A mixture's `distance` from a pure fit falls only as 1/√shots.
+        loss: The nats by which it is less likely.
+    """
 
     ansatz: Ansatz
     distance: float
+    separation: float
     loss: float
 
 
@@ -120,7 +128,7 @@ def walk_valley(space: TangentSpace, far: float, rng: np.random.Generator, progr
             # White noise can hide a change of the rest, or make up for it. Then the state has hardly moved.
             noisy, _ = space.network(x)
             apart = min(reached, noisy.separation(noisy_home)[0])
-        states.append(Rival(space.ansatz(x), apart, loss))
+        states.append(Rival(space.ansatz(x), distance=apart, separation=apart, loss=loss))
 
         stiffness = max(value - base - float(slope @ x), 0.0) / reached
         if stage == 0 and stiffness < _SOFT:
@@ -165,7 +173,12 @@ def compare(space: TangentSpace, others: Sequence[Ansatz]) -> list[Rival]:
             ours, theirs = space.origin.model(), other.model()
             loss = shots.total * shots.mean((ours(shots) - theirs(shots)).numpy())
             fidelity = max(float(ours.fidelity(theirs)), _TINY_FIDELITY)
-            rivals.append(Rival(other, -2 * math.log(fidelity), loss))
+            distance = -2 * math.log(fidelity)
+            separation = distance
+            if space.origin.pure or other.pure:
+                # That F² is Tr ρσ, which the Hilbert–Schmidt fidelity divides by the mean purity.
+                separation += math.log(float(ours.purity() + theirs.purity()) / 2)
+            rivals.append(Rival(other, distance, separation, loss))
     return rivals
 
 
