@@ -85,7 +85,8 @@ class LinearStep:
         expected = Weighted(unit * (weights @ self._simulated_scores).astype(float), self.weights)
         # The ridge leaves undone what the shots hardly see.
         unresolved = unit * ridge * tuning.UNRESOLVED_AMOUNT * float(np.linalg.norm(amounts))
-        terms = (*shot_noise(measured, expected, self._design), Term.error("unresolved errors", unresolved))
+        noise = shot_noise(measured, self._design.variance(*measured), expected)
+        terms = (*noise, Term.error("unresolved errors", unresolved))
         method = "corrected for errors on one or two sites"
         return Figure(float(value) + measured.mean, terms, Assumption.LOCAL_ERRORS, method)
 

@@ -53,8 +53,9 @@ def model_free_fidelity(
             measured = measured._replace(values=values - luck.values)
             expected = expected._replace(values=expected.values - means.of(step.simulated))
 
-    noise, rare = shot_noise(measured, expected, design)
-    figure = Figure(predicted + measured.mean, (noise, rare), Assumption.NOTHING, "the classical shadow")
+    variance = design.variance_in_pool(measured.values, shots) if design.pool else design.variance(*measured)
+    terms = shot_noise(measured, variance, expected)
+    figure = Figure(predicted + measured.mean, terms, Assumption.NOTHING, "the classical shadow")
     return figure if figure.error < LARGEST_ERROR else None
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst.figures.figure import Term
-from torchqst.measurement.design import Design
 from torchqst.verdict.distance import NINETY
 
 
@@ -25,15 +24,15 @@ class Weighted(NamedTuple):
         return float(np.average((self.values - self.mean) ** order, weights=self.weights))
 
 
-def shot_noise(measured: Weighted, expected: Weighted, design: Design) -> tuple[Term, Term]:
-    """The terms of the error of `measured.mean`, given the values of shots that a model would give.
+def shot_noise(measured: Weighted, variance: float, expected: Weighted) -> tuple[Term, Term]:
+    """The terms of the error of `measured.mean`, from its `variance` and from a model's own shots.
 
     A rare error that happened not to show leaves no scatter, so the variance is at least the model's. It also
     grows with the number of such errors. The second term makes this Wilson's interval, which allows for that,
     and which becomes the rule of three where nothing varies.
     """
     shots = float(measured.weights.sum())
-    error = math.sqrt(max(design.variance(*measured), expected.moment(2) / shots))
+    error = math.sqrt(max(variance, expected.moment(2) / shots))
     # What one rare shot typically does to the mean.
     jump = expected.moment(3) / (expected.moment(2) + 1e-300) / shots
     half = NINETY**2 * abs(jump) / 2

@@ -18,11 +18,14 @@ from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import BATCH_PRECISION, Fit, minimise
+from torchqst.training.missing_weight import Missing
 from torchqst.training.schedule import Schedule
 from torchqst.training.tangent import TangentSpace
+from torchqst.verdict.distance import NINETY
 
 _PASSES = 60  # Several times what a batch takes to converge.
 _MOST_TABLE_BYTES = 2**28  # Up to here the settings are turned into unitaries once, for all replicas.
+_TINY_LOSS = 1e-30  # Stands in for 0, which has no logarithm.
 
 
 @dataclass(frozen=True)
@@ -45,18 +48,38 @@ class Replicas:
         """C, as the mean over the replicas."""
         return float(self.constants(batch).mean())
 
-    def estimate(self, r_succ: float, pure: bool) -> Estimate:
-        """The fidelity that R_est = √(C·R_succ) gives after the last batch, with the replicas' spread."""
-        each = self.constants()
-        loss = 2 * r_succ * each.mean()
-        # A squared distance is skewed, and its logarithm nearly normal.
-        spread = special.stdtrit(len(each) - 1, 0.95) * np.log(each.clip(1e-30)).std(ddof=1)
-        terms = (Term("shot noise", loss * math.expm1(spread), -loss * math.expm1(-spread), random=True),)
-        method = f"R_est from {len(each)} virtual replicas; shot noise only"
+    def estimate(self, r_succ: float, pure: bool, missing: Missing) -> Estimate:
+        """The fidelity that R_est = √(C·R_succ) gives after the last batch.
+
+        Replicas of a model cannot show the weight that is `missing` from its bonds, so the interval adds it.
+        """
+        losses = (2 * r_succ * self.constants()).clip(_TINY_LOSS)
+        loss = float(losses.mean())
+        least, most = _predicted(losses)
+        terms: tuple[Term, ...] = (
+            Term("shot noise", max(most - loss, 0.0), max(loss - least, 0.0), random=True),
+        )
+        # Full bonds leave no direction for more weight.
+        if missing.scale > 0:
+            terms += (
+                Term.allowance("weight beyond the bonds", below=missing.weight),
+                Term("unseen weight beyond the bonds", NINETY * missing.error, 0.0, random=True),
+            )
+        method = f"R_est from {len(losses)} virtual replicas; shot noise and weight beyond the bonds"
         if pure:
             return Estimate.of_square(Figure(1 - loss, terms, Assumption.PURE, method))
         method += f"; {HILBERT_SCHMIDT}"
         return Estimate.of_square(Figure(1 - loss, terms, Assumption.FAMILY, method, Measure.HILBERT_SCHMIDT))
+
+
+def _predicted(losses: np.ndarray) -> tuple[float, float]:
+    """The 90% prediction interval for one more loss 1 − F² like the replicas' (replicas,)."""
+    # A squared distance is skewed, and its logarithm nearly normal.
+    logs = np.log(losses)
+    # The experiment scatters as a replica does, about a centre that is itself uncertain.
+    spread = logs.std(ddof=1) * math.sqrt(1 + 1 / len(logs))
+    reach = spread * special.stdtrit(len(logs) - 1, 0.95)
+    return math.exp(logs.mean() - reach), math.exp(min(logs.mean() + reach, 0.0))
 
 
 def distance(first: Ansatz, second: Ansatz) -> float:

@@ -198,4 +198,5 @@ def _with_paper_estimate(
     sizes = state.trained, shots.total
     copies = run_replicas(ansatz, problem.schedule, settings, sizes, problem.options.replicas)
     step = replace(report.history[-1], c=copies.constant(), r_est=math.sqrt(copies.constant() * r_succ))
-    return replace(_with_last_step(report, step), paper_estimate=copies.estimate(r_succ, ansatz.pure))
+    estimate = copies.estimate(r_succ, ansatz.pure, found.assessment.missing)
+    return replace(_with_last_step(report, step), paper_estimate=estimate)

@@ -16,11 +16,10 @@ from torchqst.models.base import BornMachine, along
 from torchqst.models.process import Process, state_of
 from torchqst.tomography.checkpoint import Checkpoint
 from torchqst.tomography.preparation import prepare
-from torchqst.tomography.reconstruction import choose
+from torchqst.tomography.reconstruction import Reconstruction, choose
 from torchqst.tomography.report import Report, Step
 from torchqst.tomography.summary import lacking, summarise
 from torchqst.tomography.target_summary import with_target
-from torchqst.training.ansatz import Ansatz
 from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.order_search import first_order, search_in_order
 from torchqst.training.problem import Problem
@@ -58,7 +57,7 @@ def fit_stages(
         if to_replay is None or obstacle:
             report = lacking(report, {Feature.PAPER_ESTIMATE: obstacle})
         else:
-            report = _replayed(report, problem, found.fit.ansatz, to_replay)
+            report = _replayed(report, problem, found, to_replay)
     report = with_target(report, problem, evidence, target)
     report = replace(report, seconds=seconds + perf_counter() - started, notes=notes)
     yield replace(state, ansatz=found.fit.ansatz, report=report)
@@ -79,9 +78,10 @@ def one_by_one(shots: Shots) -> np.ndarray:
     return np.arange(len(shots)).repeat(shots.counts)
 
 
-def _replayed(report: Report, problem: Problem, ansatz: Ansatz, shots: Shots) -> Report:
+def _replayed(report: Report, problem: Problem, found: Reconstruction, shots: Shots) -> Report:
     """The report with the last shots replayed as the batches of a loop."""
     schedule = problem.schedule
+    ansatz = found.fit.ansatz
     records = one_by_one(shots)
     # Counts have lost the order of their shots, and a designed set lacks whole settings before its end.
     if shots.counts.max() > 1 or not problem.design.random:
@@ -102,4 +102,5 @@ def _replayed(report: Report, problem: Problem, ansatz: Ansatz, shots: Shots) ->
         c = copies.constant(k)
         steps.append(Step(size, fits[k + 1].nll, bond, r_succ=r_succ, c=c, r_est=math.sqrt(c * r_succ)))
     steps[-1] = replace(steps[-1], verdict=report.verdict, estimate=report.estimate)
-    return replace(report, history=tuple(steps), paper_estimate=copies.estimate(r_succ, ansatz.pure))
+    estimate = copies.estimate(r_succ, ansatz.pure, found.assessment.missing)
+    return replace(report, history=tuple(steps), paper_estimate=estimate)
