@@ -17,11 +17,11 @@ from torchqst.diagnosis.rotations import Rotation, renumbered
 from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.scores import Surroundings
 from torchqst.models import chain
-from torchqst.models.error_strings import QUBIT_LETTERS, ErrorString, unitary_errors
 from torchqst.models.faults import SIGMA, Faults
 from torchqst.models.network import Network
 from torchqst.models.observables import Observables
 from torchqst.models.operators import hermitian_basis
+from torchqst.models.unitary_errors import QUBIT_LETTERS, ErrorString, unitary_errors
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 

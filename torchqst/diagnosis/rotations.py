@@ -8,7 +8,7 @@ import numpy as np
 
 from torchqst import tuning
 from torchqst.models import chain
-from torchqst.models.error_strings import QUBIT_LETTERS, ErrorString, unitary_errors
+from torchqst.models.unitary_errors import QUBIT_LETTERS, ErrorString, unitary_errors
 
 _MOST = 4  # Each doubles the bonds between its sites.
 _ROUNDS = 6  # Of turning all single sites, and then every pair.

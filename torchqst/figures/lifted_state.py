@@ -19,9 +19,9 @@ from torchqst.measurement.devices import measure
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.bursts import Bursts
-from torchqst.models.error_strings import unitary_errors
 from torchqst.models.network import LARGEST_LOG, Network
 from torchqst.models.observables import Observables
+from torchqst.models.unitary_errors import unitary_errors
 from torchqst.training.admixtures import resolution
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.string_search import local_errors

@@ -11,8 +11,8 @@ from typing import Protocol
 import numpy as np
 
 from torchqst.models import chain
-from torchqst.models.error_strings import ErrorString, error_maps, unitary_errors
 from torchqst.models.network import Network
+from torchqst.models.unitary_errors import ErrorString, error_maps, unitary_errors
 
 _TINY = 1e-300  # It keeps the log of 0 finite.
 

@@ -17,8 +17,8 @@ import numpy as np
 from torchqst.kernels.chains import log_overlap
 from torchqst.kernels.fused import FusedEngine
 from torchqst.models import chain
-from torchqst.models.error_strings import ErrorString, error_maps, unitary_errors
 from torchqst.models.operators import pull_back, to_operator
+from torchqst.models.unitary_errors import ErrorString, error_maps, unitary_errors
 
 LARGEST_LOG = 60.0  # Ratios of probabilities stop at e⁶⁰, so that their sums stay within single precision.
 _TINY = 1e-300  # Keeps a logarithm or a quotient finite.

@@ -9,9 +9,10 @@ import numpy as np
 from torchqst.models import chain
 from torchqst.models.bursts import Bursts
 from torchqst.models.channels import Channel, LocalChannel
-from torchqst.models.error_strings import ErrorString, ErrorStrings
+from torchqst.models.error_strings import ErrorStrings
 from torchqst.models.mixed import MixedBornMachine
 from torchqst.models.pure import MPSBornMachine
+from torchqst.models.unitary_errors import ErrorString
 
 _LARGEST_EXPONENT = 64  # q to this power is beyond any model's parameters, and still fits a float.
 

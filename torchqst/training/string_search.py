@@ -11,8 +11,8 @@ import numpy as np
 from torchqst.likelihood.local_errors import LocalErrors
 from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.scores import Surroundings
-from torchqst.models.error_strings import ErrorString, followed_by
 from torchqst.models.network import LARGEST_LOG, Network
+from torchqst.models.unitary_errors import ErrorString, followed_by
 from torchqst.training import work
 from torchqst.training.leftover_noise import Noise, find_noise
 from torchqst.training.truncation import string_price

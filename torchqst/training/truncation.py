@@ -13,7 +13,7 @@ import numpy as np
 from torchqst import tuning
 from torchqst.kernels.chains import best_stretches
 from torchqst.models import chain
-from torchqst.models.error_strings import ErrorString
+from torchqst.models.unitary_errors import ErrorString
 from torchqst.training.ansatz import Ansatz
 
 _LEAST_NOISE_PRICE = 1.5  # Nats for each complex parameter of noise. Chance gains 1.
