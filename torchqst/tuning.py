@@ -54,6 +54,11 @@ UNSEEN_TARGET = 0.4
 # Entanglement is claimed from so many standard errors. A barely separable state gets there once in 4,000.
 ENTANGLEMENT_ERRORS = 3.5
 
+# Observables. Study: `drawn`.
+
+# The model's value is given in place of a plain mean only if its error is so many times smaller.
+MODEL_GAIN = 1.5
+
 # General purifications. Studies: `gates` and `few`.
 
 # One of low rank chooses its own directions, and so gains by chance so many nats more for each parameter.

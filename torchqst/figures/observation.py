@@ -1,8 +1,8 @@
-"""A list of wanted observables, evaluated on a model and on its resampled copies."""
+"""The observables that a user asks for, as questions that any state can answer."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,21 @@ from torchqst.models.base import BornMachine
 from torchqst.models.observables import PAULI, Local, Observables, check_sites, parse_pauli
 from torchqst.models.rotations import spin_operators
 
-Question = Callable[[Local], Any]
-# The place of each answer in the output, such as ("pauli", "X0 Z3") or ("entropy",).
-Questions = dict[tuple[str, ...], Question]
+
+class Question(NamedTuple):
+    """A function of a state.
+
+    Attributes:
+        terms: If a plain mean of the shots can answer it, each term's size and the sites that it spans.
+    """
+
+    ask: Callable[[Local], Any]
+    terms: tuple[tuple[float, int], ...] = ()
+
+
+# Where an answer stands in the output, such as ("pauli", "X0 Z3") or ("entropy",).
+Place = tuple[str, ...]
+Questions = dict[Place, Question]
 
 
 def questions(
@@ -32,24 +44,22 @@ def questions(
     for text in pauli:
         if model.dim != 2:
             raise InputError(f"Pauli strings need qubits, but the sites have dimension {model.dim}")
-        out["pauli", text] = _sum(parse_pauli(text, model.sites))
+        out["pauli", text] = sum_of_products(parse_pauli(text, model.sites))
     for name, factors in operators.items():
         where = check_sites(list(factors), model.sites, f"the operator {name!r}")
-        out["operators", name] = _sum([(1.0, {k: _matrix(factors[k], model.dim, name) for k in where})])
+        out["operators", name] = sum_of_products(
+            [(1.0, {k: _matrix(factors[k], model.dim, name) for k in where})]
+        )
     for letter in correlation:
-        out["correlation", letter] = _method("correlations", axis_operator(letter, model.dim))
-    for kind, lists in (("reduced", reduced), ("purity", purity), ("pairs", pairs)):
-        for sites in lists:
-            if not isinstance(sites, Iterable):
-                raise InputError(
-                    f"{kind} takes a list of lists of sites, such as [[0, 2]]; got {sites!r} in it"
-                )
-            label = sites if isinstance(sites, str) else ",".join(map(str, sites))
-            chosen = _site_list(label, model.sites)
-            if kind == "pairs" and len(chosen) != 2:
-                raise InputError(f"a pair is two sites, such as 0,1; got {label!r}")
-            for name in ("negativity", "concurrence")[: 1 + (model.dim == 2)] if kind == "pairs" else (kind,):
-                out[name, label] = _method(name, chosen)
+        out["correlation", letter] = _method("correlations", axis_operator(letter, model.dim), spans=2)
+    for label, chosen in _site_lists("reduced", reduced, model.sites):
+        out["reduced", label] = _method("reduced", chosen)
+    for label, chosen in _site_lists("purity", purity, model.sites):
+        out["purity", label] = _method("purity", chosen, spans=len(chosen))
+    for label, chosen in _site_lists("pairs", pairs, model.sites):
+        if len(chosen) != 2:
+            raise InputError(f"a pair is two sites, such as 0,1; got {label!r}")
+        out |= pair_questions(label, chosen, model.dim)
     if entropy:
         out["renyi2",] = _method("entropies", 2)
         if Observables(*model.purification()).pure and not model.order:
@@ -58,21 +68,10 @@ def questions(
     return out
 
 
-def answers(wanted: Questions, state: Local, copies: Iterable[Local]) -> dict[str, Any]:
-    """Each value, with its root-mean-square change over the copies as `error`, or None if there are none."""
-    values = {place: question(state) for place, question in wanted.items()}
-    squares, count = dict.fromkeys(wanted, 0.0), 0
-    for other in copies:
-        count += 1
-        for place, question in wanted.items():
-            squares[place] = squares[place] + abs(question(other) - values[place]) ** 2
-    out: dict[str, Any] = {"pauli": {}, "purity": {}}
-    for place, value in values.items():
-        entry = {"value": value, "error": (squares[place] / count) ** 0.5 if count else None}
-        if place[0] == "purity":
-            entry["renyi2"] = -math.log2(max(value, 1e-300)) + 0.0
-        (out.setdefault(place[0], {}) if len(place) == 2 else out)[place[-1]] = entry
-    return out
+def pair_questions(label: str, pair: Sequence[int], dim: int) -> Questions:
+    """How entangled two sites are."""
+    names = ("negativity", "concurrence") if dim == 2 else ("negativity",)
+    return {(name, label): _method(name, pair) for name in names}
 
 
 def axis_operator(letter: str, dim: int) -> np.ndarray:
@@ -82,18 +81,34 @@ def axis_operator(letter: str, dim: int) -> np.ndarray:
     return PAULI[letter.upper()] if dim == 2 else spin_operators(dim)["XYZ".index(letter.upper())]
 
 
-def _method(name: str, argument: Any) -> Question:
-    return lambda state: getattr(state, name)(argument)
-
-
-def _sum(terms: Sequence[tuple[float, Mapping[int, np.ndarray]]]) -> Question:
+def sum_of_products(terms: Sequence[tuple[float, Mapping[int, np.ndarray]]]) -> Question:
+    """The mean of a sum, each of whose terms is a number and a (q, q) operator on each of some sites."""
     hermitian = all(np.allclose(a, a.conj().T) for _, factors in terms for a in factors.values())
 
-    def question(state: Local) -> complex:
+    def ask(state: Local) -> complex:
         value = sum(weight * state.product(factors) for weight, factors in terms)
         return value.real if hermitian else value
 
-    return question
+    def size(weight: float, factors: Mapping[int, np.ndarray]) -> float:
+        return abs(weight) * math.prod(float(np.linalg.norm(factor, 2)) for factor in factors.values())
+
+    return Question(ask, tuple((size(*term), len(term[1])) for term in terms if term[1]))
+
+
+def _method(name: str, argument: Any, spans: int | None = None) -> Question:
+    """`spans` is the number of sites that it looks at together, if a plain mean can answer it."""
+    return Question(lambda state: getattr(state, name)(argument), ((1.0, spans),) if spans else ())
+
+
+def _site_lists(
+    kind: str, lists: Iterable[str | Sequence[int]], sites: int
+) -> Iterator[tuple[str, list[int]]]:
+    """Each list of sites, with its label."""
+    for one in lists:
+        if not isinstance(one, Iterable):
+            raise InputError(f"{kind} takes a list of lists of sites, such as [[0, 2]]; got {one!r} in it")
+        label = one if isinstance(one, str) else ",".join(map(str, one))
+        yield label, _site_list(label, sites)
 
 
 def _matrix(values: Any, dim: int, name: str) -> np.ndarray:

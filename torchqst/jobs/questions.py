@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from torchqst.errors import InputError
-from torchqst.figures.observation import answers, questions
+from torchqst.figures.observation import questions
+from torchqst.figures.observation_errors import answers, from_shots, nested
 from torchqst.jobs.loading import load_state
 from torchqst.measurement.devices import check_repeats
 from torchqst.models.observables import Observables
@@ -14,7 +15,8 @@ from torchqst.models.process import Process
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.storage.folder import load_result, read_measured, same_state
 from torchqst.tomography.checkpoint import Result
-from torchqst.tomography.followup import Plan, make_plan, resampled, without_a_model
+from torchqst.tomography.followup import Plan, make_plan
+from torchqst.tomography.observing import with_errors, without_a_model
 from torchqst.tomography.threads import working
 from torchqst.verdict.causes import Cause
 
@@ -65,8 +67,9 @@ def observe(
 ) -> dict[str, Any]:
     """Observables, each as `{"value": ..., "error": ...}` under its kind and label.
 
-    `error` is one standard error from shot noise. It is None unless `source` is a trusted result with
-    its shots, and the output's `verdict` and `note` say which is the case.
+    `error` is one standard error. It is None unless `source` is a trusted result with its shots, and the
+    output's `verdict` and `note` say which is the case. A value with an error is the plain mean of the shots,
+    unless the model's own value is clearly more precise.
 
     Args:
         source: A result, its folder or `model.npz` there, or any model or model file.
@@ -99,17 +102,17 @@ def observe(
     unfit = result and result.shots and Cause.NO_ORDER in result.report.causes and not entropy
     if result and result.shots and verdict == "trusted":
         with working():
-            out = answers(wanted, state, resampled(result))
-        note = "Errors are one standard error from shot noise, within the chosen model."
+            out = with_errors(result, state, wanted)
+        note = "Errors are one standard error, from shot noise and from noise that the shots do not resolve."
     elif result and unfit and (direct := without_a_model(result)):
-        out = answers(wanted, *direct)
+        out = from_shots(wanted, *direct)
         note = "The model is not trusted, so these come straight from the shots, with one standard error."
     else:
-        out = answers(wanted, state, ())
+        out = answers(wanted, state)
         note = "These are the model's values. Its shots are not at hand, so they have no error bars."
         if verdict not in (None, "trusted"):
             note = f"The model is not trusted ({verdict}): the measured state's values may be far from these."
-    return {"verdict": verdict, "note": note, **out}
+    return {"verdict": verdict, "note": note, **nested(out)}
 
 
 def _result_behind(source: Any) -> Result | None:

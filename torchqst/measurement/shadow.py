@@ -22,7 +22,8 @@ from torchqst.models.observables import Local
 from torchqst.models.operators import hermitian_basis
 
 _FOLDS = 32  # They fix an error bar to an eighth of itself.
-_CACHED = 32  # Sites and products whose numbers for each record are kept.
+_CACHED = 32  # So many sites and products keep their numbers for each record...
+_CACHED_NUMBERS = 2e7  # ...or more, as long as they have no more than so many in all.
 _EXPECTED = 20  # An observable needs about so many shots that measure all its sites along its own axes.
 
 
@@ -50,7 +51,7 @@ class Direct(Local):
         self._apparatus = apparatus
         # The copies of `resampled` share these.
         self._tables = functools.lru_cache(_CACHED)(self._table)
-        self._terms = functools.lru_cache(_CACHED)(self._term)
+        self._terms = functools.lru_cache(max(_CACHED, int(_CACHED_NUMBERS / len(shots))))(self._term)
 
     def resampled(self, design: Design, rng: np.random.Generator) -> Iterator["Direct"]:
         """Copies whose values scatter about these as those of fresh shots would about the truth."""
@@ -115,7 +116,11 @@ class Direct(Local):
 
     def reaches(self, sites: int) -> bool:
         """Whether the shots are enough for an observable on so many sites."""
-        return _EXPECTED * (self.dim + 1) ** min(sites, 100) <= self.total
+        return self.shots_on(sites) >= _EXPECTED
+
+    def shots_on(self, sites: int) -> float:
+        """About how many shots measure so many sites along an observable's own axes."""
+        return self.total * (self.dim + 1.0) ** -sites
 
     def _check_reach(self, sites: int) -> None:
         if not self.reaches(sites):

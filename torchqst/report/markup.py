@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -87,11 +87,15 @@ def table(rows: Sequence[Sequence[str]], header: Sequence[str] = ()) -> str:
     return f'<div class="scroll"><table>{head}{body}</table></div>'
 
 
-def bars(values: dict[str, float], most: float) -> str:
+def number(value: float, error: float | None = None) -> str:
+    return f"{value:.3f}" if error is None else f"{value:.3f} ± {error:.3f}"
+
+
+def bars(values: dict[str, float], most: float, errors: Mapping[str, float | None] | None = None) -> str:
     """One labelled bar on each line, which is full at `most`."""
     rows = (
-        f'<span>{escape(name)}</span><span><i style="width:{max(value, 0) / most:.1%}"></i></span>'
-        f"<span>{value:.3f}</span>"
+        f'<span>{escape(name)}</span><span><i style="width:{min(max(value, 0) / most, 1):.1%}"></i></span>'
+        f"<span>{number(value, errors[name] if errors else None)}</span>"
         for name, value in values.items()
     )
     return f'<div class="bars">{"".join(rows)}</div>' if values else ""

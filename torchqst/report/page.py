@@ -6,13 +6,11 @@ from html import escape
 
 import numpy as np
 
-from torchqst.models.base import along
 from torchqst.models.graphs import Edges
-from torchqst.models.observables import PAULI, Observables
-from torchqst.models.pure import MPSBornMachine
-from torchqst.models.stabilizers import stabilizers
+from torchqst.models.observables import Observables
 from torchqst.report import drawing, markup
 from torchqst.report.markup import section, table, text
+from torchqst.report.observed import observed_sections
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.report import Report
 from torchqst.verdict.causes import Cause
@@ -23,11 +21,8 @@ _VERDICTS = {
     "misfit": "Misfit: the model does not explain the shots",
 }
 _DRAWN_LEVELS = 32  # The largest density matrix that is drawn.
-_ALL_PAIRS = 8  # Up to so many sites every pair is looked at.
 _LISTED = 12  # The most rows of a list.
-_SPELLED = 6  # A stabilizer on more sites is shortened.
 _FAINT = 30  # A part of a matrix that is so many times smaller than its largest entry is not drawn.
-_ENTANGLED = 0.01  # A smaller negativity is not shown, since shot noise gives as much.
 _NAMED = 6  # The most sites that are named.
 _PLOTTED = 4  # From this many sites on, plots along the chain say more than the density matrix does.
 
@@ -45,9 +40,7 @@ def render(result: Result) -> str:
         stabilized = pairs = ""
         matrices = _transfer(result)
     else:
-        state = Observables.of(result._checkpoint.model())
-        stabilized = _stabilizers(result, state)
-        pairs = _pairs(state, coupling)
+        stabilized, pairs = observed_sections(result, coupling)
         matrices = _matrices(result)
     parts = [
         _lead(report),
@@ -75,10 +68,15 @@ def _subject(report: Report) -> str:
 def _lead(report: Report) -> str:
     if report.target:
         number, ends = report.target.squared()
-        meaning = (
-            f"This is the fidelity to the target, {report.target_name or 'as it was given'}. It lies from "
-            f"{ends} with 90% confidence, and 1 is perfect. {report.average() or ''}"
-        )
+        sentences = [
+            f"This is the fidelity to the target, {report.target_name or 'as it was given'}.",
+            f"It lies from {ends} with 90% confidence, and 1 is perfect.",
+            report.average(),
+            report.assumption(),
+        ]
+        meaning = " ".join(filter(None, sentences))
+        if report.target.ranged:
+            number = f"F² from {ends}"
     else:
         number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
         meaning = report.headline() or "Without noise, the purity is 1. Give --target to get a fidelity."
@@ -111,36 +109,9 @@ def _sites(report: Report, coupling: Edges) -> str:
     if coupling:
         label = "The same on the device's graph. The area of each disc is the F² lost there."
         chart += drawing.graph(coupling, losses, marks, label)
-    culprits = report.budget.culprits(report.order)[:_NAMED]
+    culprits = report.culprits()[:_NAMED]
     sentences = [f"{phrase[0].upper()}{phrase[1:]}." for phrase in culprits]
     return chart + markup.bullets(sentences or ["No single site stands out."])
-
-
-def _stabilizers(result: Result, state: Observables) -> str:
-    if not isinstance(result.target, MPSBornMachine):
-        return ""
-    target = along(result.target, state.order)
-    if target.order:
-        return ""
-    values = {}
-    for sign, letters in stabilizers(target.arrays(), state.order):
-        operators = {site: PAULI[letter] for site, letter in letters.items()}
-        values[_stabilizer_name(sign, letters)] = sign * state.product(operators).real
-    if not values:
-        return ""
-    lowest = sorted(values, key=lambda name: values[name])[:_LISTED]
-    which = f"the {_LISTED} lowest" if len(values) > _LISTED else "their values"
-    note = f"Each of these products of Pauli operators is 1 in the target. These are {which} in the model."
-    bars = markup.bars({name: value for name, value in values.items() if name in lowest}, 1)
-    return section("The target's stabilizers", text(note, small=True), bars, level=3)
-
-
-def _stabilizer_name(sign: float, letters: dict[int, str]) -> str:
-    words = [f"{letter}{site}" for site, letter in letters.items()]
-    if len(words) > _SPELLED:
-        words = [*words[:2], "…", words[-1]]
-    name = " ".join(words)
-    return f"−{name}" if sign < 0 else name
 
 
 def _kinds(report: Report) -> list[str]:
@@ -167,32 +138,6 @@ def _kinds(report: Report) -> list[str]:
             small=True,
         ),
     ]
-
-
-def _pairs(state: Observables, coupling: Edges) -> str:
-    if state.sites <= _ALL_PAIRS:
-        which = "pair of sites"
-        pairs = list(itertools.combinations(range(state.sites), 2))
-    else:
-        which = "pair of neighbours"
-        on_chain = {(min(pair), max(pair)) for pair in itertools.pairwise(state.order or range(state.sites))}
-        pairs = sorted(on_chain | set(coupling))
-    if not pairs:
-        return ""
-    negativities = {pair: state.negativity(pair) for pair in pairs}
-    entangled = [pair for pair in pairs if negativities[pair] > _ENTANGLED]
-    if not entangled:
-        return text(f"No {which} is entangled by itself in the model. Larger groups can still be.")
-    strongest = sorted(entangled, key=lambda pair: -negativities[pair])[:_LISTED]
-    rows = []
-    for a, b in sorted(strongest):
-        concurrence = f"{state.concurrence((a, b)):.3f}" if state.dim == 2 else "–"
-        rows.append([f"{a} and {b}", f"{negativities[a, b]:.3f}", concurrence])
-    note = "A pair is entangled if these are above 0; a Bell pair has 0.5 and 1. They are the model's values"
-    if len(entangled) > _LISTED:
-        note += f", for the {_LISTED} strongest of {len(entangled)} pairs"
-    note += ". torchqst observe --pair gives their errors."
-    return table(rows, ["Sites", "Negativity", "Concurrence"]) + text(note, small=True)
 
 
 def _matrices(result: Result) -> str:

@@ -126,6 +126,10 @@ class Report:
         """A sentence on the average gate fidelity, if the target is a unitary."""
         return report_text.average(self)
 
+    def culprits(self) -> list[str]:
+        """Phrases on the pairs, sites and errors that stand out in the loss of fidelity."""
+        return report_text.culprits(self)
+
     def faults(self) -> list[str]:
         """Sentences on where the fidelity to the target was lost, and to what."""
         return report_text.faults(self)

@@ -69,19 +69,22 @@ def average(report: "Report") -> str | None:
     )
 
 
+def culprits(report: "Report") -> list[str]:
+    # The budget itself has the rotations of single qubits.
+    of_pairs = [f"there is {rotation}" for rotation in report.rotations if len(rotation.qubits) > 1]
+    return [*of_pairs, *report.budget.culprits(report.order)] if report.budget else []
+
+
 def faults(report: "Report") -> list[str]:
     if report.budget is None:
         return []
     kinds = {name: loss for name, loss in report.budget.kinds().items() if loss >= _VISIBLE}
     if not kinds:
         return []
-    culprits = report.budget.culprits(report.order)
-    if len(culprits) > _NAMED:
-        culprits = [*culprits[:_NAMED], f"{len(culprits) - _NAMED} more cost less"]
-    culprits = [
-        f"there is {rotation}" for rotation in report.rotations if len(rotation.qubits) > 1
-    ] + culprits
-    where = "; ".join(culprits) or "no single site stands out"
+    named = culprits(report)
+    if len(named) > _NAMED:
+        named = [*named[:_NAMED], f"{len(named) - _NAMED} more cost less"]
+    where = "; ".join(named) or "no single site stands out"
     largest_first = sorted(kinds, key=lambda name: -kinds[name])
     shares = ", ".join(f"{name} {kinds[name]:.3f}" for name in largest_first)
     return [f"Where F² is lost: {where}.", f"What it is lost to: {shares}."]
