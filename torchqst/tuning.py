@@ -43,8 +43,10 @@ RESOLUTION = 0.5
 
 # Figures about a target. Studies: `drawn` and `gates`.
 
-# A step takes each error that the shots do not resolve to be about this large, as the largest are.
-UNRESOLVED_AMOUNT = 0.3
+# A step allows for the fit being off by this much in the rate of any local error...
+USUAL_AMOUNT = 0.02
+# ...and by this much in one that the shots hardly see.
+LARGEST_AMOUNT = 0.3
 # The fitted model is the better centre once it gains so many standard errors on the target under errors.
 OUTDONE_ERRORS = 3.0
 # The two estimates of F² contradict each other from so many standard errors.
@@ -78,6 +80,8 @@ NOISE_PULL = 0.03
 AS_WELL = 6.0
 # Past this −ln F² the likelihood is far from quadratic, and no interval was found to be calibrated.
 TOO_UNCERTAIN = 0.35
+# A state is not fixed if errors that the settings hardly see could spoil this share of it.
+UNRESOLVED_SHARE = 0.08
 
 # Tests of fit. Study: `accusations`.
 

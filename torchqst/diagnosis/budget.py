@@ -32,6 +32,7 @@ _SCORED, _BLOCK = 2e5, 32  # Sites of all records that give the errors, and the 
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
 _LOOSER = 8  # A prior this many times wider holds nothing.
 _IMITATED = 2  # Errors on other sites imitate a site's if they make its standard error so many times larger.
+_LEAST_EVEN = 3  # With fewer sites, equal losses say nothing of a common cause.
 _SPELT = 6  # The most sites of a group that are listed.
 _TURNED = 6  # Standard errors from which a rotation is worth undoing.
 _ISOTROPIC = 2.5  # Standard errors within which three Pauli rates count as one depolarising rate.
@@ -134,6 +135,23 @@ class Budget:
         faults = (replace(self.sites[place], site=site) for site, place in enumerate(np.argsort(sites)))
         joint_errors = tuple(error.on_sites(sites) for error in self.joint_errors)
         return replace(self, sites=tuple(faults), joint_errors=joint_errors)
+
+    def without_blame(self) -> "Budget":
+        """With the same losses, and no site named for its own unless it was turned."""
+        faults = (
+            one if one.kind == "rotation" else replace(one, kind=None, shared=False) for one in self.sites
+        )
+        return replace(self, sites=tuple(faults))
+
+    @property
+    def even(self) -> bool:
+        """Whether one loss that all sites share explains theirs, as a cause that acts on all would give."""
+        losses = np.array([fault.loss for fault in self.sites])
+        errors = np.array([fault.error for fault in self.sites]) + 1e-12
+        common = np.average(losses, weights=errors**-2)
+        return len(losses) >= _LEAST_EVEN and bool(
+            np.all(np.abs(losses - common) < tuning.BLAME_ERRORS * errors)
+        )
 
     def site_rotations(self) -> list[Rotation]:
         """The parts about x, y and z that stand out, of each rotation of one qubit that is worth undoing."""

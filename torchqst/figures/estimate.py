@@ -46,7 +46,7 @@ class Estimate:
     def of_square(cls, figure: Figure) -> "Estimate":
         """From a figure for F², which is brought into [0, 1]."""
         square, low, high = (min(1.0, max(0.0, float(end))) for end in (figure.value, *figure.interval()))
-        reaches = {term.name: float(max(term.below, term.above)) for term in figure.terms}
+        reaches = {term.name: float(figure.reach(term.name)) for term in figure.terms}
         return cls(
             fidelity=math.sqrt(square),
             fidelity_squared=square,

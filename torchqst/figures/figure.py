@@ -85,6 +85,10 @@ class Figure:
         """The standard error of the random terms."""
         return math.hypot(*((term.below + term.above) / 2 for term in self.terms if term.random)) / NINETY
 
+    def reach(self, name: str) -> float:
+        """How far the terms of this name would move an end of the interval."""
+        return sum(max(term.below, term.above) for term in self.terms if term.name == name)
+
     def contradicts(self, other: "Figure", errors: float) -> bool:
         """Whether the two values lie further apart than so many standard errors of either allow."""
         lower, higher = sorted((self, other), key=lambda figure: figure.value)

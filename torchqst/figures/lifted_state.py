@@ -6,7 +6,7 @@ which a step along the directions takes out again.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
@@ -58,23 +58,27 @@ class Scored(NamedTuple):
 class LiftedState:
     """`centre` with as much more noise as the shots cannot resolve.
 
-    The directions are the `errors` of each site in turn, then white noise, then the `_variants`.
+    The directions are the `errors` of each site in turn, then white noise, then more of each other kind of
+    noise that the centre has, and then the pure states that it may lean `towards`.
 
     Attributes:
         state: The centre with its lifted white noise.
         local: How many of the `directions` belong to sites.
     """
 
-    def __init__(self, centre: Ansatz, shots: PackedShots) -> None:
+    def __init__(self, centre: Ansatz, shots: PackedShots, towards: Sequence[Ansatz] = ()) -> None:
         # A change to one site that is no rate would change what a process is conditioned on.
         coherent = shots.sites <= _COHERENT_SITES and not shots.apparatus.process
         self.errors = local_errors(shots, coherent)
         self._rate = min(resolution(shots), _MOST_LIFT)
         lifted = _whitened(centre, _WHITE_LIFT * self._rate)
-        self.state = _network(lifted, shots)
+        self.state = TangentSpace(lifted, shots, frozen=True).home
         self._lifted = lifted
         self._shots = shots
-        self._variants = [_network(variant, shots) for variant in _variants(lifted, self._rate)]
+        variants = [*_variants(lifted, self._rate), *towards]
+        self._variants = [
+            TangentSpace(one, shots, self.state.operators, frozen=True).home for one in variants
+        ]
         self._source = _whitened(lifted, _WHITENED).model()
         reduced = Observables(self._source.purification()[0], 0.0).single_sites()
         self._traces = self.errors.traces(reduced).reshape(-1, 1)
@@ -150,10 +154,6 @@ class LiftedState:
         return Scored(
             with_rate(self._rate), changes, (1 - _WHITENED) * with_rate(_SPOILT) + _WHITENED * all_white
         )
-
-
-def _network(ansatz: Ansatz, shots: PackedShots) -> Network:
-    return TangentSpace(ansatz, shots, frozen=True).home
 
 
 def _whitened(ansatz: Ansatz, share: float) -> Ansatz:

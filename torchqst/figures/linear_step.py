@@ -10,7 +10,7 @@ That is unbiased whatever those amounts are. Nothing is held positive, so nothin
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ from torchqst.models.network import Network
 from torchqst.training import work
 from torchqst.training.ansatz import Ansatz
 
+UNRESOLVED = "unresolved errors"
+
 _SIMULATED = (8000, 24_000)  # I is simulated from as many shots as were measured, within these limits...
 _PER_DIRECTION = 25  # ...and from at least so many for each direction that is solved with the others.
 _AT_ONCE = 2e6  # Sites of all simulated shots that are held at once, which is about 100 MB.
@@ -38,6 +40,7 @@ _WHOLE = 128
 _STRETCH = 48
 _MARGIN = 10
 _ROUNDING = 1e-5  # The share of a diagonal entry of I that single precision leaves uncertain.
+_HIDDEN_ERRORS = 5  # An error of so many standard errors would have been fitted.
 _GUIDE_BOND = 16  # A state that only gives directions is cut to this bond, since its operators cost D⁴.
 
 
@@ -56,14 +59,21 @@ class LinearStep:
         simulated: Some shots in the measured settings, and the `weights` that make them the lifted state's.
     """
 
-    def __init__(self, centre: Ansatz, shots: PackedShots, design: Design, rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        centre: Ansatz,
+        shots: PackedShots,
+        design: Design,
+        rng: np.random.Generator,
+        towards: Sequence[Ansatz] = (),
+    ) -> None:
         affordable = work.step_records(centre, shots)
         self._shots = shots.sample(affordable, rng)
         self.centre = centre
         self._design = design
         if self._shots is not shots and design.groups is not None:
             self._design = replace(design, groups=self._shots.shots.setting)
-        self.lifted = LiftedState(centre, self._shots)
+        self.lifted = LiftedState(centre, self._shots, towards)
         self._stretches = _stretches(shots.sites, self.lifted.errors.kinds)
         self._measured_scores: list[np.ndarray] = []
 
@@ -76,7 +86,8 @@ class LinearStep:
         (value,), changes, _ = self.lifted.overlap(other)
         # On a long chain all of these may be too small for single precision.
         unit = np.abs(changes).max() + 1e-300
-        ridge = 1 / (self._shots.total * tuning.UNRESOLVED_AMOUNT**2)
+        plausible = self._plausible_amounts()
+        ridge = 1 / (self._shots.total * plausible**2)
         amounts = self._solved(changes[:, 0] / unit, ridge)
 
         weights = amounts.astype(np.float32)
@@ -84,9 +95,9 @@ class LinearStep:
         measured = Weighted(unit * self._shots.gather(own.astype(float)), self._shots.counts)
         expected = Weighted(unit * (weights @ self._simulated_scores).astype(float), self.weights)
         # The ridge leaves undone what the shots hardly see.
-        unresolved = unit * ridge * tuning.UNRESOLVED_AMOUNT * float(np.linalg.norm(amounts))
+        unresolved = unit * float(np.linalg.norm(ridge * plausible * amounts))
         noise = shot_noise(measured, self._design.variance(*measured), expected)
-        terms = (*noise, Term.error("unresolved errors", unresolved))
+        terms = (*noise, Term.error(UNRESOLVED, unresolved))
         method = "corrected for errors on one or two sites"
         return Figure(float(value) + measured.mean, terms, Assumption.LOCAL_ERRORS, method)
 
@@ -137,19 +148,32 @@ class LinearStep:
         self._measured_scores = list(scores)
         return iter(self._measured_scores)
 
-    def _solved(self, slopes: np.ndarray, ridge: float) -> np.ndarray:
+    def _plausible_amounts(self) -> np.ndarray:
+        """(directions,) how far the truth may lie along each, which sets the ridge.
+
+        Rates cannot be negative, so local errors cannot hide by cancelling one another. One of them can be
+        large only if the shots would not show it by itself.
+        """
+        amounts = np.full(self.lifted.directions, tuning.LARGEST_AMOUNT)
+        for (own, wide), information in zip(self._stretches, self._within, strict=True):
+            alone = information.diagonal()[own.start - wide.start : own.stop - wide.start]
+            errors = (self._shots.total * alone + 1) ** -0.5
+            amounts[own] = np.clip(_HIDDEN_ERRORS * errors, tuning.USUAL_AMOUNT, tuning.LARGEST_AMOUNT)
+        return amounts
+
+    def _solved(self, slopes: np.ndarray, ridge: np.ndarray) -> np.ndarray:
         """(I + ridge)⁻¹·slopes (directions,). The few directions that span the chain are eliminated last."""
         local = self.lifted.local
         across, among = np.split(self._with_global, [local])
         wanted = np.column_stack([slopes[:local], across])
         solved = np.empty_like(wanted)
         for (own, wide), information in zip(self._stretches, self._within, strict=True):
-            here = np.linalg.solve(_with_ridge(information, ridge), wanted[wide])
+            here = np.linalg.solve(_with_ridge(information, ridge[wide]), wanted[wide])
             solved[own] = here[own.start - wide.start : own.stop - wide.start]
         alone, explained = solved[:, 0], solved[:, 1:]
         # What the local directions leave of the others cannot be negative, whatever the stretches neglect.
-        left, axes = np.linalg.eigh(_with_ridge(among, ridge) - across.T @ explained)
-        rest = axes @ (axes.T @ (slopes[local:] - across.T @ alone) / left.clip(ridge))
+        left, axes = np.linalg.eigh(_with_ridge(among, ridge[local:]) - across.T @ explained)
+        rest = axes @ (axes.T @ (slopes[local:] - across.T @ alone) / left.clip(ridge[-1]))
         return np.concatenate([alone - explained @ rest, rest])
 
 
@@ -158,7 +182,7 @@ def as_operators(state: chain.Chain) -> Network:
     return Network.of(chain.schmidt_form(state, [_GUIDE_BOND] * len(state))[0], True)
 
 
-def _with_ridge(information: np.ndarray, ridge: float) -> np.ndarray:
+def _with_ridge(information: np.ndarray, ridge: np.ndarray) -> np.ndarray:
     return information + np.diag(ridge + _ROUNDING * information.diagonal())
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from torchqst.figures.evidence import Evidence
 from torchqst.figures.figure import Figure
-from torchqst.figures.linear_step import LinearStep
 from torchqst.figures.own_fidelity import unseen_noise
+from torchqst.models.network import Network
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
 
@@ -32,8 +32,10 @@ def purity(evidence: Evidence) -> Purity:
     def measure(ansatz: Ansatz) -> float:
         return math.exp(TangentSpace(ansatz, shots, frozen=True).home.log_purity)
 
-    if evidence.step:
-        figure = evidence.with_own_error(_stepped(evidence.step, assessment.variance), measure)
+    if evidence.step and evidence.overlap:
+        figure = evidence.with_own_error(
+            _stepped(evidence.step.lifted.state, evidence.overlap, assessment.variance), measure
+        )
     else:
         figure = evidence.within_family(measure)
     least = math.exp(-shots.sites * math.log(shots.dim))
@@ -44,10 +46,8 @@ def purity(evidence: Evidence) -> Purity:
     return Purity(value, None if assessment.findings else (low, high))
 
 
-def _stepped(step: LinearStep, own_error: float) -> Figure:
+def _stepped(model: Network, overlap: Figure, own_error: float) -> Figure:
     """Tr ρ² is near (Tr ρσ)²/Tr σ² for a model σ that is near ρ. `own_error` is the −ln F² between them."""
-    model = step.lifted.state
-    overlap = step.overlap(model.without_white())
     white = model.white * math.exp(model.log_white)
     # A fit flatters its own shots by its own error. An overlap loses as much again; a purity does not.
     scale = math.exp(-2 * own_error - model.log_purity)

@@ -10,7 +10,7 @@ from torchqst import tuning
 from torchqst.figures.bounds import Bounds
 from torchqst.figures.evidence import Evidence
 from torchqst.figures.figure import Assumption, Figure, Measure, Term
-from torchqst.figures.linear_step import LinearStep, as_operators
+from torchqst.figures.linear_step import UNRESOLVED, LinearStep, as_operators
 from torchqst.figures.own_fidelity import HILBERT_SCHMIDT, unseen_noise
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
@@ -29,6 +29,7 @@ _USELESS = 0.75  # Nor does an interval that is wider than this, for any reason.
 # A target that guides the search for such states is cut to these bonds, as operators and as amplitudes.
 _OPERATOR_BOND = 8
 _AMPLITUDE_BOND = 32
+_FIRST_NOISE = 0.25  # The root of the share of noise that the search starts with.
 
 
 def from_target(step: LinearStep, target: chain.Chain, evidence: Evidence) -> Figure:
@@ -91,7 +92,8 @@ def with_rivals(
         if np.ptp([figure.value, *squares]) > _UNFIXED and figure.assumes is Assumption.FAMILY:
             return None if evidence.tested.finding is None else widened
         figure = widened.noting("widened to the other states found that explain the shots")
-    useless = min(figure.high, 1) - max(figure.low, 0) > _USELESS
+    width = min(figure.high, 1) - max(figure.low, 0)
+    useless = width > _USELESS or figure.reach(UNRESOLVED) > _UNFIXED / 2
     return None if useless and evidence.tested.finding is None else figure
 
 
@@ -137,11 +139,17 @@ def _extremes(assessment: Assessment, target: MPSBornMachine, rng: np.random.Gen
     goal, _ = chain.schmidt_form(target.arrays(), [bond] * target.sites)
     # The fit may lack bonds that the target has and the shots cannot see, so start from the target too.
     start = Ansatz([tensor + 1e-3 * chain.gaussian(tensor.shape, rng) for tensor in goal])
+    if assessment.design.blind_pair and space.origin.pure:
+        # These settings can pass a mixture off as a pure state.
+        space = TangentSpace(polish(_with_noise(space.origin, local=True), space.shots).ansatz, space.shots)
     if not space.origin.pure:
-        start = replace(start, white=0.2)
-        if space.operators:
-            jumps = 0.3 / target.sites**0.5 * np.eye(target.dim**2 - 1).reshape(1, -1)
-            start = replace(start, channels=(LocalChannel(jumps),))
+        start = _with_noise(start, local=space.operators)
     extremes = towards_and_away(space, goal, rng)
     (nearby,) = compare(space, [polish(start, space.shots).ansatz])
     return [*extremes, nearby.ansatz] if nearby.loss < tuning.AS_WELL else extremes
+
+
+def _with_noise(pure: Ansatz, local: bool) -> Ansatz:
+    """A start with some white noise, and with a `local` channel that any fit can turn into any other."""
+    jumps = _FIRST_NOISE / len(pure.core) ** 0.5 * np.eye(pure.dim**2 - 1).reshape(1, -1)
+    return replace(pure, white=_FIRST_NOISE, channels=(LocalChannel(jumps),) if local else ())

@@ -11,7 +11,7 @@ from torchqst.diagnosis.faulty_target import FaultyTarget, as_it_is, with_errors
 from torchqst.figures.bounds import generator_bounds, stabilizer_bounds
 from torchqst.figures.evidence import Evidence
 from torchqst.figures.figure import Figure, Term
-from torchqst.figures.linear_step import LinearStep, as_operators
+from torchqst.figures.linear_step import UNRESOLVED, LinearStep, as_operators
 from torchqst.figures.model_free import model_free_fidelity
 from torchqst.figures.target import (
     from_bounds,
@@ -115,56 +115,77 @@ def may_be_admixed(evidence: Evidence) -> bool:
     return model.admixed or model.kraus > 1 or not evidence.assessment.explains
 
 
+def outdone(faulty: FaultyTarget, whole: chain.Chain, evidence: Evidence) -> bool:
+    """Whether the model gains more on a fixed core under errors than its further parameters would by chance.
+
+    That core may be cut from a `whole` one.
+    """
+    sample = faulty.shots
+    model = evidence.model
+
+    def mean_log(ansatz: Ansatz) -> float:
+        space = TangentSpace(ansatz, sample, frozen=True)
+        return sample.mean(space.home.log_probabilities(sample.engine(space.operators))[0])
+
+    cut_off = -chain.log_fidelity_squared(faulty.ansatz.core, whole)
+    nats = (mean_log(model) - mean_log(faulty.ansatz) - cut_off) * sample.total
+    # On a sample, the model has only a share of what it gains by chance on all the shots.
+    by_chance = (
+        model.parameters * sample.total / evidence.assessment.space.shots.total - faulty.parameters / 2
+    )
+    return nats > by_chance + tuning.OUTDONE_ERRORS * math.sqrt(model.parameters) + tuning.NOISE_EVIDENCE
+
+
 def _grown(
     target: BornMachine, problem: Prepared, evidence: Evidence, rng: np.random.Generator
 ) -> tuple[Comparison, LinearStep | None]:
     """The estimate from the better of two centres, the target under errors and the model; and its step."""
     if target.order:
         return Comparison(), None
-    assessment = evidence.assessment
-    faulty = _under_errors(target, problem, evidence)
-    outdone = faulty is not None and _outdone(faulty, evidence.model, problem.schedule.shots)
-    compared = Comparison(faulty=faulty, outdone=outdone)
-    if faulty and not outdone:
-        assert isinstance(target, MPSBornMachine)
-        problem.schedule.progress("correcting for errors that the fit lacks")
-        step = LinearStep(faulty.ansatz, problem.schedule.shots, problem.design, rng)
+    shots = problem.schedule.shots
+    steppable = isinstance(target, MPSBornMachine) and problem.capabilities.has(Feature.CORRECTION)
+    core = narrowed(target.arrays(), shots) if steppable else None
+    faulty = _under_errors(core, problem, evidence) if core else None
+    beaten = faulty is not None and outdone(faulty, target.arrays(), evidence)
+    compared = Comparison(faulty=faulty, outdone=beaten)
+    if faulty and not beaten:
+        step = _step_towards(faulty.ansatz, faulty.ansatz.core, problem, rng)
         return compared._replace(figure=from_target(step, target.arrays(), evidence)), step
 
     # A step mends a wrong family of noise, but not a wrong state.
-    wrong = assessment.faults(Fault.STATE) or (assessment.faults(Fault.NOISE) and not evidence.step)
+    assessment = evidence.assessment
+    model_step = evidence.step
+    wrong = assessment.faults(Fault.STATE) or (assessment.faults(Fault.NOISE) and not model_step)
     if problem.beyond or assessment.has(Cause.TOO_FEW_SHOTS) or (wrong and not evidence.tested.finding):
-        return compared, evidence.step
-    return compared._replace(figure=from_model(evidence.step, target, evidence)), evidence.step
+        return compared, model_step
+    if model_step and faulty and wide.fits_in_memory(Ansatz(faulty.ansatz.core)):
+        model_step = _step_towards(model_step.centre, faulty.ansatz.core, problem, rng)
+    return compared._replace(figure=from_model(model_step, target, evidence)), model_step
 
 
-def _under_errors(target: BornMachine, problem: Problem, evidence: Evidence) -> FaultyTarget | None:
-    """The target with the errors that the shots show, where a step can be taken from that."""
+def _step_towards(
+    centre: Ansatz, target: chain.Chain, problem: Problem, rng: np.random.Generator
+) -> LinearStep:
+    """A step with the target itself as one more direction.
+
+    A centre may lack a coherence of the target altogether, and then no error of the centre would change it.
+    """
+    problem.schedule.progress("correcting for errors that the fit lacks")
+    return LinearStep(centre, problem.schedule.shots, problem.design, rng, [Ansatz(target)])
+
+
+def _under_errors(core: chain.Chain, problem: Problem, evidence: Evidence) -> FaultyTarget | None:
+    """The target with the errors that the shots show, if it can afford them and is at all like the state."""
     shots = problem.schedule.shots
-    if not (isinstance(target, MPSBornMachine) and problem.capabilities.has(Feature.CORRECTION)):
-        return None
-    core = narrowed(target.arrays(), shots)
-    if core is None or not (shots.sharp or wide.fits_in_memory(Ansatz(core))):
+    affordable = wide.fits_in_memory(Ansatz(core))
+    if not (shots.sharp or affordable):
         return None
     bare, loss, noisy = as_it_is(core, shots)
     if not noisy:
         return bare
-    if loss > _UNRELATED or not wide.fits_in_memory(bare.ansatz):
+    if loss > _UNRELATED or not affordable:
         return None
     return with_errors(problem, core, loss, may_be_admixed(evidence))
-
-
-def _outdone(faulty: FaultyTarget, model: Ansatz, shots: PackedShots) -> bool:
-    """Whether the model gains more on the target under errors than its further parameters would by chance."""
-
-    def mean_log(ansatz: Ansatz) -> float:
-        space = TangentSpace(ansatz, faulty.shots, frozen=True)
-        return faulty.shots.mean(space.home.log_probabilities(faulty.shots.engine(space.operators))[0])
-
-    nats = (mean_log(model) - mean_log(faulty.ansatz)) * faulty.shots.total
-    # On a sample, the model has only a share of what it gains by chance on all the shots.
-    by_chance = model.parameters * faulty.shots.total / shots.total - faulty.parameters / 2
-    return nats > by_chance + tuning.OUTDONE_ERRORS * math.sqrt(model.parameters) + tuning.NOISE_EVIDENCE
 
 
 def _beside_model_free(
@@ -181,7 +202,7 @@ def _beside_model_free(
     if grown:
         # To assume less cannot make an error smaller.
         lacking = math.sqrt(max(0.0, grown.error**2 - evidence.calibrated(free).error ** 2))
-        free = free.plus(Term.error("unresolved errors", lacking))
+        free = free.plus(Term.error(UNRESOLVED, lacking))
     other_value = grown.value if grown else square(evidence.model, target)
     check = Check.of("fidelity_squared", target.sites, other_value, free.value, free.error)
     free = evidence.calibrated(free)

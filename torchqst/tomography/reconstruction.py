@@ -74,7 +74,17 @@ def choose(problem: Problem, searched: list[Fit]) -> Reconstruction:
     quick, settled = _without_a_contest(problem, searched, capped)
     if quick and settled:
         return quick
+    found = _by_contest(problem, searched, quick, capped)
+    if quick and quick.fit.ansatz.admixed and problem.schedule.gain(quick.fit, found.fit) > 0:
+        return quick
+    return found
 
+
+def _by_contest(
+    problem: Problem, searched: list[Fit], quick: Reconstruction | None, capped: Finding | None
+) -> Reconstruction:
+    """The winner among the families of noise, with its admixtures. `quick` stands if the pure model wins."""
+    pure = searched[0]
     contest = selection.hold_contest(problem, pure)
     likeliest = selection.likeliest([pure, *contest.fits])
     if contest.winner is pure:
@@ -94,7 +104,7 @@ def choose(problem: Problem, searched: list[Fit]) -> Reconstruction:
 def _without_a_contest(
     problem: Problem, searched: list[Fit], capped: Finding | None
 ) -> tuple[Reconstruction | None, bool]:
-    """The pure model where quick tests speak for it, and whether they settle the matter."""
+    """The pure model with any admixtures where quick tests speak for it, and whether they settle it."""
     pure = searched[0].ansatz
     shots = problem.schedule.shots
     if problem.options.model == "mixed":
@@ -112,9 +122,10 @@ def _without_a_contest(
         return _pure(problem, searched, noise_finding(noisy)), True
 
     if admixed := _admixed_pure(problem, searched):
-        # Other noise may show once the core no longer imitates the admixtures.
-        settled = not problem.mixed or admixed.assessment.verdict != "misfit"
-        return admixed, settled
+        # Several admixtures may stand in for one family, and other noise may show beside a single one.
+        model = admixed.fit.ansatz
+        single = len(model.strings) + len(model.others) == 1 and admixed.assessment.verdict != "misfit"
+        return admixed, single or not problem.mixed
     found = _pure(problem, searched, None, Choice.NO_NOISE_SEEN)
     if not problem.mixed:
         return found, True

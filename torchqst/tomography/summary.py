@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchqst.figures.evidence import Evidence
-from torchqst.figures.linear_step import LinearStep
+from torchqst.figures.linear_step import UNRESOLVED, LinearStep
 from torchqst.figures.own_fidelity import own_fidelity
 from torchqst.figures.purity import Purity, purity
 from torchqst.models.mixed import MixedBornMachine
@@ -33,7 +33,7 @@ _VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gi
 def summarise(problem: Prepared, found: Reconstruction) -> tuple[Report, Evidence]:
     """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`."""
     evidence, checks = _tested(problem, found)
-    evidence = replace(evidence, step=_step(problem, found, evidence))
+    evidence = _with_step(problem, found, evidence)
     state_purity, purity_interval = purity(evidence)
 
     shots = problem.schedule.shots
@@ -93,17 +93,22 @@ def _absent(problem: Prepared, found: Reconstruction) -> dict[Feature, Obstacle 
     return absent
 
 
-def _step(problem: Problem, found: Reconstruction, evidence: Evidence) -> LinearStep | None:
-    """The linear step from the model, if it can have one."""
+def _with_step(problem: Problem, found: Reconstruction, evidence: Evidence) -> Evidence:
+    """The evidence with the linear step from the model, if it can have one."""
     centre = found.smoothest
     shots = problem.schedule.shots
     if problem.beyond or evidence.assessment.has(Cause.TOO_FEW_SHOTS):
-        return None
+        return evidence
     as_amplitudes = centre.pure and shots.sharp
     if not (problem.capabilities.has(Feature.CORRECTION) and (as_amplitudes or fits_in_memory(centre))):
-        return None
+        return evidence
     problem.schedule.progress("correcting for errors that the model lacks")
-    return LinearStep(centre, shots, problem.design, np.random.default_rng(0))
+    step = LinearStep(centre, shots, problem.design, np.random.default_rng(0))
+    overlap = step.overlap(step.lifted.state.without_white())
+    assessment = decision.with_unresolved_errors(
+        evidence.assessment, overlap.reach(UNRESOLVED) / overlap.value
+    )
+    return replace(evidence, assessment=assessment, step=step, overlap=overlap)
 
 
 def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Check]]:

@@ -24,7 +24,7 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.problem import Problem
 from torchqst.verdict.causes import Finding
-from torchqst.wording import findings
+from torchqst.wording import findings, remarks
 from torchqst.wording.subject import Subject
 
 _SIGNIFICANT = 0.25  # A loss counts if the interval leaves at least this share of it.
@@ -107,11 +107,17 @@ def _with_faults(
     faulty = compared.faulty
     rotations: list[Rotation] = []
     core = _coherently_changed(problem, evidence, ideal) if compared.outdone or faulty is None else None
-    if core:
-        rotations = _rotations(evidence, ideal)
+    unexplained = compared.outdone
     if core or faulty is None or not faulty.ansatz.channels:
         faulty = with_errors(problem, core or ideal, loss, comparison.may_be_admixed(evidence))
+        unexplained = comparison.outdone(faulty, core or target.arrays(), evidence)
+    if core:
+        rotations = _rotations(evidence, ideal)
     budget = find_budget(faulty, ideal, estimate.fidelity_squared, np.random.default_rng(0))
+    if unexplained:
+        report = replace(report, reasons=(*report.reasons, remarks.FAULTS_UNEXPLAINED))
+    if unexplained or budget.even:
+        budget = budget.without_blame()
     return _with_budget(
         report, budget.on_sites(problem.sites), [one.on_sites(problem.sites) for one in rotations]
     )

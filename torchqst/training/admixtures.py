@@ -51,22 +51,19 @@ def resolution(shots: PackedShots) -> float:
     return tuning.RESOLUTION * math.sqrt(shots.sites / shots.total)
 
 
-def grow(
-    problem: Problem, fit: Fit, refit: Callable[[Ansatz], Fit], found: list[Admixture] | None = None
-) -> Grown:
-    """Mix in one admixture after another. `found` are those of the fit as it is, if they are known."""
+def grow(problem: Problem, fit: Fit, refit: Callable[[Ansatz], Fit]) -> Grown:
+    """Mix in one admixture after another."""
     for count in range(_MOST + 1):
-        found = find_admixtures(problem, fit.ansatz) if found is None else found
+        found = find_admixtures(problem, fit.ansatz)
         affordable = [one for one in found if count < _MOST and _affordable(problem, one.start)]
         if not affordable:
-            return Grown(fit, found[0] if found else None)
+            break
         problem.schedule.progress("mixing in other states")
         trial = problem.schedule.best([refit(one.start) for one in affordable])
         if problem.schedule.gain(trial, fit) <= 0:
-            break
-        fit = trial
-        found = None
-    return Grown(fit)
+            return Grown(fit)
+        fit = _without_stand_ins(problem, trial, fit.ansatz, refit)
+    return Grown(fit, found[0] if found else None)
 
 
 def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
@@ -101,6 +98,15 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
                 start = replace(ansatz, others=(*ansatz.others, OtherState(intruder.core, _odds(share))))
                 found.insert(0, Admixture(start, share, 2 * half_the_nats))
     return found
+
+
+def _without_stand_ins(problem: Problem, fit: Fit, before: Ansatz, refit: Callable[[Ansatz], Fit]) -> Fit:
+    """A fit without those strings from `before` that only stood in for its new admixture."""
+    for string, earlier_odds in before.strings.items():
+        odds = fit.ansatz.strings
+        if odds.pop(string) < earlier_odds / _HIDDEN:
+            fit = problem.schedule.better(fit, refit(fit.ansatz.with_strings(odds)))
+    return fit
 
 
 def _odds(share: float) -> float:

@@ -71,6 +71,13 @@ def with_missed_links(assessment: Assessment, missed: MissedLinks | None) -> Ass
     return replace(assessment, findings=(no_order_finding(missed), *assessment.findings))
 
 
+def with_unresolved_errors(assessment: Assessment, share: float) -> Assessment:
+    """The assessment, given the share of the model that errors could spoil which no setting would show."""
+    if assessment.findings or share < tuning.UNRESOLVED_SHARE:
+        return assessment
+    return replace(assessment, findings=(_rival_finding(Cause.LOOSE, share, assessment),))
+
+
 def too_few_shots(assessment: Assessment) -> Finding | None:
     parameters = assessment.space.origin.parameters
     shots = assessment.space.shots.total
