@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst.figures.evidence import Evidence
-from torchqst.figures.figure import Figure
+from torchqst.figures.figure import Figure, Term
 from torchqst.figures.own_fidelity import unseen_noise
 from torchqst.models.network import Network
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
+from torchqst.verdict.assessment import Assessment
 
 
 class Purity(NamedTuple):
@@ -34,7 +35,7 @@ def purity(evidence: Evidence) -> Purity:
 
     if evidence.step and evidence.overlap:
         figure = evidence.with_own_error(
-            _stepped(evidence.step.lifted.state, evidence.overlap, assessment.variance), measure
+            _stepped(evidence.step.lifted.state, evidence.overlap, assessment), measure
         )
     else:
         figure = evidence.within_family(measure)
@@ -46,9 +47,12 @@ def purity(evidence: Evidence) -> Purity:
     return Purity(value, None if assessment.findings else (low, high))
 
 
-def _stepped(model: Network, overlap: Figure, own_error: float) -> Figure:
-    """Tr ρ² is near (Tr ρσ)²/Tr σ² for a model σ that is near ρ. `own_error` is the −ln F² between them."""
+def _stepped(model: Network, overlap: Figure, assessment: Assessment) -> Figure:
+    """Tr ρ² is near (Tr ρσ)²/Tr σ² for a model σ that is near ρ. The `overlap` lacks σ's white noise."""
     white = model.white * math.exp(model.log_white)
     # A fit flatters its own shots by its own error. An overlap loses as much again; a purity does not.
-    scale = math.exp(-2 * own_error - model.log_purity)
-    return overlap.mapped(lambda value: scale * max(0.0, (1 - model.white) * value + white) ** 2)
+    scale = math.exp(-2 * assessment.variance - model.log_purity)
+    figure = overlap.mapped(lambda value: scale * max(0.0, (1 - model.white) * value + white) ** 2)
+    # That error may be larger or smaller than it is on average.
+    low, middle, high = 2 * figure.value * np.array(assessment.from_refits)
+    return figure.plus(Term("the fit's own error", high - middle, middle - low, random=True))

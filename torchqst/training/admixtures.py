@@ -26,8 +26,11 @@ from torchqst.training.tangent import TangentSpace
 _MOST = 4  # Each admixture makes every later pass dearer.
 _MOST_MEMORY = 2  # With admixtures, a chain of operators may have this many times the usual bond.
 _MOST_SHARE = 0.45  # An admixture starts as the smaller part.
-# The model has taken up part of an admixture in other ways, so its share seems up to this much smaller.
-_HIDDEN = 2
+_STAND_IN = 0.5  # A string whose odds fall to this share of themselves may have stood in for the next one.
+# Among other noise, an admixture matters from this share of that noise, and in any case from this share.
+_BESIDE_NOISE = 0.07
+_ALWAYS_MATTERS = 0.015
+_SAMPLE_MARGIN = 1.5  # A sample has this many times the shots that just resolve what matters.
 _SHORT_CHAIN = 16  # On more sites, another state cannot hide: its shots look like white noise.
 
 
@@ -74,10 +77,10 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
     # A generator of its own, so that a search which finds nothing changes nothing.
     rng = np.random.default_rng(len(ansatz.strings) + len(ansatz.others))
     whole = problem.schedule.shots
-    shots = whole.sample(work.admixture_records(ansatz, whole), rng, everywhere=True)
+    least_share = _least_share(ansatz, whole)
+    records = min(work.admixture_records(ansatz, whole), _enough_records(whole, least_share))
+    shots = whole.sample(records, rng, everywhere=True)
     state = TangentSpace(ansatz, shots, frozen=True).home
-    # A pure model claims that there is no noise at all. Beside other noise, a little more changes nothing.
-    least_share = 0.0 if ansatz.pure else resolution(whole) / _HIDDEN
 
     found = []
     string_nats = 0.0
@@ -100,11 +103,26 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
     return found
 
 
+def _least_share(ansatz: Ansatz, shots: PackedShots) -> float:
+    """The share from which an admixture matters. A pure model claims that there is none at all."""
+    if ansatz.pure:
+        return 0.0
+    noise = -math.expm1(TangentSpace(ansatz, shots, frozen=True).home.log_purity / 2)
+    return max(resolution(shots) / 2, min(_BESIDE_NOISE * noise, _ALWAYS_MATTERS))
+
+
+def _enough_records(shots: PackedShots, least_share: float) -> int:
+    """The records that resolve this share."""
+    if not least_share:
+        return len(shots)
+    return math.ceil(len(shots) * _SAMPLE_MARGIN * (resolution(shots) / least_share) ** 2)
+
+
 def _without_stand_ins(problem: Problem, fit: Fit, before: Ansatz, refit: Callable[[Ansatz], Fit]) -> Fit:
     """A fit without those strings from `before` that only stood in for its new admixture."""
     for string, earlier_odds in before.strings.items():
         odds = fit.ansatz.strings
-        if odds.pop(string) < earlier_odds / _HIDDEN:
+        if odds.pop(string) < _STAND_IN * earlier_odds:
             fit = problem.schedule.better(fit, refit(fit.ansatz.with_strings(odds)))
     return fit
 

@@ -19,6 +19,7 @@ from torchqst.training.truncation import string_price
 
 _TRIED = 3  # Of each ranking, so many strings are weighed exactly...
 _PROMISING = 3.5  # ...if they seem to come within so many nats of their price.
+_PART = 0.5  # A part of a string seems to have about this much of the whole one's share.
 _NEAR = 3  # Errors on sites up to this far apart look alike even where the model is right.
 _TAMING = 0.1  # A score is ranked as if its error had the rate of this over √V already.
 _LARGEST_SCORE = 5.0  # Two scores are cut to this before they are multiplied.
@@ -37,13 +38,13 @@ def likeliest_string(
 ) -> Suspect | None:
     """The best string found that seems to have the `least_share` of the shots, which one rank must hold."""
     search = _Search(state, shots, rng)
-    best = search.best_after((), least_share)
+    best = search.best_after((), _PART * least_share)
     while best:
-        longer = search.best_after(best.string, least_share)
+        longer = search.best_after(best.string, _PART * least_share)
         if longer is None or longer.gain <= best.gain:
             break
         best = longer
-    return best
+    return best if best and best.share > least_share else None
 
 
 def local_errors(shots: PackedShots, coherent: bool = False) -> LocalErrors:
