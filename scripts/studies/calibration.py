@@ -109,12 +109,12 @@ def purity(pool: Pool) -> None:
     ]
     cases += [("w", 8, kind, rate) for kind in ("white", "depolarising") for rate in (0.005, 0.01, 0.03)]
     cases += [("w", 8, "dephasing", 0.01), ("cluster", 8, "depolarising", 0.01)]
+    cases += [(name, 8, "flip", 0.012) for name in ("w", "cluster")]
 
     def row(name: str, sites: int, kind: str, rate: float) -> list[Any]:
         # On W, dephasing of p on every site costs about 2·p of F² whatever the length.
-        noise = (
-            {kind: rate / {"white": 1, "dephasing": 2, "depolarising": 0.75 * sites}[kind]} if rate else None
-        )
+        cost = {"dephasing": 2, "depolarising": 0.75 * sites}.get(kind, 1)
+        noise = {kind: rate / cost} if rate else None
         case, seeds = {"name": name, "sites": sites, "fidelity": 0.995, "replicas": 0}, 6 if sites == 8 else 2
         got, assumed = (
             pool.repeat(looped, seeds, noise=noise, **case),

@@ -8,6 +8,7 @@ import torch
 from scipy.stats import unitary_group
 
 import torchqst as qst
+from studies.faults import spoilt, with_paulis
 from studies.pool import Row
 from torchqst.models import chain
 
@@ -72,10 +73,21 @@ def fitted(
     return row
 
 
+def noisy(ideal: qst.MPSBornMachine, noise: dict[str, float] | None, seed: int) -> Any:
+    """The noise of `add_noise`, or under the key `flip` the F² lost to one drawn Pauli error of one site."""
+    if not noise or "flip" not in noise:
+        return qst.add_noise(ideal, **noise) if noise else ideal
+    rng = np.random.default_rng([seed, 10])
+    site, axis = rng.integers(ideal.sites), rng.integers(3)
+    word = f"{'XYZ'[axis]}{site}"
+    harmless = qst.observe(ideal, pauli=word)["pauli"][word]["value"] ** 2
+    return spoilt(ideal, {site: with_paulis(*np.eye(3)[axis] * noise["flip"] / (1 - harmless))})
+
+
 def looped(seed: int, name: str, sites: int, noise: dict[str, float] | None = None, **options: Any) -> Row:
     """Run the loop on a simulated state."""
     ideal = state_of(name, sites, seed)
-    state = qst.add_noise(ideal, **noise) if noise else ideal
+    state = noisy(ideal, noise, seed)
     result = qst.run(state, seed=seed, out=False, **options)
     row = _score(result, state, ideal)
     row["over_limit"] = result.report.shots * (1 - options["fidelity"] ** 2) / parameters(ideal)

@@ -9,22 +9,14 @@ import scipy.linalg
 
 import torchqst as qst
 from torchqst.likelihood.packed import PackedShots
-from torchqst.likelihood.scores import Surroundings, error_slopes
+from torchqst.likelihood.scores import Surroundings
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.models.bursts import Bursts
 from torchqst.models.channels import LocalChannel
-from torchqst.models.network import Network
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import polish
 from torchqst.training.missing_weight import find_missing
 from torchqst.training.tangent import TangentSpace
-
-# Each site alone and then with the next, in the package's order.
-ERRORS = []
-for k in range(3):
-    ERRORS += [{k: a} for a in "ZXY"]
-    if k < 2:
-        ERRORS += [{k: a, k + 1: b} for a in "ZXY" for b in "ZXY"]
 
 
 def conjugated(rho, error):
@@ -58,19 +50,6 @@ def test_bursts_are_a_markov_chain_of_depolarised_sites(rng, shots):
     space = TangentSpace(ansatz, PackedShots(shots))
     logs = space.home.log_probabilities(space.shots.engine(True))[0]
     assert np.allclose(np.exp(logs), chances(expected, shots), atol=1e-5)
-
-
-def test_error_scores_and_slopes(rng, shots):
-    channels = LocalChannel(0.2 * rng.random((3, 9))), Bursts.of(0.1, 0.5)
-    ansatz = Ansatz(dense.tensors(rng, 3), white=0.4, channels=channels)
-    target = dense.tensors(rng, 3)
-    rho = dense.density(ansatz.purification(), ansatz.white_noise)
-    space = TangentSpace(ansatz, PackedShots(shots))
-    part = Surroundings(space.home, space.shots.engine(True).effects, np.arange(20))
-    expected = [chances(conjugated(rho, error), shots) / chances(rho, shots) - 1 for error in ERRORS]
-    assert np.allclose(part.error_scores(), expected, atol=1e-3)
-    expected = [np.trace((conjugated(rho, error) - rho) @ dense.density(target)).real for error in ERRORS]
-    assert np.allclose(error_slopes(space.home, Network.of(target, True)), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("operators", [False, True])

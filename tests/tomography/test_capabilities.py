@@ -13,7 +13,7 @@ from torchqst.figures.figure import Assumption
 from torchqst.jobs import fitting
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import merged
-from torchqst.tomography.followup import without_a_model
+from torchqst.tomography.observing import without_a_model
 from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.wording import obstacles
 
@@ -80,13 +80,14 @@ KINDS = {kind.__name__: kind for kind in (qubits, qutrits, process, lost_sites, 
 
 # How each feature shows.
 SHOWN = {
-    Feature.ORDER_SEARCH: lambda fit: fit.report.order != tuple(range(SITES)),
+    Feature.ORDER_SEARCH: lambda fit: "looking for links between the sites" in fit.steps,
     Feature.SHARED_WORK: lambda fit: fit.records in fit.ranks.shared,
     Feature.PAPER_ESTIMATE: lambda fit: fit.report.paper_estimate is not None,
     Feature.SETTINGS_AGREEMENT: lambda fit: "settings" in fit.report.goodness_of_fit.method,
     Feature.PURITY_CHECKS: lambda fit: has_check(fit.report, "purity"),
+    Feature.ADMIXTURES: lambda fit: "looking for noise that the model lacks" in fit.steps,
     Feature.CORRECTION: lambda fit: fit.report.target.assumes == Assumption.LOCAL_ERRORS,
-    Feature.TARGET_MODEL_FREE: lambda fit: has_check(fit.report, "fidelity_squared"),
+    Feature.TARGET_MODEL_FREE: lambda fit: fit.report.target_model_free is not None,
     Feature.BUDGET: lambda fit: fit.report.budget is not None,
     Feature.ENTANGLEMENT_THRESHOLD: lambda fit: fit.report.entanglement_threshold is not None,
 }
@@ -99,11 +100,11 @@ ABSENT = {
     "qutrits": {
         Feature.SETTINGS_AGREEMENT: Obstacle.UNREPEATED_SETTINGS,
         Feature.PURITY_CHECKS: Obstacle.QUDITS,
-        Feature.CORRECTION: Obstacle.QUDITS,
-        Feature.TARGET_MODEL_FREE: Obstacle.QUDITS,
         Feature.BUDGET: Obstacle.QUDITS,
     },
-    "process": dict.fromkeys(SHOWN.keys() - {Feature.CORRECTION, Feature.BUDGET}, Obstacle.PROCESS),
+    "process": dict.fromkeys(
+        SHOWN.keys() - {Feature.ADMIXTURES, Feature.CORRECTION, Feature.BUDGET}, Obstacle.PROCESS
+    ),
     "lost_sites": dict.fromkeys(
         (Feature.SHARED_WORK, Feature.PAPER_ESTIMATE, Feature.TARGET_MODEL_FREE), Obstacle.LOST_SITES
     ),
@@ -142,6 +143,7 @@ class Fit(NamedTuple):
     result: qst.Result
     records: int
     ranks: IdlePartner
+    steps: list[str]
 
 
 @pytest.fixture(scope="module", params=KINDS)
@@ -149,10 +151,13 @@ def fit(request, tmp_path_factory):
     shots, target, readout = KINDS[request.param]()
     folder = tmp_path_factory.mktemp(request.param)
     ranks = IdlePartner()
+    steps = []
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(fitting, "Ranks", lambda group: ranks)
-        report = qst.fit(shots, target=target, readout=readout, replicas=2, out=folder).report
-    return Fit(request.param, report, qst.load_result(folder), len(merged(shots)), ranks)
+        report = qst.fit(
+            shots, target=target, readout=readout, replicas=2, out=folder, progress=steps.append
+        ).report
+    return Fit(request.param, report, qst.load_result(folder), len(merged(shots)), ranks, steps)
 
 
 def test_every_feature_is_tried():

@@ -21,6 +21,8 @@ FACTS = {
     Cause.NO_ORDER: {"bond": 128, "parameters": 9000, "order_given": False, "coupling_given": False},
     Cause.WHITE_NOISE: NOISE,
     Cause.LOCAL_NOISE: NOISE,
+    Cause.ADMIXTURE: NOISE,
+    Cause.TARGET_DISAGREEMENT: {"check": Check("fidelity_squared", 3, 0.9, 0.7, 0.01, False)},
     Cause.TOO_WIDE: {"bond": 64},
     Cause.DISAGREEMENT: {"check": Check("purity", 3, 0.9, 0.7, 0.01, False)},
     Cause.UNEXPLAINED: COUNTS | {"projectors": False},

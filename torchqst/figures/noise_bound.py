@@ -1,8 +1,8 @@
 """A bound on a pure model's fidelity that does not assume a pure state, and settings that make it tight.
 
-The state may be (1 − λ)·ψ + λ·σ, where σ is white noise or has one error about x, y or z on some site. The
-part of an error that lies along ψ is left out, so λ is the fidelity lost. Random settings bound λ only as
-1/√V. A setting in which ψ forbids outcomes that σ allows bounds it as 1/V.
+The state may be (1 − λ)·ψ + λ·σ, where σ is white noise or has one error about x, y or z, on a given
+site or on any. The part of an error that lies along ψ is left out, so λ is the fidelity lost. Random settings
+bound λ only as 1/√V. A setting in which ψ forbids outcomes that σ allows bounds it as 1/V.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from torchqst.training.tangent import TangentSpace
 from torchqst.verdict.assessment import Assessment
 
 _HARMLESS = 0.02  # Errors of less total variance leave the state alone, as Z does with |00…0⟩.
+_HARMLESS_ALONE = 0.002  # The same for one site. Even in every other shot, its error would cost under 0.4%.
 
 
 class Certificate(NamedTuple):
@@ -29,12 +30,14 @@ class Certificate(NamedTuple):
     Attributes:
         distance: A bound at 95% on −ln⟨ψ|ρ|ψ⟩ between the model and the measured state.
         noise: One on the noise's part of that.
-        evidence: The most nats that one kind of noise gains.
+        evidence: The most nats that white noise, or errors about one axis on any site, gain.
+        by_site: (sites, 3) the bound on the error of each site about each axis.
     """
 
     distance: float
     noise: float
     evidence: float
+    by_site: np.ndarray
 
 
 def certify(assessment: Assessment) -> Certificate:
@@ -45,28 +48,47 @@ def certify(assessment: Assessment) -> Certificate:
     points = [np.zeros(space.size), *assessment.refits]
     counts = np.vstack([space.shots.counts, assessment.held])
     ratios = np.concatenate([_ratios(space, x, row > 0) for x, row in zip(points, counts, strict=True)])
-    harmful = spin_errors(space.origin).any((0, 2, 3))
-    # The fit's own error looks like that noise only in part.
+    weights = counts[counts > 0] / 2
+    _, costs = _costs(space.origin)
+    # The fit's own error looks like noise on any site only in part, and on a given one hardly at all.
     feigned = own.value / 2
-    kinds = [find_noise(row, counts[counts > 0] / 2, feigned) for row in ratios.T[harmful]]
-    kinds.append(assessment.white)
+    axes = np.flatnonzero(costs.sum(0) > _HARMLESS)
+    anywhere = [assessment.white, *(find_noise(ratios[:, -1, axis], weights, feigned) for axis in axes)]
+    places = np.nonzero(costs > _HARMLESS_ALONE)
+    alone = [find_noise(ratios[:, site, axis], weights) for site, axis in zip(*places, strict=True)]
 
-    shares = np.array([max(0.0, noise.share - feigned) for noise in kinds])
-    margins = tuning.REPEATED_LOOKS * np.array([noise.upper - noise.share for noise in kinds])
+    shares = np.array(
+        [max(0.0, noise.share - feigned) for noise in anywhere] + [noise.share for noise in alone]
+    )
+    margins = tuning.REPEATED_LOOKS * np.array([noise.upper - noise.share for noise in anywhere + alone])
+    by_site = np.zeros(costs.shape)
+    by_site[places] = (shares + margins)[len(anywhere) :]
     return Certificate(
         distance=own.value + float(np.max(shares + np.hypot(margins, own.high - own.value))),
         noise=float(np.max(shares + margins)),
-        evidence=max(noise.evidence for noise in kinds),
+        evidence=max(noise.evidence for noise in anywhere),
+        by_site=by_site,
     )
 
 
-def spin_errors(state: Ansatz) -> np.ndarray:
-    """(sites, 3, q, q) the spin operators less their means, scaled so that each axis' σ has trace 1."""
+def spin_errors(state: Ansatz, emphasis: np.ndarray | None = None) -> np.ndarray:
+    """(sites, 3, q, q) the spin operators less their means, scaled so that each axis' σ has trace 1.
+
+    With an `emphasis` (sites, 3), each site's error is that much more frequent in σ.
+    """
+    errors, costs = _costs(state)
+    harmful = costs.sum(0) > _HARMLESS
+    rates = np.ones(costs.shape) if emphasis is None else emphasis
+    totals = (rates * costs).sum(0)
+    return errors * np.sqrt(harmful * rates / (totals + 1e-300))[..., None, None]
+
+
+def _costs(state: Ansatz) -> tuple[np.ndarray, np.ndarray]:
+    """The spin operators less their means (sites, 3, q, q), and their variances (sites, 3)."""
     spins = spin_operators(state.dim)
     reduced = Observables(state.purification(), 0.0).single_sites()
     errors = spins - np.einsum("nst,ats->na", reduced, spins)[..., None, None] * np.eye(state.dim)
-    totals = np.einsum("nst,natu,naus->a", reduced, errors, errors).real
-    return errors * np.where(totals > _HARMLESS, totals.clip(_HARMLESS) ** -0.5, 0)[:, None, None]
+    return errors, np.einsum("nst,natu,naus->na", reduced, errors, errors).real
 
 
 def as_maps(errors: np.ndarray) -> np.ndarray:
@@ -76,17 +98,20 @@ def as_maps(errors: np.ndarray) -> np.ndarray:
 
 
 def _ratios(space: TangentSpace, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """(chosen records, 3) p under each axis' σ, over p under the model at x."""
+    """(chosen records, sites + 1, 3) p under each σ, over p under the model at x. The last is for any site."""
     shots = space.shots
     effects = shots.engine(space.operators).effects
     mine = np.flatnonzero(chosen[shots.mine])
-    errors = spin_errors(space.ansatz(x))
+    errors, costs = _costs(space.ansatz(x))
     maps = as_maps(errors) if space.operators else errors
+    traces = np.vstack([costs, costs.sum(0)]).clip(_HARMLESS_ALONE / 10).astype(np.float32)
 
     def ratios(part: Surroundings) -> np.ndarray:
         terms = np.array([part.responses(k, here) for k, here in enumerate(maps)])
-        return (terms.clip(0) if space.operators else np.abs(terms) ** 2).sum(0).T
+        by_site = terms.clip(0) if space.operators else np.abs(terms) ** 2
+        return np.concatenate([by_site, by_site.sum(0, keepdims=True)]).transpose(2, 0, 1) / traces
 
-    found = [np.empty((0, 3)), *Surroundings.each(space.network(x)[0], effects, mine, ratios)]
+    found = [np.empty((0, *traces.shape), np.float32)]
+    found += Surroundings.each(space.network(x)[0], effects, mine, ratios)
     start = np.count_nonzero(chosen[: shots.mine.start])
     return shots.ranks.gather(np.concatenate(found), slice(start, start + len(mine)), int(chosen.sum()))

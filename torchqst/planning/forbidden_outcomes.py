@@ -30,15 +30,17 @@ class Aim(NamedTuple):
     detection: float
 
 
-def aim(state: Ansatz, bases: str, rng: np.random.Generator) -> Aim | None:
+def aim(
+    state: Ansatz, bases: str, rng: np.random.Generator, emphasis: np.ndarray | None = None
+) -> Aim | None:
     """Settings of the kind `sphere` or `pauli` in which a pure state's errors give outcomes that it forbids.
 
     Outcomes are drawn from σ. Then each site in turn takes the direction in which most of them could only
-    have come from σ, and its outcome is drawn again.
+    have come from σ, and its outcome is drawn again. The `emphasis` is that of `spin_errors`.
     """
     if max(chain.bonds(state.core), default=1) > _LARGEST_BOND:
         return None
-    search = _Search(state, bases, rng)
+    search = _Search(state, bases, rng, emphasis)
     # The first sweep turns no site, and only draws outcomes.
     search.sweep(None)
     for share in _SHARES:
@@ -57,12 +59,14 @@ class _Search:
         order: The sites in the order of the next sweep.
     """
 
-    def __init__(self, state: Ansatz, bases: str, rng: np.random.Generator) -> None:
+    def __init__(
+        self, state: Ansatz, bases: str, rng: np.random.Generator, emphasis: np.ndarray | None
+    ) -> None:
         self.bases = bases
         self.dim = state.dim
         self.rng = rng
         sites = len(state.core)
-        errors = spin_errors(state)
+        errors = spin_errors(state, emphasis)
         harmful = errors.any((0, 2, 3))
         self.maps = as_maps(errors[:, harmful]).repeat(_TRIES, 1).astype(np.float32)
         self.tensors = to_operator(chain.padded(chain.canonical(state.purification(), 0))).astype(np.float32)

@@ -58,7 +58,9 @@ class PurityCheck:
         needed = shots.total * max(bound.noise / goal.distance, 1) ** 2
         aimed = None
         if goal.bases in AIMABLE and shots.sharp:
-            aimed = aim(assessment.space.origin, goal.kind, rng)
+            # Sites whose errors earlier batches have hardly shown come first.
+            emphasis = (bound.by_site + _BOUNDED * goal.distance) ** 2
+            aimed = aim(assessment.space.origin, goal.kind, rng, emphasis)
         if aimed:
             needed = min(needed, shots.total + _EVENTS / goal.distance / aimed.detection / _AIMED_SHARE)
         return cls(fidelity, needed, batch, aimed)
