@@ -80,8 +80,6 @@ NOISE_PULL = 0.03
 AS_WELL = 6.0
 # Past this −ln F² the likelihood is far from quadratic, and no interval was found to be calibrated.
 TOO_UNCERTAIN = 0.35
-# A state is not fixed if errors that the settings hardly see could spoil this share of it.
-UNRESOLVED_SHARE = 0.08
 
 # Tests of fit. Study: `accusations`.
 
@@ -113,7 +111,7 @@ JACKKNIFE_MOST_EXCESS = 0.2
 # Intervals under gate noise. Studies: `gates` and `chips`.
 
 # Refits do not see what a family of local noise leaves out, nor weak Schmidt vectors that run along several
-# bonds. This factor on the distance raises the coverage of the upper end from 69% to 97%.
+# bonds. This factor on the distance raises the coverage of the upper end from 81% to 98%.
 FAMILY_ERROR = 1.25
 # Noise that is taken for white can tilt each site by its own rate r, which costs this times r² of F².
 TILT_COST = 0.25

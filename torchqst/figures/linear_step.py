@@ -111,8 +111,7 @@ class LinearStep:
         """Find I from so many shots of the lifted state, in settings that are spread as the measured ones."""
         local = self.lifted.local
         some = self._shots.sample(count, rng, everywhere=True)
-        places = (np.arange(count) + rng.random()) * some.total / count
-        records = rng.permutation(np.searchsorted(some.counts.cumsum(), places).clip(max=len(some) - 1))
+        records = some.spread(count, rng)
 
         def products(_: np.ndarray, scored: Scored) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
             scores = scored.changes / scored.value

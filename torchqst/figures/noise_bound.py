@@ -98,7 +98,7 @@ def as_maps(errors: np.ndarray) -> np.ndarray:
 
 
 def _ratios(space: TangentSpace, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """(chosen records, sites + 1, 3) p under each σ, over p under the model at x. The last is for any site."""
+    """(chosen records, sites + 1, 3) p under each σ, over p under the model at x; any site comes last."""
     shots = space.shots
     effects = shots.engine(space.operators).effects
     mine = np.flatnonzero(chosen[shots.mine])

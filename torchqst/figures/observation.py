@@ -8,6 +8,7 @@ import numpy as np
 
 from torchqst.errors import InputError
 from torchqst.measurement.settings import as_array
+from torchqst.measurement.shadow import Direct
 from torchqst.models.base import BornMachine
 from torchqst.models.observables import PAULI, Local, Observables, check_sites, parse_pauli
 from torchqst.models.rotations import spin_operators
@@ -17,11 +18,15 @@ class Question(NamedTuple):
     """A function of a state.
 
     Attributes:
-        terms: If a plain mean of the shots can answer it, each term's size and the sites that it spans.
+        shots: If a plain mean can answer it, how many shots bear on the term that has fewest.
+        size: The most that it can be.
+        variance: That of a single shot which measures just this, where it is known.
     """
 
     ask: Callable[[Local], Any]
-    terms: tuple[tuple[float, int], ...] = ()
+    shots: Callable[[Direct], float] | None = None
+    size: float = 1.0
+    variance: Callable[[Local], float] = lambda _: 0.0
 
 
 # Where an answer stands in the output, such as ("pauli", "X0 Z3") or ("entropy",).
@@ -92,12 +97,25 @@ def sum_of_products(terms: Sequence[tuple[float, Mapping[int, np.ndarray]]]) -> 
     def size(weight: float, factors: Mapping[int, np.ndarray]) -> float:
         return abs(weight) * math.prod(float(np.linalg.norm(factor, 2)) for factor in factors.values())
 
-    return Question(ask, tuple((size(*term), len(term[1])) for term in terms if term[1]))
+    def shots(direct: Direct) -> float:
+        return min(direct.shots_of(factors) for _, factors in terms)
+
+    def variance(state: Local) -> float:
+        total = 0.0
+        for weight, factors in terms:
+            square = state.product({site: factor.conj().T @ factor for site, factor in factors.items()})
+            total += weight**2 * max(0.0, square.real - abs(state.product(factors)) ** 2)
+        return total
+
+    return Question(ask, shots, sum(size(*term) for term in terms), variance)
 
 
 def _method(name: str, argument: Any, spans: int | None = None) -> Question:
     """`spans` is the number of sites that it looks at together, if a plain mean can answer it."""
-    return Question(lambda state: getattr(state, name)(argument), ((1.0, spans),) if spans else ())
+    return Question(
+        lambda state: getattr(state, name)(argument),
+        (lambda direct: direct.shots_on(spans)) if spans else None,
+    )
 
 
 def _site_lists(

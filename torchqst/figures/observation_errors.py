@@ -9,10 +9,11 @@ from scipy import special
 
 from torchqst import tuning
 from torchqst.figures.observation import Place, Questions
-from torchqst.measurement.shadow import Direct
+from torchqst.measurement.shadow import ENOUGH_SHOTS, Direct
 from torchqst.models.observables import Local, Observables
 
 _UNSEEN = 1.5  # A plain mean that never varies may still be off by so many shots, as one standard error.
+_BEYOND_BONDS = 1.5  # A Schmidt vector that did not pay its price of 3 nats has about half that weight.
 
 
 class Answer(NamedTuple):
@@ -20,6 +21,14 @@ class Answer(NamedTuple):
 
     value: Any
     error: Any = None
+
+
+class Refits(NamedTuple):
+    """States whose differences from a model, times `stretch`, are those of fits to so many fresh `shots`."""
+
+    states: Iterable[Local]
+    stretch: float
+    shots: float
 
 
 Answers = dict[Place, Answer]
@@ -39,30 +48,31 @@ def answers(wanted: Questions, state: Local, copies: Iterable[Local] = ()) -> An
     }
 
 
-def from_model(wanted: Questions, state: Observables, copies: Iterable[Local], unresolved: float) -> Answers:
-    """With the shot noise of the `copies`, and the effect of a share of noise that the model may lack."""
-    found = answers(wanted, state, copies)
+def from_model(wanted: Questions, state: Observables, refits: Refits, unresolved: float) -> Answers:
+    """With the shot noise of the `refits`, and the effect of a share of noise that the model may lack."""
     noisier = answers(wanted, state, [_Noisier(state, unresolved)])
-    return {
-        place: Answer(value, np.hypot(error, noisier[place].error)) for place, (value, error) in found.items()
-    }
+    found = {}
+    for place, (value, scatter) in answers(wanted, state, refits.states).items():
+        # Refits keep the bonds. What lies beyond those is known no better than all the shots could tell.
+        beyond_bonds = _BEYOND_BONDS * wanted[place].variance(state) / refits.shots
+        variance = (refits.stretch * scatter) ** 2 + noisier[place].error ** 2 + beyond_bonds
+        found[place] = Answer(value, np.sqrt(variance))
+    return found
 
 
 def from_shots(wanted: Questions, direct: Direct, copies: Iterable[Local]) -> Answers:
     """Plain means, which assume nothing about the state."""
     found = {}
     for place, (value, error) in answers(wanted, direct, copies).items():
-        one_shot = sum(size / direct.shots_on(sites) for size, sites in wanted[place].terms)
+        question = wanted[place]
+        one_shot = question.size / max(question.shots(direct), 1) if question.shots else 0.0
         found[place] = Answer(value, np.hypot(error, _UNSEEN * one_shot))
     return found
 
 
 def within_reach(wanted: Questions, direct: Direct) -> Questions:
     """The questions that plain means can answer."""
-    linear = {place: question for place, question in wanted.items() if question.terms}
-    return {
-        place: one for place, one in linear.items() if all(direct.reaches(sites) for _, sites in one.terms)
-    }
+    return {place: one for place, one in wanted.items() if one.shots and one.shots(direct) >= ENOUGH_SHOTS}
 
 
 def safer(model: Answer, plain: Answer) -> Answer:

@@ -221,6 +221,11 @@ class PackedShots:
         drawn = Shots(outcomes, replace(shots.settings, table=table), counts=self.counts[chosen])
         return PackedShots(drawn, self.apparatus, self.compute.alone())
 
+    def spread(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count,) records in random order, each about as often as its share of the shots says."""
+        places = (np.arange(count) + rng.random()) * self.total / count
+        return rng.permutation(np.searchsorted(self.counts.cumsum(), places).clip(max=len(self) - 1))
+
     def stride(self, bond: int) -> int:
         """1 if the memory budget lets a sweep store every environment, else √sites to store 2·√sites."""
         env_bytes = len(self.shots) * bond * 2 * self.real().itemsize

@@ -24,7 +24,8 @@ from torchqst.models.operators import hermitian_basis
 _FOLDS = 32  # They fix an error bar to an eighth of itself.
 _CACHED = 32  # So many sites and products keep their numbers for each record...
 _CACHED_NUMBERS = 2e7  # ...or more, as long as they have no more than so many in all.
-_EXPECTED = 20  # An observable needs about so many shots that measure all its sites along its own axes.
+_UNSEEN = 1e-4  # A smaller visibility is rounding.
+ENOUGH_SHOTS = 20  # An observable needs about so many shots that measure all its sites along its own axes.
 
 
 # A product of operators, as each site with its operator's coordinates in `hermitian_basis`.
@@ -66,6 +67,12 @@ class Direct(Local):
         table = self._tables(site)
         return table.snapshots[table.setting, self._shots.outcomes[:, site]] * self._seen(site)[:, None]
 
+    def visibilities(self, site: int) -> np.ndarray:
+        """(records, q²) how well each record's setting sees each operator of the basis; 1 on average."""
+        table = self._tables(site)
+        by_setting = np.einsum("sma,sma->sa", table.snapshots, table.effects)
+        return by_setting[table.setting] * self._seen(site)[:, None]
+
     def surprises(self, site: int) -> np.ndarray:
         """(q² − 1, records) the snapshots less what each record's setting lets one expect of them.
 
@@ -81,23 +88,22 @@ class Direct(Local):
     def product(self, operators: Mapping[int, np.ndarray]) -> complex:
         """⟨⊗ O_k⟩. It is divided by how well the settings happened to see it, which removes much noise."""
         self._check_reach(len(operators))
-        basis = hermitian_basis(self.dim)
-        factors = tuple((site, tuple(np.einsum("ast,ts->a", basis, o))) for site, o in operators.items())
-        values, visibility = self._terms(factors)
+        values, visibility = self._terms(self._factors(operators))
         return complex(self.weights @ values / (self.weights @ visibility or 1))
 
     def correlations(self, operator: np.ndarray) -> np.ndarray:
         vector = np.einsum("ast,ts->a", hermitian_basis(self.dim), operator).real
-        values = np.array([self.snapshots(site) @ vector for site in range(self.sites)])
-        pairs = values * self.weights @ values.T
-        means = values @ self.weights
+        factors = [self._terms(((site, tuple(vector)),)) for site in range(self.sites)]
+        values, visibilities = np.real(factors).swapaxes(0, 1)
+        pairs = _ratio(values * self.weights @ values.T, visibilities * self.weights @ visibilities.T)
+        means = _ratio(values @ self.weights, visibilities @ self.weights)
         np.fill_diagonal(pairs, [self.product({k: operator @ operator}).real for k in range(self.sites)])
         return pairs - np.outer(means, means)
 
     def reduced(self, sites: Sequence[int]) -> np.ndarray:
         """The linear estimate, whose eigenvalues may be a little below 0."""
         self._check_reach(len(sites))
-        means = moments([self.snapshots(site).T for site in sites], self.weights)
+        means = _ratio(*(moments(factors, self.weights) for factors in self._block(sites)))
         limits.check_memory("that density matrix", 16 * means.size**2)
         basis = np.ones((1, 1, 1))
         for _ in sites:
@@ -109,18 +115,35 @@ class Direct(Local):
     def purity(self, sites: Sequence[int]) -> float:
         """Tr ρ², without the products of each shot with itself."""
         self._check_reach(len(sites))
-        factors = [self.snapshots(site).T for site in sites]
-        with_itself = self.weights @ np.prod([np.square(factor).sum(0) for factor in factors], 0)
-        all_pairs = np.square(moments(factors, self.weights)).sum()
-        return float((self.total * all_pairs - with_itself) / (self.total - 1))
+
+        def over_pairs(factors: list[np.ndarray]) -> np.ndarray:
+            with_itself = moments([np.square(factor) for factor in factors], self.weights)
+            return self.total * np.square(moments(factors, self.weights)) - with_itself
+
+        return float(_ratio(*map(over_pairs, self._block(sites))).sum())
 
     def reaches(self, sites: int) -> bool:
         """Whether the shots are enough for an observable on so many sites."""
-        return self.shots_on(sites) >= _EXPECTED
+        return self.shots_on(sites) >= ENOUGH_SHOTS
 
     def shots_on(self, sites: int) -> float:
         """About how many shots measure so many sites along an observable's own axes."""
         return self.total * (self.dim + 1.0) ** -sites
+
+    def shots_of(self, operators: Mapping[int, np.ndarray]) -> float:
+        """The same for one product, from the settings that were really measured; 0 if it is out of reach."""
+        if not self.reaches(len(operators)):
+            return 0.0
+        _, visibility = self._terms(self._factors(operators))
+        return float(self.total * (self.weights @ visibility) ** 2 / (self.weights @ visibility**2 or 1))
+
+    def _block(self, sites: Sequence[int]) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The snapshots and the visibilities of some sites, each (q², records)."""
+        return [self.snapshots(site).T for site in sites], [self.visibilities(site).T for site in sites]
+
+    def _factors(self, operators: Mapping[int, np.ndarray]) -> _Factors:
+        basis = hermitian_basis(self.dim)
+        return tuple((site, tuple(np.einsum("ast,ts->a", basis, o))) for site, o in operators.items())
 
     def _check_reach(self, sites: int) -> None:
         if not self.reaches(sites):
@@ -156,6 +179,11 @@ class Direct(Local):
         effects = site_effects(settings, self._apparatus, site, np.float32)
         shares = np.bincount(setting, shots.counts * self._seen(site) / shots.total, len(effects))
         return _SiteTable(effects, snapshots_of(effects, shares), setting)
+
+
+def _ratio(means: np.ndarray, visibilities: np.ndarray) -> np.ndarray:
+    """Means over how well the settings saw them, or 0 for what they did not see."""
+    return np.divide(means, visibilities, out=np.zeros(means.shape), where=visibilities > _UNSEEN)
 
 
 def moments(factors: Sequence[np.ndarray], weights: np.ndarray) -> np.ndarray:

@@ -35,6 +35,7 @@ from torchqst.training.capabilities import Capabilities, Feature, Obstacle
 from torchqst.training.problem import Problem
 from torchqst.training.tangent import TangentSpace
 from torchqst.verdict.causes import Cause, Fault, Finding
+from torchqst.verdict.hidden_phases import hidden_phase
 from torchqst.verdict.shadow_checks import Check
 from torchqst.wording import remarks
 
@@ -157,6 +158,9 @@ def _grown(
     model_step = evidence.step
     wrong = assessment.faults(Fault.STATE) or (assessment.faults(Fault.NOISE) and not model_step)
     if problem.beyond or assessment.has(Cause.TOO_FEW_SHOTS) or (wrong and not evidence.tested.finding):
+        return compared, model_step
+    if core and assessment.faults(Fault.COVERAGE) and hidden_phase(core, shots, rng):
+        # The model may have filled in that phase, or dephased it, as it pleased.
         return compared, model_step
     if model_step and faulty and wide.fits_in_memory(Ansatz(faulty.ansatz.core)):
         model_step = _step_towards(model_step.centre, faulty.ansatz.core, problem, rng)

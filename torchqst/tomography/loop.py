@@ -93,7 +93,7 @@ def update(
     stopped = stop(goal, history, report.parameters, purity)
     report = _with_paper_estimate(report, state, problem, found, shots, stopped)
 
-    aiming = state.aiming or any(finding.cause.has_rival for finding in evidence.assessment.findings)
+    aiming = state.aiming or any(finding.cause.has_rival for finding in found.assessment.findings)
     pending = None
     if not stopped:
         count = batches.settings_for(batches.next_batch(history, goal, purity, eager), goal, shots.total)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchqst.figures import observation_errors
 from torchqst.figures.observation import Questions
-from torchqst.figures.observation_errors import Answers
+from torchqst.figures.observation_errors import Answers, Refits
 from torchqst.measurement.shadow import Direct
 from torchqst.models.observables import Local, Observables
 from torchqst.tomography.checkpoint import Result
@@ -30,9 +30,9 @@ def with_errors(result: Result, state: Observables, wanted: Questions, folds: in
     Each is the plain mean of the shots, where that is the safer. `folds` limits the refits of the model.
     """
     problem, _, ansatz = reopened(result)
-    copies = _resampled(problem, ansatz, folds)
-    found = observation_errors.from_model(wanted, state, copies, _unresolved_noise(result))
-    if any(question.terms for question in wanted.values()) and (plain := without_a_model(result)):
+    refits = _refitted(problem, ansatz, folds)
+    found = observation_errors.from_model(wanted, state, refits, _unresolved_noise(result))
+    if any(question.shots for question in wanted.values()) and (plain := without_a_model(result)):
         direct, copies = plain
         means = observation_errors.from_shots(observation_errors.within_reach(wanted, direct), direct, copies)
         found |= {place: observation_errors.safer(found[place], mean) for place, mean in means.items()}
@@ -48,18 +48,21 @@ def without_a_model(result: Result) -> tuple[Direct, Iterator[Local]] | None:
     return direct, direct.resampled(problem.design, problem.schedule.rng)
 
 
-def _resampled(problem: Problem, ansatz: Ansatz, folds: int | None) -> Iterator[Local]:
-    """States that scatter about the model as fits to fresh shots would scatter about the truth."""
+def _refitted(problem: Problem, ansatz: Ansatz, folds: int | None) -> Refits:
     shots = problem.schedule.shots
     rng = problem.schedule.rng
     space = TangentSpace(ansatz, shots)
-    spread = draws(jackknife(space, problem.design, folds or resampling_folds(space), (), rng, silent).points)
+    folds = folds or resampling_folds(space)
+    spread = draws(jackknife(space, problem.design, folds, (), rng, silent).points)
     usual = max(ansatz.parameters, 1) / shots.total
     # Outcomes that never vary give no scatter, yet resolve no more than other shots do.
     if ansatz.pure and np.square(spread).sum(1).mean() < _STILL * usual:
         spread += rng.standard_normal(spread.shape) / math.sqrt(2 * shots.total)
-    copies = map(space.ansatz, spread)
-    return (Observables(copy.purification(), copy.white_noise, problem.order) for copy in copies)
+    # Noise has curved valleys where the state hardly moves. A straight line far past a refit leaves them.
+    stretch = 1.0 if ansatz.pure else math.sqrt(folds - 1)
+    copies = map(space.ansatz, spread / stretch)
+    states = (Observables(copy.purification(), copy.white_noise, problem.order) for copy in copies)
+    return Refits(states, stretch, shots.total)
 
 
 def _unresolved_noise(result: Result) -> float:

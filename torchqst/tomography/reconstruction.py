@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from torchqst import tuning
 from torchqst.figures.noise_bound import certify
 from torchqst.measurement.design import describe
@@ -28,7 +30,9 @@ from torchqst.verdict.decision import (
     judge,
     no_order_finding,
     noise_finding,
+    with_hidden_phase,
 )
+from torchqst.verdict.hidden_phases import hidden_phase, superpositions
 from torchqst.wording.remarks import Choice
 
 _FEW_FOR_QUICK_TESTS = 4  # Up to so many sites, mixed fits are so cheap that they are always tried.
@@ -186,7 +190,8 @@ def _judged(
 ) -> Reconstruction:
     """A mixed model with its verdict. `plain` is the same without bursts."""
     # Bursts hardly change the shot noise of the rest, and would make its refits four times as dear.
-    assessment = assess(plain.ansatz, problem.schedule, problem.design, wrong=bool(capped))
+    rivals = superpositions(plain.ansatz)
+    assessment = assess(plain.ansatz, problem.schedule, problem.design, rivals, wrong=bool(capped))
     if contest.dense:
         assessment = _beside_dense(assessment, plain, contest.dense)
     misfit = capped
@@ -196,9 +201,15 @@ def _judged(
         assessment = assessment.widened("an admixture left out", distance, distance)
         if distance > assessment.variance:
             misfit = misfit or admixture_finding(grown.left_out.share, _allowed(problem))
+    assessment = judge(assessment, _allowed(problem), misfit)
+    # White noise alone dephases nothing, and leaves a loose phase for the refits to find.
+    if not assessment.findings and (plain.ansatz.channels or plain.ansatz.kraus > 1):
+        core = plain.ansatz.core if plain.ansatz.kraus == 1 else pure.ansatz.core
+        unseen = hidden_phase(core, problem.schedule.shots, np.random.default_rng(0))
+        assessment = with_hidden_phase(assessment, unseen)
     return Reconstruction(
         fit=grown.fit,
-        assessment=judge(assessment, _allowed(problem), misfit),
+        assessment=assessment,
         pure=pure.ansatz.core,
         likeliest=selection.likeliest([*contest.fits, grown.fit]),
         smoothest=grown.fit.ansatz,

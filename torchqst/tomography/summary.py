@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchqst.figures.evidence import Evidence
-from torchqst.figures.linear_step import UNRESOLVED, LinearStep
+from torchqst.figures.linear_step import LinearStep
 from torchqst.figures.own_fidelity import own_fidelity
 from torchqst.figures.purity import Purity, purity
 from torchqst.models.mixed import MixedBornMachine
@@ -105,10 +105,7 @@ def _with_step(problem: Problem, found: Reconstruction, evidence: Evidence) -> E
     problem.schedule.progress("correcting for errors that the model lacks")
     step = LinearStep(centre, shots, problem.design, np.random.default_rng(0))
     overlap = step.overlap(step.lifted.state.without_white())
-    assessment = decision.with_unresolved_errors(
-        evidence.assessment, overlap.reach(UNRESOLVED) / overlap.value
-    )
-    return replace(evidence, assessment=assessment, step=step, overlap=overlap)
+    return replace(evidence, step=step, overlap=overlap)
 
 
 def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Check]]:

@@ -32,9 +32,9 @@ _SCORING_OVERHEAD = 2000  # The same where NumPy scores its local errors.
 _SITE_OVERHEAD = 1e5  # Python's time for a site.
 _CHANNEL_OVERHEAD = 100  # A channel's refits, as a multiple of that.
 
-# An error bar is itself good to 1/√(2·folds): a fifth with the fewest, and a twentieth with the most.
+# An error bar is itself good to 1/√(2·folds): a fifth with the fewest, and a tenth with the most.
 _LEAST_FOLDS = 16
-_MOST_FOLDS = 200
+_MOST_FOLDS = 50
 
 
 def operator_work(core: chain.Chain, dim: int) -> int:

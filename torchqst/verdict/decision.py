@@ -71,11 +71,13 @@ def with_missed_links(assessment: Assessment, missed: MissedLinks | None) -> Ass
     return replace(assessment, findings=(no_order_finding(missed), *assessment.findings))
 
 
-def with_unresolved_errors(assessment: Assessment, share: float) -> Assessment:
-    """The assessment, given the share of the model that errors could spoil which no setting would show."""
-    if assessment.findings or share < tuning.UNRESOLVED_SHARE:
+def with_hidden_phase(assessment: Assessment, distance: float | None) -> Assessment:
+    """The assessment of a mixed model whose pure part could change so far without the settings seeing it."""
+    if distance is None:
         return assessment
-    return replace(assessment, findings=(_rival_finding(Cause.LOOSE, share, assessment),))
+    return replace(
+        assessment, findings=(*assessment.findings, _rival_finding(Cause.LOOSE, distance, assessment))
+    )
 
 
 def too_few_shots(assessment: Assessment) -> Finding | None:
