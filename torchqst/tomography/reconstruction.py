@@ -35,6 +35,7 @@ from torchqst.verdict.decision import (
 from torchqst.verdict.hidden_phases import hidden_phase, superpositions
 from torchqst.wording.remarks import Choice
 
+_ALIKE = 0.02  # A model without bursts may stand in for one with them up to this −ln F² between the two.
 _FEW_FOR_QUICK_TESTS = 4  # Up to so many sites, mixed fits are so cheap that they are always tried.
 
 
@@ -176,20 +177,29 @@ def _mixed(problem: Problem, pure: Fit, contest: Contest, capped: Finding | None
     chosen = problem.schedule.better(plain, bursty)
     contest = contest._replace(fits=[*contest.fits, bursty])
     grown = selection.best_admixed(problem, chosen, contest.fits)
-    if grown.fit is chosen:
-        found = _judged(problem, pure, contest, grown, plain, capped)
-        return replace(found, smoothest=bursty.ansatz)
-    plain = grown.fit
-    if len((without_bursts := plain.ansatz.without_bursts()).channels) < len(plain.ansatz.channels):
-        plain = polish(without_bursts, problem.schedule.shots)
-    return _judged(problem, pure, contest._replace(alternatives=[]), grown, plain, capped)
+    if grown.fit is not chosen:
+        contest = contest._replace(alternatives=[])
+        plain = bursty = grown.fit
+        if len((without_bursts := plain.ansatz.without_bursts()).channels) < len(plain.ansatz.channels):
+            plain = polish(without_bursts, problem.schedule.shots)
+    # Bursts seldom change the shot noise of the rest, and would make its refits four times as dear.
+    alike = plain is grown.fit or _distance(plain, grown.fit, problem) < _ALIKE
+    found = _judged(problem, pure, contest, grown, plain if alike else grown.fit, capped)
+    return replace(found, smoothest=bursty.ansatz)
+
+
+def _distance(first: Fit, second: Fit, problem: Problem) -> float:
+    """−ln F² between two mixed fits."""
+    ours, theirs = (
+        TangentSpace(fit.ansatz, problem.schedule.shots, operators=True) for fit in (first, second)
+    )
+    return ours.home.separation(theirs.home)[0]
 
 
 def _judged(
     problem: Problem, pure: Fit, contest: Contest, grown: Grown, plain: Fit, capped: Finding | None
 ) -> Reconstruction:
-    """A mixed model with its verdict. `plain` is the same without bursts."""
-    # Bursts hardly change the shot noise of the rest, and would make its refits four times as dear.
+    """A mixed model with its verdict. `plain` stands in for it in the refits."""
     rivals = superpositions(plain.ansatz)
     assessment = assess(plain.ansatz, problem.schedule, problem.design, rivals, wrong=bool(capped))
     if contest.dense:

@@ -16,12 +16,15 @@ from torchqst.measurement.devices import measure
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.training.ansatz import Ansatz
+from torchqst.training.lbfgs import polish
 from torchqst.training.schedule import silent
 from torchqst.training.tangent import TangentSpace
 from torchqst.verdict.rival_states import walk_valley
 
 _LEAST_SITES = 10  # On fewer, random settings show any phase in one shot of 80 or more.
-_SIMULATED = 6000  # Enough to see the phase of a GHZ state of 16 qubits.
+# A phase that shows in fewer than about one shot in 600 counts as unseen. With more simulated shots, a walk
+# loses more nats by its own roughness than by such a phase.
+_SIMULATED = 6000
 _FAR = 0.3  # The −ln F² from which a change of the pure part matters, whatever the noise.
 
 
@@ -29,15 +32,11 @@ def hidden_phase(core: chain.Chain, shots: PackedShots, rng: np.random.Generator
     """The −ln F² by which a pure state could change unseen by perfect shots in these settings, if far."""
     if shots.sites < _LEAST_SITES or shots.listed or shots.apparatus.process:
         return None
-    some = shots.sample(_SIMULATED, rng, everywhere=True)
-    count = min(_SIMULATED, round(shots.total))
-    settings = some.shots.settings[some.shots.setting[some.spread(count, rng)]]
     state = Ansatz(core)
-    outcomes = measure(state.model(), settings, Apparatus(), rng)
-    simulated = PackedShots(Shots(outcomes, settings), None, shots.compute.alone())
-    furthest = walk_valley(TangentSpace(state, simulated), _FAR, rng, silent).states[-1]
-    unseen = furthest.loss * shots.total / count < tuning.AS_WELL
-    return furthest.distance if unseen and furthest.distance >= _FAR else None
+    simulated = _simulated(state, shots, min(_SIMULATED, round(shots.total)), rng)
+    space = TangentSpace(polish(state, simulated).ansatz, simulated)
+    furthest = walk_valley(space, _FAR, rng, silent).states[-1]
+    return furthest.distance if furthest.distance >= _FAR and furthest.loss < tuning.AS_WELL else None
 
 
 def superpositions(mixed: Ansatz) -> list[Ansatz]:
@@ -52,3 +51,11 @@ def superpositions(mixed: Ansatz) -> list[Ansatz]:
             replace(mixed, core=core, others=tuple(one for one in mixed.others if one is not other))
         )
     return states
+
+
+def _simulated(state: Ansatz, like: PackedShots, count: int, rng: np.random.Generator) -> PackedShots:
+    """So many perfect shots, in settings that are spread as those of other shots."""
+    some = like.sample(count, rng, everywhere=True)
+    settings = some.shots.settings[some.shots.setting[some.spread(count, rng)]]
+    outcomes = measure(state.model(), settings, Apparatus(), rng)
+    return PackedShots(Shots(outcomes, settings), None, like.compute.alone())

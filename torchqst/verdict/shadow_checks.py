@@ -56,7 +56,8 @@ def purity_checks(
     """
     sizes = range(1, len(purities) + 1)
     if space.operators:
-        values = [_block_purity(space.home, size, jitter, order) for size in sizes]
+        operators = TangentSpace(model, space.shots, operators=True, frozen=True).home
+        values = [_block_purity(operators, size, jitter, order) for size in sizes]
     else:
         state = Observables(model.purification(), model.white_noise, order)
         values = [state.purity(range(size)) for size in sizes]
