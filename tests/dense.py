@@ -92,3 +92,11 @@ def shot_noise(parameters, shots):
 def fewest(trials, rate):
     """The successes that a process with this rate falls short of once in a thousand."""
     return scipy.stats.binom.ppf(1e-3, trials, rate)
+
+
+def assert_holds(estimate, square):
+    """A true F² lies within 3.9 of an estimate's standard errors, as it does 9,999 times in 10,000."""
+    value = estimate.fidelity_squared
+    stretch = 3.9 / 1.645
+    assert square >= value - stretch * (value - estimate.low_squared) - 1e-9
+    assert square <= value + stretch * (estimate.high_squared - value) + 1e-9

@@ -49,8 +49,8 @@ USUAL_AMOUNT = 0.02
 LARGEST_AMOUNT = 0.3
 # The fitted model is the better centre once it gains so many standard errors on the target under errors.
 OUTDONE_ERRORS = 3.0
-# The two estimates of F² contradict each other from so many standard errors.
-CONTRADICTION_ERRORS = 3.0
+# Two estimates contradict each other from so many standard errors, which is as rare as `FALSE_ALARMS`.
+CONTRADICTION_ERRORS = 3.5
 # A shadow is no use if, by the luck of the settings, it misses or overcounts this share of the target.
 UNSEEN_TARGET = 0.4
 # Entanglement is claimed from so many standard errors. A barely separable state gets there once in 4,000.

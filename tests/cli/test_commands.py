@@ -28,8 +28,8 @@ def test_from_a_dense_state_to_physics(cli, rng):
     assert (report["sites"], report["dim"], report["shots"], report["verdict"]) == (4, 2, 4000, "trusted")
     stored = np.load("fit/model.npz", allow_pickle=False)
     found = np.einsum("aib,bjc,ckd,dle->ijkl", *(stored[f"site_{k}"] for k in range(4))).ravel()
-    assert abs(np.vdot(found, truth)) == pytest.approx(report["target"]["fidelity"])
-    assert 1 - report["target"]["fidelity_squared"] < dense.shot_noise(11, 4000)
+    assert 1 - abs(np.vdot(found, truth)) ** 2 < dense.shot_noise(11, 4000)
+    dense.assert_holds(qst.Report.from_dict(report).target, 1)
 
     cli("export fit/model.npz --to dense --out dense")
     assert abs(np.vdot(np.load("dense"), found)) == pytest.approx(1)

@@ -84,7 +84,8 @@ def test_a_target_in_the_right_convention_gets_no_warning(target, qubit0):
     shots = qst.read_shots(draw_counts(100), qubit0="left")
     report = qst.fit(shots, target=target, target_qubit0=qubit0, model="pure").report
     assert report.other_convention is None
-    assert report.target.fidelity > 0.99
+    dense.assert_holds(report.target, 1)
+    assert report.target.low > 0.9
 
 
 def test_targets_as_people_have_them():

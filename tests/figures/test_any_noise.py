@@ -236,8 +236,8 @@ def test_no_observable_is_much_wider_than_its_plain_mean(rng):
     for site, answer in enumerate(seen.values()):
         truth = experiment.truth.expectation([0] * site + [Z, Z] + [0] * (8 - site))
         assert abs(answer["value"] - truth) < ERRORS * answer["error"]
-        # An error bar from 32 folds is itself good to an eighth.
-        assert answer["error"] < (1 + ERRORS / 8) * math.sqrt((1 - truth**2) * 9 / 15_000)
+        # An error bar from 64 folds is itself good to an eleventh.
+        assert answer["error"] < (1 + ERRORS / 11) * math.sqrt((1 - truth**2) * 9 / 15_000)
 
 
 def test_the_headline_says_what_it_assumes(rng):

@@ -90,15 +90,17 @@ def test_three_settings_fix_a_bell_states_fidelity(rng):
     assert report.target.terms.get("unmeasured stabilizers", 0) <= 0.01
 
 
-def test_a_wrong_model_gives_way_to_the_shadow_and_advice_is_new(rng):
+def test_a_wrong_model_does_not_move_the_fidelity_and_advice_is_new(rng):
     vector = dense.vector(dense.tensors(rng, 4))
     shots = qst.simulate(qst.add_noise(qst.MPSBornMachine.from_dense(vector), white=0.3), 10_000)
     report = qst.fit(shots, model="pure", target=vector).report
     (shadow,) = (check for check in report.checks if check.quantity == "fidelity_squared")
     assert report.verdict == "misfit"
-    assert report.target.fidelity_squared == shadow.value
-    assert report.target.assumes == Assumption.NOTHING
-    assert shadow.value == pytest.approx(0.7 + 0.3 / 16, abs=4 * shadow.error)
+    assert report.target_model_free.fidelity_squared == shadow.value
+    dense.assert_holds(report.target, 0.7 + 0.3 / 16)
+    dense.assert_holds(report.target_model_free, 0.7 + 0.3 / 16)
+    mixed = qst.fit(shots, model="mixed", target=vector).report
+    assert report.target.fidelity_squared == pytest.approx(mixed.target.fidelity_squared)
     assert "--model auto" in report.reasons[0]
     assert not any("--model auto" in reason for reason in qst.fit(shots, max_bond=1).report.reasons)
 

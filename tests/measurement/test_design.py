@@ -8,9 +8,10 @@ import pytest
 import scipy.stats
 
 import torchqst as qst
+from torchqst.figures.model_free import model_free_fidelity
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.design import describe
-from torchqst.measurement.shadow_estimates import block_purities, shadow_fidelity
+from torchqst.measurement.shadow_estimates import block_purities
 from torchqst.measurement.shots import merged
 
 RUNS = 50
@@ -81,7 +82,8 @@ def test_the_checks_are_unbiased_and_their_errors_right(rng, sites, total, repea
     for _ in range(RUNS):
         shots = merged(qst.simulate(state, total, "pauli", shots_per_setting=repeats, seed=rng))
         design = describe(shots)
-        squares.append(shadow_fidelity(shots, design, state.arrays(), Apparatus()))
+        square = model_free_fidelity(shots, design, Apparatus(), state.arrays(), None)
+        squares.append((square.value, square.error))
         purities.append(block_purities(shots, design, Apparatus(), rng)[block - 1])
     assert_calibrated(squares, 1)
     assert_calibrated(purities, weights @ weights)

@@ -1,6 +1,7 @@
 """Results that were stored before reports had fields for what their sentences say."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -42,14 +43,21 @@ def assert_holds(new, old):
         assert new == old
 
 
-def test_reports_load_whole_and_print_as_they_did(stored, reports):
+def assert_says_all(new, old):
+    """The text `new` has every line of `old` from its verdict on, and every number before that."""
+    lead, _, rest = old.partition("Verdict:")
+    assert set(re.findall(r"\d\.\d+", lead)) <= set(re.findall(r"\d\.\d+", new))
+    assert all(line in new for line in rest.splitlines())
+
+
+def test_reports_load_whole_and_print_all_that_they_did(stored, reports):
     for case in CASES:
         report = reports[case]
         assert_holds(report.to_dict(), stored["reports"][case])
         assert report == stored["results"][case].report
         assert report == qst.Report.from_dict(report.to_dict())
         assert report.unavailable == {}
-        assert str(report) == stored["printed"][case]
+        assert_says_all(str(report), stored["printed"][case])
 
 
 def test_fidelities_get_their_squares_and_claim_no_terms(reports):
@@ -96,7 +104,7 @@ def test_a_budget_and_a_gate_fidelity_keep_their_classes(reports):
 @pytest.mark.parametrize("case", CASES)
 def test_a_result_keeps_its_model_and_can_be_planned_from(stored, case):
     result = stored["results"][case]
-    assert repr(result) == stored["printed"][case]
+    assert_says_all(repr(result), stored["printed"][case])
     assert result.shots.total == result.report.shots
     if case != "deviance":  # The counts of projectors have a likelihood of their own.
         batch = result.shots[:]

@@ -195,8 +195,8 @@ def test_error_bars_shrink_with_the_root_of_the_shots(rng):
     for each in (500, 8000):
         result = qst.fit(counted(rng, np.full((2, 2), 0.5), each, ["X", "Y", "Z"]), model="pure")
         errors.append(qst.observe(result, pauli="Z0")["pauli"]["Z0"]["error"])
-    # Each error bar comes from 200 folds, and so is good to 5%.
-    assert errors[1] / errors[0] == pytest.approx(0.25, rel=4 * 0.05 * 2**0.5)
+    # Each error bar comes from 64 folds, and so is good to 9%.
+    assert errors[1] / errors[0] == pytest.approx(0.25, rel=4 * 0.09 * 2**0.5)
 
 
 def test_error_bars_match_the_scatter_of_fits():

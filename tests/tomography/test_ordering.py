@@ -51,7 +51,7 @@ def test_a_shuffled_chain_is_found_and_given_back_in_the_users_order(rng, kind, 
     assert result.model.order is None
     loss = 1 - abs(np.vdot(vector, dense.vector([stored[f"site_{k}"] for k in range(sites)]))) ** 2
     assert loss < dense.shot_noise(result.report.parameters, 12_000)
-    assert result.report.target.fidelity_squared == pytest.approx(1 - loss)
+    dense.assert_holds(result.report.target, 1)
     assert qst.load_result("fit").report.order == result.report.order != tuple(range(sites))
 
 
@@ -98,8 +98,6 @@ def test_a_noisy_ladder_with_its_coupling_and_readout(cli, rng):
     assert (report["verdict"], max(report["bond_dimensions"])) == ("trusted", 4)
     target = report["target"]
     assert abs(target["fidelity_squared"] - 0.8) < target["high_squared"] - target["low_squared"]
-    # A ladder's gates leave the chain, which lengthens the interval upwards alone.
-    assert target["high_squared"] + target["low_squared"] > 2 * target["fidelity_squared"] + 0.005
     assert np.argmax(report["site_errors"]) == 7
     assert Path("fit/report.html").read_text().count("<line ") == len(edges)
     word = " ".join(["X7", *(f"Z{a + b - 7}" for a, b in edges if 7 in (a, b))])

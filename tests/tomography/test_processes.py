@@ -177,7 +177,7 @@ def test_a_mixture_within_shot_noise_is_no_rival_to_a_gate(shots):
     gate = np.eye(2) / 2 - 0.75**0.5 * 1j * axis
     report = qst.fit(written(one_qubit_rows(gate, shots, shrink)), target=gate).report
     assert (report.verdict, report.model) == ("trusted", "pure")
-    assert 1 - report.target.fidelity_squared < dense.shot_noise(3, report.shots)
+    dense.assert_holds(report.target, 1 - 0.75 * shrink)
 
 
 @needs_shared
@@ -185,7 +185,8 @@ def test_a_complete_set_fixes_a_gate():
     folder = SHARED / "more_files"
     report = qst.fit(folder / "complete_process.csv", target=folder / "complete_process_gate.npy").report
     assert report.verdict == "trusted"
-    assert 1 - report.target.fidelity_squared < dense.shot_noise(3, report.shots)
+    dense.assert_holds(report.target, 1)
+    assert report.target.low_squared > 0.98
 
 
 def test_the_commands(cli):

@@ -8,8 +8,7 @@ import pytest
 from studies import few
 
 import torchqst as qst
-from torchqst.figures import correction
-from torchqst.figures.correction import _stretches, correct
+from torchqst.figures import linear_step
 from torchqst.kernels import simd
 from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.design import describe
@@ -93,13 +92,14 @@ def test_a_long_chain_is_corrected_in_stretches(monkeypatch):
     start = Ansatz(ideal.arrays(), channels=noise_search.depolarising(PackedShots(shots), 0.15))
 
     def corrected():
-        return correct(start, PackedShots(shots), describe(shots), [ideal], np.random.default_rng(0))[1]
+        step = linear_step.LinearStep(start, PackedShots(shots), describe(shots), np.random.default_rng(0))
+        return step.overlap(step.guide(ideal.arrays()))
 
     whole = corrected()
+    assert abs(whole.value - (1 - 0.0075) ** 18) < 4 * whole.error
     for name, sites in (("_WHOLE", 6), ("_STRETCH", 6), ("_MARGIN", 4)):
-        monkeypatch.setattr(correction, name, sites)
-    assert len(_stretches(18)) == 3
-    assert abs(corrected().value - whole.value) < whole.error / 2
+        monkeypatch.setattr(linear_step, name, sites)
+    assert 0 < abs(corrected().value - whole.value) < whole.error / 2
 
 
 def test_compiling_is_announced(caplog):

@@ -145,13 +145,16 @@ class Budget:
 
     @property
     def even(self) -> bool:
-        """Whether one loss that all sites share explains theirs, as a cause that acts on all would give."""
-        losses = np.array([fault.loss for fault in self.sites])
-        errors = np.array([fault.error for fault in self.sites]) + 1e-12
+        """Whether sites are named, though one loss that all share explains theirs, as one cause would."""
+        apart = [fault for fault in self.sites if not fault.shared]
+        if len(apart) < _LEAST_EVEN or not any(fault.kind for fault in apart):
+            return False
+        losses, errors = np.array([(fault.loss, fault.error + 1e-12) for fault in apart]).T
         common = np.average(losses, weights=errors**-2)
-        return len(losses) >= _LEAST_EVEN and bool(
-            np.all(np.abs(losses - common) < tuning.BLAME_ERRORS * errors)
-        )
+        # Sites that share their loss cannot be judged one by one.
+        shared = [fault.loss for fault in self.sites if fault.shared]
+        alike = np.all(np.abs(losses - common) < tuning.BLAME_ERRORS * errors)
+        return bool(alike and sum(shared) <= 2 * common * len(shared))
 
     def site_rotations(self) -> list[Rotation]:
         """The parts about x, y and z that stand out, of each rotation of one qubit that is worth undoing."""
@@ -184,8 +187,13 @@ def nothing_lost(sites: int, most: float) -> Budget:
     return Budget(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, tuple(faults))
 
 
-def find_budget(faulty: FaultyTarget, target: chain.Chain, square: float, rng: np.random.Generator) -> Budget:
-    """The budget of qubits whose F² to a pure target is `square`, from the faults on a core near that."""
+def find_budget(
+    faulty: FaultyTarget, target: chain.Chain, square: float, own_error: float, rng: np.random.Generator
+) -> Budget:
+    """The budget of qubits whose F² to a pure target is `square`, from the faults on a core near that.
+
+    If that core was fitted, `own_error` is the −ln F² by which shot noise has moved it.
+    """
     fitted, shots = faulty
     faults = fitted.channels[0]
     assert isinstance(faults, Faults)
@@ -203,7 +211,7 @@ def find_budget(faulty: FaultyTarget, target: chain.Chain, square: float, rng: n
 
     # Errors multiply, so they share −ln F². What nothing else explains is correlated.
     white = -math.log1p(-min(fitted.white_noise, 0.999))
-    coherent = max(0.0, -chain.log_fidelity_squared(fitted.core, target))
+    coherent = max(0.0, -chain.log_fidelity_squared(fitted.core, target) - own_error)
     other_states = _other_states_loss(fitted, target)
     joint = {string: _string_loss(string, odds, state) for string, odds in fitted.strings.items()}
     explained = kinds.sum() + white + coherent + other_states

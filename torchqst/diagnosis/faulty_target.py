@@ -50,6 +50,13 @@ def as_it_is(target: chain.Chain, shots: PackedShots) -> tuple[FaultyTarget, flo
     return FaultyTarget(bare, shots), noise.share, noise.evidence > tuning.NOISE_EVIDENCE
 
 
+def with_white_noise(bare: FaultyTarget, loss: float) -> FaultyTarget:
+    """For a target too wide for other noise. It scrambles a local error until that looks nearly white."""
+    start = replace(bare.ansatz, white=math.asin(math.sqrt(min(loss, _MOST_LOSS))))
+    fit = polish_noise(start, bare.shots, nats=_TOLERANCE * bare.shots.sites, limit=_PASSES)
+    return bare._replace(ansatz=fit.ansatz)
+
+
 def with_errors(problem: Problem, core: chain.Chain, loss: float, admixtures: bool) -> FaultyTarget:
     """A pure state with faults on every site, bursts and white noise, which together cost about `loss` of F².
 

@@ -11,12 +11,11 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 
 from torchqst.likelihood.local_errors import Overlap
 from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.scores import Surroundings
-from torchqst.measurement.devices import measure
-from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.bursts import Bursts
 from torchqst.models.network import LARGEST_LOG, Network
@@ -126,7 +125,8 @@ class LiftedState:
         own, partners = unitary_errors(shots.dim).astype(np.complex64)[self.errors.letters(kinds, rng)]
         unitaries[rows, sites] @= own
         unitaries[rows, np.minimum(sites + self.errors.reach, shots.sites - 1)] @= partners
-        outcomes = measure(self._source, Settings("unitaries", unitaries, shots.dim), like.apparatus, rng)
+        true = self._source.sample(torch.from_numpy(unitaries), seed=rng).byte().numpy()
+        outcomes = like.apparatus.record(true, rng)
         simulated = Shots(outcomes, settings, measured=shots.extras(records).get("measured"))
         return PackedShots(simulated, like.apparatus, like.compute.alone())
 

@@ -54,7 +54,8 @@ def certify(assessment: Assessment) -> Certificate:
     feigned = own.value / 2
     axes = np.flatnonzero(costs.sum(0) > _HARMLESS)
     anywhere = [assessment.white, *(find_noise(ratios[:, -1, axis], weights, feigned) for axis in axes)]
-    places = np.nonzero(costs > _HARMLESS_ALONE)
+    # Random settings see all sites alike, and aimed ones need not.
+    places = np.nonzero((costs > _HARMLESS_ALONE) & assessment.design.aimed)
     alone = [find_noise(ratios[:, site, axis], weights) for site, axis in zip(*places, strict=True)]
 
     shares = np.array(

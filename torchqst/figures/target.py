@@ -88,7 +88,9 @@ def with_rivals(
             return None
         states = [rival.ansatz for rival in assessment.equals] + _extremes(assessment, target, rng)
         squares = [square(state, target) for state in states]
-        widened = figure.reaching("rival states", *squares)
+        # Each of them has as much shot noise as the fit.
+        ends = [one + side * figure.reach("shot noise") for one in squares for side in (-1, 1)]
+        widened = figure.reaching("rival states", *ends)
         if np.ptp([figure.value, *squares]) > _UNFIXED and figure.assumes is Assumption.FAMILY:
             return None if evidence.tested.finding is None else widened
         figure = widened.noting("widened to the other states found that explain the shots")

@@ -21,7 +21,7 @@ from torchqst.measurement.snapshots import site_effects, snapshots_of
 from torchqst.models.observables import Local
 from torchqst.models.operators import hermitian_basis
 
-_FOLDS = 32  # They fix an error bar to an eighth of itself.
+_FOLDS = 64  # They fix an error bar to a tenth of itself.
 _CACHED = 32  # So many sites and products keep their numbers for each record...
 _CACHED_NUMBERS = 2e7  # ...or more, as long as they have no more than so many in all.
 _UNSEEN = 1e-4  # A smaller visibility is rounding.

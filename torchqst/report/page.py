@@ -11,6 +11,7 @@ from torchqst.models.observables import Observables
 from torchqst.report import drawing, markup
 from torchqst.report.markup import section, table, text
 from torchqst.report.observed import observed_sections
+from torchqst.tomography import report_text
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.report import Report
 from torchqst.verdict.causes import Cause
@@ -109,7 +110,7 @@ def _sites(report: Report, coupling: Edges) -> str:
     if coupling:
         label = "The same on the device's graph. The area of each disc is the F² lost there."
         chart += drawing.graph(coupling, losses, marks, label)
-    culprits = report.culprits()[:_NAMED]
+    culprits = report_text.culprits(report)[:_NAMED]
     sentences = [f"{phrase[0].upper()}{phrase[1:]}." for phrase in culprits]
     return chart + markup.bullets(sentences or ["No single site stands out."])
 

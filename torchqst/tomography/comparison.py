@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchqst import tuning
-from torchqst.diagnosis.faulty_target import FaultyTarget, as_it_is, with_errors
+from torchqst.diagnosis.faulty_target import FaultyTarget, as_it_is, with_errors, with_white_noise
 from torchqst.figures.bounds import generator_bounds, stabilizer_bounds
 from torchqst.figures.evidence import Evidence
 from torchqst.figures.figure import Figure, Term
@@ -43,6 +43,7 @@ _OPEN = 0.01  # Bounds that are further apart than this leave the fidelity open.
 _FAR_BETTER = 0.05  # A variant of the target is named if it gains so much F², and half of what is lost.
 _BONDS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # To cut a target to, if it then loses...
 _NEGLECTED = 0.2  # ...less F² than this over √V, which is a tenth of a usual standard error.
+_OVERLOOKED = 0.1  # The model has overlooked the target if this share of the shots more come from that.
 _UNRELATED = 0.995  # If this share of the shots is noise to the target, the state is no faulty copy of it.
 
 
@@ -145,7 +146,7 @@ def _grown(
         return Comparison(), None
     shots = problem.schedule.shots
     steppable = isinstance(target, MPSBornMachine) and problem.capabilities.has(Feature.CORRECTION)
-    core = narrowed(target.arrays(), shots) if steppable else None
+    core = (narrowed(target.arrays(), shots) or target.arrays()) if steppable else None
     faulty = _under_errors(core, problem, evidence) if core else None
     beaten = faulty is not None and outdone(faulty, target.arrays(), evidence)
     compared = Comparison(faulty=faulty, outdone=beaten)
@@ -159,6 +160,8 @@ def _grown(
     wrong = assessment.faults(Fault.STATE) or (assessment.faults(Fault.NOISE) and not model_step)
     if problem.beyond or assessment.has(Cause.TOO_FEW_SHOTS) or (wrong and not evidence.tested.finding):
         return compared, model_step
+    if core and not faulty and _overlooked(core, target, problem, evidence):
+        return compared._replace(sentences=(remarks.TARGET_OVERLOOKED,)), model_step
     if core and assessment.faults(Fault.COVERAGE) and hidden_phase(core, shots, rng):
         # The model may have filled in that phase, or dephased it, as it pleased.
         return compared, model_step
@@ -181,15 +184,25 @@ def _step_towards(
 def _under_errors(core: chain.Chain, problem: Problem, evidence: Evidence) -> FaultyTarget | None:
     """The target with the errors that the shots show, if it can afford them and is at all like the state."""
     shots = problem.schedule.shots
-    affordable = wide.fits_in_memory(Ansatz(core))
+    affordable = max(chain.bonds(core)) <= _BONDS[-1] and wide.fits_in_memory(Ansatz(core))
     if not (shots.sharp or affordable):
         return None
     bare, loss, noisy = as_it_is(core, shots)
     if not noisy:
         return bare
-    if loss > _UNRELATED or not affordable:
+    if loss > _UNRELATED:
         return None
-    return with_errors(problem, core, loss, may_be_admixed(evidence))
+    return (
+        with_errors(problem, core, loss, may_be_admixed(evidence))
+        if affordable
+        else with_white_noise(bare, loss)
+    )
+
+
+def _overlooked(core: chain.Chain, target: BornMachine, problem: Problem, evidence: Evidence) -> bool:
+    """Whether the shots, taken as if read without error, show far more of the target than the model has."""
+    _, loss, _ = as_it_is(core, problem.schedule.shots.sharpened())
+    return 1 - loss > _OVERLOOKED + 2 * square(evidence.model, target)
 
 
 def _beside_model_free(
@@ -227,13 +240,15 @@ def _without_a_figure(
 ) -> Comparison:
     """Bounds if there are any, and else the reason."""
     explains = evidence.assessment.explains
-    if (target.order or not explains) and (bounded := _from_generators(target, problem, rng)):
+    if (target.order or compared.sentences or not explains) and (
+        bounded := _from_generators(target, problem, rng)
+    ):
         return bounded
     if target.order:
         reason = remarks.TARGET_TOO_WIDE
     else:
         reason = remarks.TARGET_UNFIXED if explains else remarks.TARGET_UNFIT
-    return Comparison(check=compared.check, sentences=(reason,))
+    return Comparison(check=compared.check, sentences=compared.sentences or (reason,))
 
 
 def _other_convention(evidence: Evidence, target: MPSBornMachine, found: float, order: Order) -> str | None:

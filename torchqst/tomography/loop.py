@@ -29,6 +29,7 @@ from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.order_search import first_order, search_in_order
 from torchqst.training.problem import Options, Problem
 from torchqst.training.schedule import Progress
+from torchqst.verdict.causes import Cause, Verdict
 from torchqst.wording.endings import ending
 
 # The shots grow by these factors between two searches from scratch.
@@ -55,7 +56,7 @@ def resumed(stored: Checkpoint, options: Options, goal: Goal) -> Checkpoint:
         return replace(stored, options=options)
     report = stored.report
     if report and stored.goal != goal:
-        now = Standing(report.shots, report.own_verdict, report.estimate)
+        now = Standing(report.shots, _own_verdict(report), report.estimate)
         if stop(goal, [now], report.parameters):
             return replace(stored, options=options, goal=None, pending=None)
     pending = stored.pending[: goal.max_shots - stored.trained]
@@ -131,9 +132,14 @@ def update(
     )
 
 
+def _own_verdict(report: Report) -> Verdict:
+    """The verdict as it is without a target."""
+    return "trusted" if report.causes == (Cause.TARGET_DISAGREEMENT,) else report.verdict
+
+
 def _search_is_due(state: Checkpoint, shots: int) -> bool:
     """Early batches may have led to a local optimum, so the search starts afresh now and then."""
-    trusted = state.report and state.report.own_verdict == "trusted"
+    trusted = state.report and _own_verdict(state.report) == "trusted"
     return shots >= (_TRUSTED_GROWTH if trusted else _DOUBTFUL_GROWTH) * state.searched
 
 

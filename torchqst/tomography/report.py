@@ -9,7 +9,7 @@ from torchqst.diagnosis.budget import Budget, JointError, SiteFault
 from torchqst.diagnosis.rotations import Rotation
 from torchqst.figures.estimate import Estimate, GateEstimate
 from torchqst.tomography import report_text
-from torchqst.verdict.causes import Cause, Verdict
+from torchqst.verdict.causes import Verdict
 from torchqst.verdict.goodness_of_fit import GoodnessOfFit
 from torchqst.verdict.shadow_checks import Check
 
@@ -91,11 +91,6 @@ class Report:
         """Whether the shots are those of a process. The figures are then those of its Choi state."""
         return self.trace_error is not None
 
-    @property
-    def own_verdict(self) -> Verdict:
-        """The verdict as it is without a target."""
-        return "trusted" if self.causes == (Cause.TARGET_DISAGREEMENT,) else self.verdict
-
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
         return asdict(self)
@@ -125,10 +120,6 @@ class Report:
     def average(self) -> str | None:
         """A sentence on the average gate fidelity, if the target is a unitary."""
         return report_text.average(self)
-
-    def culprits(self) -> list[str]:
-        """Phrases on the pairs, sites and errors that stand out in the loss of fidelity."""
-        return report_text.culprits(self)
 
     def faults(self) -> list[str]:
         """Sentences on where the fidelity to the target was lost, and to what."""

@@ -113,7 +113,8 @@ def _with_faults(
         unexplained = comparison.outdone(faulty, core or target.arrays(), evidence)
     if core:
         rotations = _rotations(evidence, ideal)
-    budget = find_budget(faulty, ideal, estimate.fidelity_squared, np.random.default_rng(0))
+    own_error = evidence.assessment.variance
+    budget = find_budget(faulty, ideal, estimate.fidelity_squared, own_error, np.random.default_rng(0))
     if unexplained:
         report = replace(report, reasons=(*report.reasons, remarks.FAULTS_UNEXPLAINED))
     if unexplained or budget.even:

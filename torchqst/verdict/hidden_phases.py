@@ -8,11 +8,10 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from torchqst import tuning
 from torchqst.likelihood.packed import PackedShots
-from torchqst.measurement.apparatus import Apparatus
-from torchqst.measurement.devices import measure
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.training.ansatz import Ansatz
@@ -57,5 +56,7 @@ def _simulated(state: Ansatz, like: PackedShots, count: int, rng: np.random.Gene
     """So many perfect shots, in settings that are spread as those of other shots."""
     some = like.sample(count, rng, everywhere=True)
     settings = some.shots.settings[some.shots.setting[some.spread(count, rng)]]
-    outcomes = measure(state.model(), settings, Apparatus(), rng)
+    outcomes = (
+        state.model().sample(torch.from_numpy(settings.unitaries(np.complex64)), seed=rng).byte().numpy()
+    )
     return PackedShots(Shots(outcomes, settings), None, like.compute.alone())

@@ -31,6 +31,10 @@ INPUT_ERRORS = (
 )
 TARGET_TOO_WIDE = "The target is too entangled along the model's chain to be compared with it."
 TARGET_UNFIXED = "These shots do not fix the fidelity to the target either."
+TARGET_OVERLOOKED = (
+    "The shots have correlations of the target that the model lacks, on more sites at once than the fit "
+    "could find. So the state is purer than the model. Give --coupling or --order."
+)
 FAULTS_UNEXPLAINED = (
     "Errors of single sites and of neighbours do not explain these shots as well as the model does. So no "
     "site is blamed, and the kinds of error are only a guide."
