@@ -140,3 +140,15 @@ def test_sweeps_agree_and_do_not_depend_on_threads_or_memory(rng):
 def test_a_job_that_cannot_fit_is_refused_with_its_need(rng):
     with pytest.raises(qst.InputError, match=r"needs 384 kB of memory, but 1 kB is the budget"):
         qst.fit(any_shots(rng, 1000, 16), memory=1000)
+
+
+def test_a_thinned_sample_keeps_the_frequencies_within_each_setting(rng):
+    counts = np.array([90_000, 10_000, 50_000, 50_000])
+    shots = qst.Shots(
+        [[0], [1], [0], [1]], qst.Settings.from_bases(["Z", "X"]), setting=[0, 0, 1, 1], counts=counts
+    )
+    some = PackedShots(shots).thinned(4, rng, most_share=0.1)
+    assert np.all(np.abs(some.counts - 0.1 * counts) < 4 * np.sqrt(0.09 * counts))
+    assert np.array_equal(shots.counts, counts)
+    singles = qst.simulate(qst.named_state("w", 3), 5000)
+    assert len(PackedShots(singles).thinned(1000, rng)) == pytest.approx(1000, abs=4 * 1000**0.5)

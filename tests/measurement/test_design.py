@@ -8,7 +8,7 @@ import pytest
 import scipy.stats
 
 import torchqst as qst
-from torchqst.figures.model_free import model_free_fidelity
+from torchqst.figures import model_free
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.design import describe
 from torchqst.measurement.shadow_estimates import block_purities
@@ -27,12 +27,14 @@ def design_of(settings, counts):
     return describe(merged(qst.Shots(outcomes, settings, counts=counts)))
 
 
-def assert_calibrated(estimates, truth):
+def assert_calibrated(estimates, truth, may_be_wide=False):
     """Estimates (runs, 2) with their errors are unbiased, and scatter as far as those errors say."""
     values, errors = np.transpose(estimates)
     assert scipy.stats.ttest_1samp(values, truth).pvalue > RARE
     low, high = scipy.stats.chi2.ppf([RARE / 2, 1 - RARE / 2], len(values))
-    assert low < np.sum((values - truth) ** 2) / np.mean(errors**2) < high
+    chi_squared = np.sum((values - truth) ** 2) / np.mean(errors**2)
+    assert chi_squared < high
+    assert may_be_wide or chi_squared > low
 
 
 @pytest.mark.parametrize("sites", [2, 3, 4, 5, 6])
@@ -73,7 +75,9 @@ def test_random_directions_are_no_complete_set_by_their_number():
 @pytest.mark.parametrize(
     ("sites", "total", "repeats"), [(2, 6000, 100), (3, 6000, 1), (4, 6000, 6), (5, 6000, 1), (6, 3000, 1)]
 )
-def test_the_checks_are_unbiased_and_their_errors_right(rng, sites, total, repeats):
+def test_the_checks_are_unbiased_and_their_errors_right(rng, sites, total, repeats, monkeypatch):
+    # To leave out the runs with large errors would bias the rest.
+    monkeypatch.setattr(model_free, "LARGEST_ERROR", np.inf)
     state = qst.named_state("random", sites)
     block = min(sites, 3)
     weights = np.linalg.svdvals(dense.vector(state.arrays()).reshape(2**block, -1)) ** 2
@@ -82,10 +86,11 @@ def test_the_checks_are_unbiased_and_their_errors_right(rng, sites, total, repea
     for _ in range(RUNS):
         shots = merged(qst.simulate(state, total, "pauli", shots_per_setting=repeats, seed=rng))
         design = describe(shots)
-        square = model_free_fidelity(shots, design, Apparatus(), state.arrays(), None)
+        square = model_free.model_free_fidelity(shots, design, Apparatus(), state.arrays(), None)
         squares.append((square.value, square.error))
         purities.append(block_purities(shots, design, Apparatus(), rng)[block - 1])
-    assert_calibrated(squares, 1)
+    # The snapshots level each site's own settings, and the error takes no credit for that.
+    assert_calibrated(squares, 1, may_be_wide=repeats > 1)
     assert_calibrated(purities, weights @ weights)
 
 

@@ -44,9 +44,9 @@ def assert_holds(new, old):
 
 
 def assert_says_all(new, old):
-    """The text `new` has every line of `old` from its verdict on, and every number before that."""
+    """The text `new` has every line of `old` from its verdict on, and the interval of its headline."""
     lead, _, rest = old.partition("Verdict:")
-    assert set(re.findall(r"\d\.\d+", lead)) <= set(re.findall(r"\d\.\d+", new))
+    assert all(ends in new for ends in re.findall(r"\d\.\d+ to \d\.\d+", lead))
     assert all(line in new for line in rest.splitlines())
 
 

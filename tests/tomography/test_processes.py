@@ -72,7 +72,9 @@ def assert_near_the_channel(result, square=SQUARE):
     target = result.report.target
     assert result.report.verdict == "trusted"
     # Twice the 90% interval is 3.3 standard errors.
-    assert abs(target.fidelity_squared - square) < target.high_squared - target.low_squared < 0.06
+    assert abs(target.fidelity_squared - square) < target.high_squared - target.low_squared
+    # In random settings, one shot gives this F² a standard error of under 2.
+    assert target.high_squared - target.low_squared < 3.3 * 2 / result.report.shots**0.5
 
 
 @pytest.mark.parametrize(

@@ -64,7 +64,7 @@ def with_errors(problem: Problem, core: chain.Chain, loss: float, admixtures: bo
     """
     problem.schedule.progress("fitting the target's errors")
     rng = np.random.default_rng(0)
-    shots = problem.schedule.shots.sample(work.faults_records(core, problem.schedule.shots.dim), rng)
+    shots = problem.schedule.shots.thinned(work.faults_records(core, problem.schedule.shots.dim), rng)
     refit = partial(polish_noise, shots=shots, nats=_TOLERANCE * shots.sites, limit=_PASSES)
 
     rate = -math.log1p(-np.clip(loss, _LEAST_LOSS, _MOST_LOSS)) / shots.sites

@@ -68,7 +68,7 @@ class LinearStep:
         towards: Sequence[Ansatz] = (),
     ) -> None:
         affordable = work.step_records(centre, shots)
-        self._shots = shots.sample(affordable, rng)
+        self._shots = shots.thinned(affordable, rng)
         self.centre = centre
         self._design = design
         if self._shots is not shots and design.groups is not None:

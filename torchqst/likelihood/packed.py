@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 
 from torchqst import limits
 from torchqst.errors import InputError
@@ -30,6 +31,7 @@ _CACHE_SHARE = 0.25
 _CACHE_BYTES = 4e9
 _COMPLETE = 0.25  # A start needs only the records with no lost site, if they are this share of the shots.
 _SMALL_CACHE = 2**26  # Bytes that are not worth asking the system about.
+_SHARE_TOLERANCE = 0.02  # A budget of records need not be met more closely.
 _TREE_SITES = 4  # A shorter chain has no stretches worth sharing.
 _TREE_RECORDS = 4  # Beyond Pauli bases, records share patterns only if a setting has so many.
 
@@ -211,14 +213,39 @@ class PackedShots:
         if self.listed or (all_records and not must_gather):
             return self
         chosen = np.arange(len(self)) if all_records else np.sort(rng.choice(len(self), size, replace=False))
-        if self.ranks.size == 1:
-            return PackedShots(self.shots.select(chosen), self.apparatus, self.compute)
+        return self._of_records(chosen, self.counts[chosen])
+
+    def thinned(
+        self, size: int, rng: np.random.Generator, everywhere: bool = False, most_share: float = 1.0
+    ) -> "PackedShots":
+        """As `sample`, but of single shots, so that the records' counts keep their own shot noise.
+
+        It has about `size` records at most, and no more than the `most_share` of the shots.
+        """
+        share = min(most_share, 1.0)
+
+        def excess(trial: float) -> float:
+            return float(np.sum(1 - (1 - trial) ** self.counts)) - size
+
+        if excess(share) > 0:
+            share = brentq(excess, 0, share, xtol=1e-15, rtol=_SHARE_TOLERANCE)
+        if self.listed or share == 1:
+            return self.sample(len(self), rng, everywhere)
+        kept = rng.binomial(self.counts.astype(np.int64), share)
+        return self._of_records(np.flatnonzero(kept), kept[kept > 0])
+
+    def _of_records(self, chosen: np.ndarray, counts: np.ndarray) -> "PackedShots":
+        """Some records (chosen,) with these counts (chosen,), on every rank."""
         shots = self.shots
+        if self.ranks.size == 1:
+            drawn = shots.select(chosen)
+            drawn.counts = counts.astype(shots.counts.dtype)
+            return PackedShots(drawn, self.apparatus, self.compute)
         held = (chosen >= self.mine.start) & (chosen < self.mine.stop)
         rows = chosen[held] - self.mine.start
         outcomes = self.ranks.gather(shots.outcomes[rows], held, len(chosen))
         table = self.ranks.gather(shots.settings.table[shots.setting[rows]], held, len(chosen))
-        drawn = Shots(outcomes, replace(shots.settings, table=table), counts=self.counts[chosen])
+        drawn = Shots(outcomes, replace(shots.settings, table=table), counts=counts)
         return PackedShots(drawn, self.apparatus, self.compute.alone())
 
     def spread(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -78,8 +78,8 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
     rng = np.random.default_rng(len(ansatz.strings) + len(ansatz.others))
     whole = problem.schedule.shots
     least_share = _least_share(ansatz, whole)
-    records = min(work.admixture_records(ansatz, whole), _enough_records(whole, least_share))
-    shots = whole.sample(records, rng, everywhere=True)
+    enough = _SAMPLE_MARGIN * (resolution(whole) / least_share) ** 2 if least_share else 1.0
+    shots = whole.thinned(work.admixture_records(ansatz, whole), rng, everywhere=True, most_share=enough)
     state = TangentSpace(ansatz, shots, frozen=True).home
 
     found = []
@@ -109,13 +109,6 @@ def _least_share(ansatz: Ansatz, shots: PackedShots) -> float:
         return 0.0
     noise = -math.expm1(TangentSpace(ansatz, shots, frozen=True).home.log_purity / 2)
     return max(resolution(shots) / 2, min(_BESIDE_NOISE * noise, _ALWAYS_MATTERS))
-
-
-def _enough_records(shots: PackedShots, least_share: float) -> int:
-    """The records that resolve this share."""
-    if not least_share:
-        return len(shots)
-    return math.ceil(len(shots) * _SAMPLE_MARGIN * (resolution(shots) / least_share) ** 2)
 
 
 def _without_stand_ins(problem: Problem, fit: Fit, before: Ansatz, refit: Callable[[Ansatz], Fit]) -> Fit:

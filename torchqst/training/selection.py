@@ -91,7 +91,8 @@ def best_admixed(problem: Problem, chosen: Fit, fits: Sequence[Fit]) -> Grown:
     schedule = problem.schedule
     if chosen.ansatz.kraus > 1:
         grown = with_admixtures(problem, schedule.best([fit for fit in fits if fit.ansatz.kraus == 1]))
-        if grown.fit.ansatz.admixed and schedule.gain(grown.fit, chosen) > 0:
+        overruled = chosen.ansatz.dense and overrules(chosen, grown.fit, schedule.shots.total)
+        if grown.fit.ansatz.admixed and schedule.gain(grown.fit, chosen) > 0 and not overruled:
             return grown
     return with_admixtures(problem, chosen)
 

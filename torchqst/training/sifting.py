@@ -10,7 +10,8 @@ from torchqst import tuning
 from torchqst.models import chain
 from torchqst.models.order import Swapping, TooEntangledError
 
-_REACH = 4  # Places that a site may move at once.
+_REACH = 4  # Places that a site may move at once...
+_MOVES = 100  # ...or more on a short chain, up to so many for all sites together.
 _ROUNDS = 4  # Passes along the chain.
 _NEGLIGIBLE = 0.2  # Schmidt vectors that are worth fewer shots are dropped on the way.
 _LEAST_GAIN = 1.0  # Nats. A move that gains less follows noise.
@@ -62,7 +63,7 @@ def _with_site_moved(state: Swapping, site: int, cost: Callable[[np.ndarray], fl
     for bonds in (bonds_to_the_right, bonds_to_the_left):
         trial = state.copy()
         gain = 0.0
-        for bond in bonds[:_REACH]:
+        for bond in bonds[: max(_REACH, _MOVES // len(state.sites))]:
             gain += cost(trial.values[bond])
             try:
                 trial.swap(bond)
