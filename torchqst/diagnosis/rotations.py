@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from torchqst.models import chain
 from torchqst.models.unitary_errors import QUBIT_LETTERS, ErrorString, unitary_errors
 
 _MOST = 4  # Each doubles the bonds between its sites.
-_ROUNDS = 6  # Of turning all single sites, and then every pair.
+_ROUNDS = 6  # Of turning every pair, and then all single sites.
 _TIE = 0.97  # Pairs that gain this share of the best act alike, and the nearest of them is named.
 
 _PAULIS = unitary_errors(2)
@@ -52,56 +53,71 @@ def renumbered(places: Sequence[int], letters: str, sites: Sequence[int]) -> tup
 
 def pair_rotations(
     core: chain.Chain, refits: Sequence[chain.Chain], target: chain.Chain, noise: float
-) -> list[Rotation]:
-    """The rotations of two qubits that stand out, with the sites numbered along the chain.
+) -> tuple[list[Rotation], chain.Chain]:
+    """The rotations of two qubits that stand out, and the core without those of single qubits that remain.
 
     Args:
         refits: The core as fitted without each fold of the shots.
         noise: The −ln F² by which shot noise moves the core in one direction.
     """
-    pairs: list[ErrorString] = []
-    angles, aligned = _fitted(core, target, pairs, np.empty(0))
-    while len(pairs) < _MOST:
-        pair, gain = _best_pair(aligned, _turned(target, pairs, angles))
-        if pair in pairs or gain < tuning.ROTATION_ERRORS**2 * noise:
+    least_gain = tuning.ROTATION_ERRORS**2 * noise
+    found = _fitted(core, target, [], np.empty(0))
+    while len(found.pairs) < _MOST:
+        state = _turned(target, found.pairs, found.angles)
+        # Turning single sites hides much of a pair's rotation, and can leave what looks like another pair's.
+        plain, after_turns = (
+            _fitted(core, target, [*found.pairs, _best_pair(one, state)], np.append(found.angles, 0.0))
+            for one in (core, found.aligned)
+        )
+        trial = after_turns if after_turns.log_square > plain.log_square + least_gain / 2 else plain
+        if trial.pairs[-1] in found.pairs or trial.log_square < found.log_square + least_gain:
             break
-        pairs.append(pair)
-        angles, aligned = _fitted(core, target, pairs, np.append(angles, 0.0))
-    if not pairs:
-        return []
-    scattered = np.array([_fitted(refit, target, pairs, angles)[0] for refit in refits])
+        found = trial
+    if not found.pairs:
+        return [], found.aligned
+
+    scattered = np.array([_fitted(refit, target, found.pairs, found.angles).angles for refit in refits])
     errors = np.sqrt((len(refits) - 1) * scattered.var(0))
     rotations = []
-    for pair, angle, error in zip(pairs, angles.tolist(), errors.tolist(), strict=True):
+    for pair, angle, error in zip(found.pairs, found.angles.tolist(), errors.tolist(), strict=True):
         if abs(angle) > tuning.BLAME_ERRORS * error:
             sites, letters = zip(*pair, strict=True)
-            rotations.append(
-                Rotation(sites, "".join(QUBIT_LETTERS[letter] for letter in letters), angle, error)
-            )
-    return rotations
+            axis = "".join(QUBIT_LETTERS[letter] for letter in letters)
+            rotations.append(Rotation(sites, axis, angle, error))
+    return rotations, found.aligned
 
 
-def without_site_rotations(core: chain.Chain, target: chain.Chain) -> chain.Chain:
-    """The core after each site was turned to bring it nearest to the target."""
-    return _fitted(core, target, [], np.empty(0))[1]
+def distance_beyond_site_rotations(core: chain.Chain, target: chain.Chain) -> float:
+    """The −ln F² that is left once each site is turned to bring the core nearest to the target."""
+    return -_fitted(core, target, [], np.empty(0)).log_square
+
+
+class _Match(NamedTuple):
+    """Rotations of the target about some pairs, the core with its sites turned to meet it, and ln F²."""
+
+    pairs: Sequence[ErrorString]
+    angles: np.ndarray
+    aligned: chain.Chain
+    log_square: float
 
 
 def _fitted(
     core: chain.Chain, target: chain.Chain, pairs: Sequence[ErrorString], start: np.ndarray
-) -> tuple[np.ndarray, chain.Chain]:
-    """The best angles (pairs,) on the target, and the core with its single sites turned back to that."""
+) -> _Match:
+    """The best match, from the angles `start` (pairs,). The pairs turn first, and take what they can."""
     angles = start.copy()
     for _ in range(_ROUNDS):
-        core = _aligned(core, _turned(target, pairs, angles))
         for k, pair in enumerate(pairs):
             rest = _turned(target, pairs, angles * (np.arange(len(pairs)) != k))
             with_pair = _whole(core, _applied(rest, pair)) / _whole(core, rest)
             angles[k], _ = _best_angles(np.array(with_pair))
-    return angles, core
+        state = _turned(target, pairs, angles)
+        core = _aligned(core, state)
+    return _Match(pairs, angles, core, chain.log_fidelity_squared(core, state))
 
 
-def _best_pair(core: chain.Chain, state: chain.Chain) -> tuple[ErrorString, float]:
-    """The Pauli operator on two sites whose rotation brings a state nearest to the core, and its ln F²."""
+def _best_pair(core: chain.Chain, state: chain.Chain) -> ErrorString:
+    """The Pauli operator on two sites whose rotation brings a state nearest to the core."""
     right = _right_environments(core, state)
     sites = len(core)
     gains = np.zeros((sites, 3, sites, 3))
@@ -115,7 +131,7 @@ def _best_pair(core: chain.Chain, state: chain.Chain) -> tuple[ErrorString, floa
         envs = np.concatenate([opened[:, 0], opened[0, 1:]]) / np.abs(opened[0, 0]).max()
     alike = np.argwhere(gains >= _TIE * gains.max()).tolist()
     first, first_letter, second, second_letter = min(alike, key=lambda place: place[2] - place[0])
-    return ((first, 1 + first_letter), (second, 1 + second_letter)), float(gains.max())
+    return (first, 1 + first_letter), (second, 1 + second_letter)
 
 
 def _best_angles(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

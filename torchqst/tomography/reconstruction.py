@@ -142,14 +142,16 @@ def _without_a_contest(
 def _admixed_pure(problem: Problem, searched: list[Fit]) -> Reconstruction | None:
     """The pure fit with its admixtures, or the finding that it lacks them; None if the shots show none."""
     pure = searched[0]
-    fit, left_out = grown = selection.with_admixtures(problem, pure)
+    grown = selection.with_admixtures(problem, pure)
+    fit = grown.fit
     if fit is pure:
-        return left_out and _pure(problem, searched, admixture_finding(left_out.share, _allowed(problem)))
+        if grown.left_out is None:
+            return None
+        return _pure(problem, searched, admixture_finding(grown.left_out.share, _allowed(problem)))
     if not problem.mixed:
         share = 1 - math.exp(TangentSpace(fit.ansatz, problem.schedule.shots).home.log_purity / 2)
-        return replace(
-            _pure(problem, searched, admixture_finding(share, _allowed(problem))), likeliest=fit.ansatz
-        )
+        found = _pure(problem, searched, admixture_finding(share, _allowed(problem)))
+        return replace(found, likeliest=fit.ansatz)
     return _judged(problem, pure, Contest(fit, [fit], []), grown, fit, None)
 
 

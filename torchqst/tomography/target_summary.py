@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchqst.diagnosis.budget import Budget, find_budget, nothing_lost
+from torchqst.diagnosis.blame import find_budget
+from torchqst.diagnosis.budget import Budget, nothing_lost
 from torchqst.diagnosis.faulty_target import with_errors
-from torchqst.diagnosis.rotations import Rotation, pair_rotations, without_site_rotations
+from torchqst.diagnosis.rotations import Rotation, distance_beyond_site_rotations, pair_rotations
 from torchqst.figures.entanglement import entanglement_threshold
 from torchqst.figures.estimate import Estimate, GateEstimate
 from torchqst.figures.evidence import Evidence
@@ -106,17 +107,18 @@ def _with_faults(
         return lacking(report, {Feature.BUDGET: Obstacle.WIDE_TARGET})
     faulty = compared.faulty
     rotations: list[Rotation] = []
-    core = _coherently_changed(problem, evidence, ideal) if compared.outdone or faulty is None else None
+    core = None
+    if (compared.outdone or faulty is None) and _coherently_changed(problem, evidence, ideal):
+        rotations, core = _rotations(evidence, ideal)
     unexplained = compared.outdone
     if core or faulty is None or not faulty.ansatz.channels:
         faulty = with_errors(problem, core or ideal, loss, comparison.may_be_admixed(evidence))
         unexplained = comparison.outdone(faulty, core or target.arrays(), evidence)
-    if core:
-        rotations = _rotations(evidence, ideal)
     own_error = evidence.assessment.variance
     budget = find_budget(faulty, ideal, estimate.fidelity_squared, own_error, np.random.default_rng(0))
     if unexplained:
         report = replace(report, reasons=(*report.reasons, remarks.FAULTS_UNEXPLAINED))
+        budget = budget.without_rotations()
     if unexplained or budget.even:
         budget = budget.without_blame()
     return _with_budget(
@@ -130,18 +132,16 @@ def _with_budget(report: Report, budget: Budget, of_pairs: list[Rotation]) -> Re
     return replace(report, budget=budget, site_errors=site_errors, rotations=tuple(rotations))
 
 
-def _coherently_changed(problem: Problem, evidence: Evidence, target: chain.Chain) -> chain.Chain | None:
-    """The model's core without its rotations of single sites, if that still differs from the target."""
+def _coherently_changed(problem: Problem, evidence: Evidence, target: chain.Chain) -> bool:
+    """Whether the model's core differs from the target by more than chance and rotations of single sites."""
     assessment = evidence.assessment
     model = assessment.space.origin
-    if problem.process or model.kraus > 1 or not assessment.explains:
-        return None
-    core = without_site_rotations(model.core, target)
-    beyond_chance = -chain.log_fidelity_squared(core, target) > assessment.quantiles.high
-    return core if beyond_chance and wide.fits_in_memory(Ansatz(core)) else None
+    if problem.process or model.kraus > 1 or not assessment.explains or not wide.fits_in_memory(model):
+        return False
+    return distance_beyond_site_rotations(model.core, target) > assessment.quantiles.high
 
 
-def _rotations(evidence: Evidence, target: chain.Chain) -> list[Rotation]:
+def _rotations(evidence: Evidence, target: chain.Chain) -> tuple[list[Rotation], chain.Chain]:
     assessment = evidence.assessment
     space = assessment.space
     refits = [space.ansatz(x).core for x in assessment.refits]
