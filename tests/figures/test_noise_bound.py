@@ -31,7 +31,7 @@ def test_aimed_settings_show_each_error_in_outcomes_that_the_state_forbids(rng, 
         assert shown > 0.7 * found.detection > 0.1
 
 
-@pytest.mark.parametrize("noise", [{"white": 0.012}, {"dephasing": 0.008}])
+@pytest.mark.parametrize("noise", [{"white": 0.012}, {"dephasing": 0.008}, {"flip": 0.012}])
 def test_weak_noise_is_not_passed_off_as_a_pure_state(noise):
     """Each costs just over the 1% of F² that the goal allows, so no pure model can reach it."""
     rows = [looped(seed, "w", 6, noise, fidelity=0.995, replicas=0) for seed in range(4)]

@@ -65,6 +65,7 @@ def test_two_colourings_only_bound_the_fidelity(rng, sites, rate, misread):
     assert report.target.high_squared == pytest.approx(passing + 1.645 * error, abs=4 * error)
     assert report.verdict != "trusted"
     assert report.target.bounded
+    assert report.headline().startswith("F² lies from")
     assert report.target.assumes == Assumption.NOTHING
     assert report.target.terms["unmeasured stabilizers"] > 0.01
 

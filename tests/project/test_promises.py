@@ -19,7 +19,8 @@ from torchqst.cli.arguments import parser
 from torchqst.storage.checkpoints import checkpoint_arrays
 
 STORED = Path(__file__).parents[1] / "stored"
-VERSIONS = sorted(path.name for path in STORED.glob("v*"))
+# Those that have a whole fit and a whole run. Version 3 adds only admixtures.
+VERSIONS = ["v1", "v2"]
 
 
 def call_line(name, function):
@@ -130,6 +131,19 @@ def test_what_version_2_adds_opens_whole(job):
         batch = result.shots[:]
         nll = -(batch.weights * result.model(batch)).sum() / batch.weights.sum()
         assert nll.item() == pytest.approx(written["nll"], abs=1e-2 if job == "process" else 1e-5)
+
+
+def test_a_model_with_admixtures_opens_whole():
+    shutil.copytree(STORED / "v3/admixed", "job")
+    written = json.loads(Path("job/report.json").read_text())
+    result = qst.load_result("job")
+    assert qst.Report.from_dict(written) == result.report
+    assert result.report.target_model_free and result.report.budget.joint_errors
+    assert result._checkpoint.ansatz.strings and result._checkpoint.ansatz.others
+    assert qst.load_model("job/model.npz").fidelity(result._checkpoint.model()).item() == pytest.approx(1)
+    batch = result.shots[:]
+    nll = -(batch.weights * result.model(batch)).sum() / batch.weights.sum()
+    assert nll.item() == pytest.approx(written["nll"], abs=1e-5)
 
 
 @pytest.mark.parametrize("version", VERSIONS)

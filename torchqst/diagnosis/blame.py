@@ -28,6 +28,7 @@ _SCORED, _BLOCK = 2e5, 32  # Sites of all records that give the errors, and the 
 _ANGLE_PRIOR, _RATE_PRIOR = 0.3, 0.25
 _LOOSER = 8  # A prior this many times wider holds nothing.
 _IMITATED = 2  # Errors on other sites imitate a site's if they make its standard error so many times larger.
+_ALONG_SPIN = 0.9  # The squared part of a spin along an axis, from which a turn about that hardly shows.
 _ISOTROPIC = 2.5  # Standard errors within which three Pauli rates count as one depolarising rate.
 
 
@@ -145,13 +146,17 @@ def _fault(
         rates[:3] / angle,
         (rates[:3] / angle * ((angle + math.pi) % (2 * math.pi) - math.pi)).tolist(),
     )
+    angle_error = math.sqrt(axis @ covariances[0, :3, :3] @ axis)
+    if (axis @ bloch) ** 2 > _ALONG_SPIN:
+        # A turn about a qubit's own spin changes nothing, so the fit may have left any angle there.
+        angle_error = max(angle_error, angle)
     return SiteFault(
         site,
         float(scale * kinds.sum()),
         scale * error,
         KINDS[kinds.argmax()] if named else None,
         (x, y, z),
-        math.sqrt(axis @ covariances[0, :3, :3] @ axis),
+        angle_error,
         bool(real and not named and error > _IMITATED * alone),
     )
 

@@ -13,6 +13,7 @@ from torchqst.models.unitary_errors import QUBIT_LETTERS, ErrorString, unitary_e
 
 _MOST = 4  # Each doubles the bonds between its sites.
 _ROUNDS = 6  # Of turning every pair, and then all single sites.
+_EXPLAINED = 0.6  # Rotations are named if they explain this share of what sets the core apart.
 _TIE = 0.97  # Pairs that gain this share of the best act alike, and the nearest of them is named.
 
 _PAULIS = unitary_errors(2)
@@ -61,7 +62,7 @@ def pair_rotations(
         noise: The −ln F² by which shot noise moves the core in one direction.
     """
     least_gain = tuning.ROTATION_ERRORS**2 * noise
-    found = _fitted(core, target, [], np.empty(0))
+    found = unpaired = _fitted(core, target, [], np.empty(0))
     while len(found.pairs) < _MOST:
         state = _turned(target, found.pairs, found.angles)
         # Turning single sites hides much of a pair's rotation, and can leave what looks like another pair's.
@@ -73,8 +74,10 @@ def pair_rotations(
         if trial.pairs[-1] in found.pairs or trial.log_square < found.log_square + least_gain:
             break
         found = trial
-    if not found.pairs:
-        return [], found.aligned
+    # A core also imitates many faint errors, and some of those look like rotations of pairs.
+    beyond_chance = -unpaired.log_square - 2 * chain.parameter_count(core) * noise
+    if not found.pairs or found.log_square - unpaired.log_square < _EXPLAINED * beyond_chance:
+        return [], unpaired.aligned
 
     scattered = np.array([_fitted(refit, target, found.pairs, found.angles).angles for refit in refits])
     errors = np.sqrt((len(refits) - 1) * scattered.var(0))

@@ -29,7 +29,6 @@ class Evidence:
         alternatives: Richer noise models that the shots do not clearly reject.
         calibration: The standard error that the readout calibration gives ln F².
         step: The linear step from the model, where it can have one.
-        overlap: Tr ρσ by that step, where σ is the model without its white noise.
     """
 
     assessment: Assessment
@@ -38,7 +37,6 @@ class Evidence:
     tested: Tested
     calibration: float = 0.0
     step: LinearStep | None = None
-    overlap: Figure | None = None
 
     def within_family(self, measure: Measured) -> Figure:
         """The model's own value, stretched to its values under the other noise that the shots allow."""

@@ -30,6 +30,7 @@ _MOST_LIFT = 0.1  # Past this, shots with two of the added errors would matter.
 _WHITE_LIFT = 0.2  # White noise is lifted by this share of what the local errors are.
 _MOST_WHITE = 0.999  # The scores need some signal.
 _COHERENT_SITES = 16  # On more sites only errors with a rate are directions, which quarters the work.
+_AMPLIFIED = 2.5  # One direction leads to so many times the noise.
 _MORE_ODDS = 0.05  # An admixture's direction leads to the state that has so much more of it...
 _LONG_BURSTS = 0.8  # ...and that of bursts to one in which they go on with this chance.
 # Rare errors weigh most in the mean of squared scores. So simulated shots get a local error, and are white
@@ -57,8 +58,8 @@ class Scored(NamedTuple):
 class LiftedState:
     """`centre` with as much more noise as the shots cannot resolve.
 
-    The directions are the `errors` of each site in turn, then white noise, then more of each other kind of
-    noise that the centre has, and then the pure states that it may lean `towards`.
+    The directions are the `errors` of each site in turn, then white noise, then the `_variants` of the
+    centre's own noise, and then the pure states that it may lean `towards`.
 
     Attributes:
         state: The centre with its lifted white noise.
@@ -163,7 +164,11 @@ def _whitened(ansatz: Ansatz, share: float) -> Ansatz:
 
 
 def _variants(ansatz: Ansatz, rate: float) -> Iterator[Ansatz]:
-    """The state with more of each kind of noise that it has, and that no local error stands for."""
+    """The state with more or less of the noise that it has, in ways that no local error stands for."""
+    if ansatz.channels and ansatz.kraus == 1:
+        # Errors need not be independent. Some shots may have none and others many, or each may have one.
+        yield Ansatz(ansatz.core)
+        yield replace(ansatz, channels=tuple(channel.amplified(_AMPLIFIED) for channel in ansatz.channels))
     for string, odds in ansatz.strings.items():
         yield ansatz.with_strings(ansatz.strings | {string: odds + _MORE_ODDS})
     for other in ansatz.others:

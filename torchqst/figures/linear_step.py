@@ -12,6 +12,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,21 @@ class Stretch(NamedTuple):
     wide: slice
 
 
+class _Response(NamedTuple):
+    """One overlap. All of it is linear in the other state.
+
+    Attributes:
+        value: That of the lifted centre.
+        measured: (records,) what each measured shot would add to that, and `simulated` likewise.
+        undone: (directions,) what the ridge leaves undone of a plausible amount of each.
+    """
+
+    value: float
+    measured: np.ndarray
+    simulated: np.ndarray
+    undone: np.ndarray
+
+
 class LinearStep:
     """The step from one `centre`, ready for any overlap.
 
@@ -76,36 +92,58 @@ class LinearStep:
         self.lifted = LiftedState(centre, self._shots, towards)
         self._stretches = _stretches(shots.sites, self.lifted.errors.kinds)
         self._measured_scores: list[np.ndarray] = []
+        self._responses: dict[Network, _Response] = {}
 
         count = min(np.clip(shots.total, *_SIMULATED), affordable)
         widest = max(wide.stop - wide.start for _, wide in self._stretches)
         self._simulate(int(max(count, _PER_DIRECTION * widest)), rng)
 
-    def overlap(self, other: Network) -> Figure:
-        """Tr ρσ with a state that has no white noise, and that is a chain of the centre's own kind."""
-        (value,), changes, _ = self.lifted.overlap(other)
-        # On a long chain all of these may be too small for single precision.
-        unit = np.abs(changes).max() + 1e-300
-        plausible = self._plausible_amounts()
-        ridge = 1 / (self._shots.total * plausible**2)
-        amounts = self._solved(changes[:, 0] / unit, ridge)
-
-        weights = amounts.astype(np.float32)
-        own = np.concatenate([weights @ scores for scores in self._measured()])
-        measured = Weighted(unit * self._shots.gather(own.astype(float)), self._shots.counts)
-        expected = Weighted(unit * (weights @ self._simulated_scores).astype(float), self.weights)
-        # The ridge leaves undone what the shots hardly see.
-        unresolved = unit * float(np.linalg.norm(ridge * plausible * amounts))
-        noise = shot_noise(measured, self._design.variance(*measured), expected)
-        terms = (*noise, Term.error(UNRESOLVED, unresolved))
+    def overlap(self, *others: Network, factors: Sequence[float] = (1.0,)) -> Figure:
+        """Tr ρσ for σ = Σ factors·others. Those have no white noise, and are chains of the centre's kind."""
+        self._solve_for([other for other in others if other not in self._responses])
+        responses = [self._responses[other] for other in others]
+        value, on_measured, on_simulated, undone = (
+            np.dot(factors, part) for part in zip(*responses, strict=True)
+        )
+        measured = Weighted(on_measured, self._shots.counts)
+        noise = shot_noise(measured, self._design.variance(*measured), Weighted(on_simulated, self.weights))
+        terms = (*noise, Term.error(UNRESOLVED, float(np.linalg.norm(undone))))
         method = "corrected for errors on one or two sites"
         return Figure(float(value) + measured.mean, terms, Assumption.LOCAL_ERRORS, method)
+
+    @cached_property
+    def core(self) -> Network:
+        """The centre's pure part, as `overlap` takes it."""
+        return self.guide(self.centre.core)
 
     def guide(self, state: chain.Chain) -> Network:
         """A pure state as `overlap` takes it."""
         if not self.lifted.state.operators:
             return Network.of(state, False)
         return as_operators(state)
+
+    def _solve_for(self, others: Sequence[Network]) -> None:
+        """Find the `_Response` of each overlap, in one pass over the shots."""
+        if not others:
+            return
+        overlaps = [self.lifted.overlap(other) for other in others]
+        plausible = self._plausible_amounts()
+        ridge = 1 / (self._shots.total * plausible**2)
+        # On a long chain the changes may be too small for single precision.
+        units = np.array([np.abs(overlap.changes).max() + 1e-300 for overlap in overlaps])
+        amounts = [
+            self._solved(one.changes[:, 0] / unit, ridge) for one, unit in zip(overlaps, units, strict=True)
+        ]
+
+        weights = np.array(amounts, np.float32)
+        own = np.concatenate([(weights @ scores).T for scores in self._measured()])
+        measured = self._shots.gather(own.astype(float)).T
+        simulated = (weights @ self._simulated_scores).astype(float)
+        for k, (other, unit) in enumerate(zip(others, units, strict=True)):
+            undone = ridge * plausible * amounts[k]
+            self._responses[other] = _Response(
+                overlaps[k].value[0], unit * measured[k], unit * simulated[k], unit * undone
+            )
 
     def _simulate(self, count: int, rng: np.random.Generator) -> None:
         """Find I from so many shots of the lifted state, in settings that are spread as the measured ones."""

@@ -41,6 +41,10 @@ class Bursts(Channel):
         transitions = torch.stack([values.cos(), values.sin()], 1)  # (memory before, memory after)
         return (transitions[..., None, None, None] * operators)[None]
 
+    def amplified(self, factor: float) -> "Bursts":
+        start, stay = np.sin(self.values) ** 2
+        return Bursts.of(factor * start, stay)
+
     def unit(self, sites: int, dim: int) -> np.ndarray:
         # A burst can start on every site, but only the few shots that have one show its length.
         return np.array([sites**-0.5, 3.0])

@@ -6,8 +6,8 @@ gradient follow from those. A channel may carry a classical memory along the cha
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -44,6 +44,10 @@ class Channel:
     def unit(self, sites: int, dim: int) -> float | np.ndarray:
         """The change of each value that costs about one nat a shot, as a unit move of the state does."""
         raise NotImplementedError
+
+    def amplified(self, factor: float) -> Self:
+        """With its errors about so many times as frequent."""
+        return replace(self, values=math.sqrt(factor) * self.values)
 
     def apply(self, arrays: chain.Chain) -> chain.Chain:
         """Purified sites (left, q, kraus, right) after this noise, not normalised."""

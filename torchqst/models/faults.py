@@ -54,6 +54,11 @@ class Faults(Channel):
     def unit(self, sites: int, dim: int) -> np.ndarray:
         return np.tile([2.0, 2.0, 2.0, 1.0, 1.0, 1.0, math.sqrt(2)], sites)
 
+    def amplified(self, factor: float) -> Self:
+        values = super().amplified(factor).values
+        values[:, _ROTATION] = self.values[:, _ROTATION]
+        return type(self)(values)
+
     def with_half_turns(self, fresh: np.ndarray) -> Self | None:
         """With a half turn for each Pauli error that nearly always happens, or None if none does.
 

@@ -151,7 +151,7 @@ def _grown(
     beaten = faulty is not None and outdone(faulty, target.arrays(), evidence)
     compared = Comparison(faulty=faulty, outdone=beaten)
     if faulty and not beaten:
-        step = _step_towards(faulty.ansatz, faulty.ansatz.core, problem, rng)
+        step = _step(faulty.ansatz, problem, rng)
         return compared._replace(figure=from_target(step, target.arrays(), evidence)), step
 
     # A step mends a wrong family of noise, but not a wrong state.
@@ -166,19 +166,14 @@ def _grown(
         # The model may have filled in that phase, or dephased it, as it pleased.
         return compared, model_step
     if model_step and faulty and wide.fits_in_memory(Ansatz(faulty.ansatz.core)):
-        model_step = _step_towards(model_step.centre, faulty.ansatz.core, problem, rng)
+        # The model may lack a coherence of the target altogether, and then no error of its own changes that.
+        model_step = _step(model_step.centre, problem, rng, Ansatz(faulty.ansatz.core))
     return compared._replace(figure=from_model(model_step, target, evidence)), model_step
 
 
-def _step_towards(
-    centre: Ansatz, target: chain.Chain, problem: Problem, rng: np.random.Generator
-) -> LinearStep:
-    """A step with the target itself as one more direction.
-
-    A centre may lack a coherence of the target altogether, and then no error of the centre would change it.
-    """
+def _step(centre: Ansatz, problem: Problem, rng: np.random.Generator, *towards: Ansatz) -> LinearStep:
     problem.schedule.progress("correcting for errors that the fit lacks")
-    return LinearStep(centre, problem.schedule.shots, problem.design, rng, [Ansatz(target)])
+    return LinearStep(centre, problem.schedule.shots, problem.design, rng, towards)
 
 
 def _under_errors(core: chain.Chain, problem: Problem, evidence: Evidence) -> FaultyTarget | None:

@@ -54,7 +54,8 @@ def make_plan(
     """
     check_fidelity(fidelity)
     report = result.report
-    problem, shots, ansatz = reopened(result)
+    # The checks draw random numbers, and a seed's plan stays the same from one release to the next.
+    problem, shots, ansatz = reopened(result, checks=True)
     bases = bases or ("pauli" if shots.settings.kind == "bases" else "sphere")
     if bases not in ("sphere", "pauli"):
         raise InputError(f"a plan's bases must be sphere or pauli, got {bases!r}")
@@ -100,18 +101,20 @@ def _reassessed(problem: Problem, ansatz: Ansatz, causes: list[Cause]) -> Assess
     return replace(assessment, findings=tuple(Finding.of(cause) for cause in causes))
 
 
-def problem_of(result: Result, order: Order) -> Problem:
+def problem_of(result: Result, order: Order, checks: bool = False) -> Problem:
     """The shots of a finished job, made ready again with their sites in some order."""
     if result.shots is None:
         raise InputError("this result does not hold its shots; give the folder that it was written to")
     options = result._checkpoint.options
-    return prepare(result.shots, replace(options, compute=options.compute.alone()), order=order)
+    return prepare(
+        result.shots, replace(options, compute=options.compute.alone()), order=order, checks=checks
+    )
 
 
-def reopened(result: Result) -> tuple[Problem, Shots, Ansatz]:
+def reopened(result: Result, checks: bool = False) -> tuple[Problem, Shots, Ansatz]:
     """The problem of a finished job, its shots, and the model whose refits give its shot noise."""
     state = result._checkpoint
-    problem = problem_of(result, state.order)
+    problem = problem_of(result, state.order, checks)
     assert result.shots is not None and state.ansatz is not None
     ansatz = state.ansatz
     wide = max(chain.bonds(ansatz.core), default=1) > noisy_bond(problem.schedule)

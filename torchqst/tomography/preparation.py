@@ -42,8 +42,13 @@ class Prepared(Problem):
     shots: Shots | None
 
 
-def prepare(shots: Shots, options: Options, progress: Progress = silent, order: Order = None) -> Prepared:
-    """Randomness depends only on the seed and the number of shots, so a resumed run repeats itself."""
+def prepare(
+    shots: Shots, options: Options, progress: Progress = silent, order: Order = None, checks: bool = True
+) -> Prepared:
+    """Randomness depends only on the seed and the number of shots, so a resumed run repeats itself.
+
+    The `checks` that need no model serve only a verdict, and can take a second.
+    """
     given = merged(shots)
     apparatus = Apparatus.of(shots.settings, options.readout, shots.calibration)
     rng = np.random.default_rng([options.seed, shots.total])
@@ -65,10 +70,10 @@ def prepare(shots: Shots, options: Options, progress: Progress = silent, order: 
         }
     )
     purities = []
-    if whole and capabilities.has(Feature.PURITY_CHECKS):
+    if checks and whole and capabilities.has(Feature.PURITY_CHECKS):
         purities = block_purities(whole, design_of_whole, apparatus, rng)
     agreement = None
-    if whole and capabilities.has(Feature.SETTINGS_AGREEMENT):
+    if checks and whole and capabilities.has(Feature.SETTINGS_AGREEMENT):
         agreement = compare_settings(whole, rng.spawn(1)[0])
 
     only_bounded = design.blind_pair is not None and capabilities.has(Feature.STABILIZER_BOUNDS)

@@ -19,6 +19,7 @@ from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.order_search import LEAST_SITES, missed_links
 from torchqst.training.problem import Problem
 from torchqst.training.schedule import FEW_SITES
+from torchqst.training.tangent import TangentSpace
 from torchqst.training.wide import fits_in_memory
 from torchqst.verdict import decision
 from torchqst.verdict.causes import Cause
@@ -104,8 +105,13 @@ def _with_step(problem: Problem, found: Reconstruction, evidence: Evidence) -> E
         return evidence
     problem.schedule.progress("correcting for errors that the model lacks")
     step = LinearStep(centre, shots, problem.design, np.random.default_rng(0))
-    overlap = step.overlap(step.lifted.state.without_white())
-    return replace(evidence, step=step, overlap=overlap)
+    assessment = evidence.assessment
+    if centre.kraus == 1 and centre.channels:
+        model = TangentSpace(evidence.model, shots, frozen=True).home
+        found_clean = step.overlap(step.core)
+        excess = found_clean.value - math.exp(model.log_product(step.core)[0])
+        assessment = decision.with_clean_shots(assessment, excess, found_clean.error, problem.mixed)
+    return replace(evidence, assessment=assessment, step=step)
 
 
 def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Check]]:

@@ -25,13 +25,13 @@ from torchqst.training.tangent import TangentSpace
 
 _MOST = 4  # Each admixture makes every later pass dearer.
 _MOST_MEMORY = 2  # With admixtures, a chain of operators may have this many times the usual bond.
+_NEARLY_AS_GOOD = 0.6  # A string is taken before a state if it gains this share of what that does.
 _MOST_SHARE = 0.45  # An admixture starts as the smaller part.
 _STAND_IN = 0.5  # A string whose odds fall to this share of themselves may have stood in for the next one.
 # Among other noise, an admixture matters from this share of that noise, and in any case from this share.
 _BESIDE_NOISE = 0.07
 _ALWAYS_MATTERS = 0.015
 _SAMPLE_MARGIN = 1.5  # A sample has this many times the shots that just resolve what matters.
-_SHORT_CHAIN = 16  # On more sites, another state cannot hide: its shots look like white noise.
 
 
 class Admixture(NamedTuple):
@@ -62,15 +62,18 @@ def grow(problem: Problem, fit: Fit, refit: Callable[[Ansatz], Fit]) -> Grown:
         if not affordable:
             break
         problem.schedule.progress("mixing in other states")
-        trial = problem.schedule.best([refit(one.start) for one in affordable])
-        if problem.schedule.gain(trial, fit) <= 0:
+        trials = [refit(one.start) for one in affordable]
+        gains = [problem.schedule.gain(trial, fit) for trial in trials]
+        # The string comes last. A state can imitate it, and a little of the next admixture besides.
+        trial = trials[-1] if gains[-1] > _NEARLY_AS_GOOD * max(gains) else trials[0]
+        if max(gains) <= 0:
             return Grown(fit)
         fit = _without_stand_ins(problem, trial, fit.ansatz, refit)
     return Grown(fit, found[0] if found else None)
 
 
 def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
-    """The error string and the other state that are worth a fit, the likelier first."""
+    """The other state and then the error string, each if it is worth a fit."""
     if ansatz.dense or not problem.capabilities.has(Feature.ADMIXTURES):
         return []
     problem.schedule.progress("looking for noise that the model lacks")
@@ -90,13 +93,12 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
         string_nats = suspect.gain
         found.append(Admixture(ansatz.with_strings(odds), suspect.share, suspect.gain))
 
-    may_hide = shots.sites <= _SHORT_CHAIN or ansatz.white_noise > least_share
-    if may_hide and not problem.process:
+    if not problem.process:
         by_setting = problem.design.groups is not None
-        intruder = likeliest_state(state, shots, by_setting, problem.schedule.max_bond, rng)
+        core = ansatz.core if ansatz.kraus == 1 else None
+        intruder = likeliest_state(state, core, shots, by_setting, problem.schedule.max_bond, rng)
         if intruder and intruder.held_out.evidence > tuning.NOISE_EVIDENCE:
             share, _, half_the_nats = intruder.held_out
-            # A state can imitate any string, at the cost of far more parameters.
             if share > least_share and 2 * half_the_nats > string_nats:
                 start = replace(ansatz, others=(*ansatz.others, OtherState(intruder.core, _odds(share))))
                 found.insert(0, Admixture(start, share, 2 * half_the_nats))

@@ -6,6 +6,7 @@ other.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,16 @@ from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.network import LARGEST_LOG, Network
+from torchqst.models.observables import Observables
+from torchqst.models.rotations import spin_operators
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.lbfgs import minimise
 from torchqst.training.leftover_noise import Noise, find_noise
 from torchqst.training.schedule import Schedule
 from torchqst.training.tangent import TangentSpace
 
+_SHORT_CHAIN = 16  # On more sites a stranger cannot hide: its shots look like white noise...
+_LEAST_WHITE = 0.002  # ...of which the model then has at least this share.
 _FIRST_BOND = 2
 _OTHER_BONDS = (1, 4)  # These are tried too...
 _PROMISING = 2.0  # ...if the first gains so many nats on the half that it has not seen.
@@ -30,6 +35,9 @@ _LEAST_SHARE = 0.02  # A state is moved as if it had this share at least, since 
 _STAGES = 2  # Its share is fitted anew so many times...
 _PASSES = 12  # ...with so many passes in between...
 _STILL = 0.3  # ...or until steps gain fewer nats.
+_MOST_BOND = 8  # No other state is wider.
+_LEAST_VARIANCE = 0.05  # A total spin that varies less leaves the core as it is.
+_WEAKEST = 0.05  # Smaller Schmidt values of a start are dropped.
 _NEW_ENTRIES = 0.05  # The size of the random entries that widen a bond.
 
 
@@ -41,9 +49,17 @@ class Intruder(NamedTuple):
 
 
 def likeliest_state(
-    state: Network, shots: PackedShots, by_setting: bool, max_bond: int, rng: np.random.Generator
+    state: Network,
+    core: chain.Chain | None,
+    shots: PackedShots,
+    by_setting: bool,
+    max_bond: int,
+    rng: np.random.Generator,
 ) -> Intruder | None:
-    """The best state found, on shots that one rank holds. `by_setting` keeps each setting in one half."""
+    """The best state found, on shots that one rank holds.
+
+    `core` is the model's pure part, if it has one. `by_setting` keeps each setting in one half of the shots.
+    """
     if by_setting:
         seen = shots.counts * rng.integers(2, size=len(shots.shots.settings))[shots.shots.setting]
     else:
@@ -51,14 +67,18 @@ def likeliest_state(
     if not 0 < seen.sum() < shots.total:
         return None
     search = _Search(state, shots, seen)
-    start = search.start(min(_FIRST_BOND, max_bond), rng)
-    if start is None:
-        return None
-    first = search.fitted(start)
-    if first.held_out.evidence < _PROMISING:
-        return first
-    others = [search.fitted(_with_bond(first.core, bond, rng)) for bond in _OTHER_BONDS if bond <= max_bond]
-    return max([first, *others], key=lambda found: found.held_out.evidence)
+    found = []
+    may_hide = shots.sites <= _SHORT_CHAIN or state.white > _LEAST_WHITE
+    if may_hide and (start := search.start(min(_FIRST_BOND, max_bond), rng)):
+        found.append(first := search.fitted(start))
+        if first.held_out.evidence > _PROMISING:
+            found += [
+                search.fitted(_with_bond(first.core, bond, rng)) for bond in _OTHER_BONDS if bond <= max_bond
+            ]
+    if core and 2 * max(chain.bonds(core)) <= min(max_bond, _MOST_BOND):
+        # No search from scratch finds a state that is so much like the core.
+        found += [search.judged(turned) for turned in _collectively_turned(core)]
+    return max(found, key=lambda one: one.held_out.evidence, default=None)
 
 
 class _Search:
@@ -94,7 +114,10 @@ class _Search:
             space = TangentSpace(Ansatz(core), self._shots)
             share = max(find_noise(self._ratios(space), self._seen).share, _LEAST_SHARE)
             core = space.ansatz(self._descent(space, share)).core
-        ratios = self._ratios(TangentSpace(Ansatz(core), self._shots))
+        return self.judged(core)
+
+    def judged(self, core: chain.Chain) -> Intruder:
+        ratios = self._ratios(TangentSpace(Ansatz(core), self._shots, frozen=True))
         return Intruder(core, find_noise(ratios, self._shots.counts - self._seen))
 
     def _descent(self, space: TangentSpace, share: float) -> np.ndarray:
@@ -122,6 +145,25 @@ class _Search:
     def _blame(self, logs: np.ndarray, share: float) -> np.ndarray:
         """(records,) the chance that each came from a state with these ln p (records,) and this share."""
         return special.expit(special.logit(share) + logs - self._logs)
+
+
+def _collectively_turned(core: chain.Chain) -> Iterator[chain.Chain]:
+    """What a small turn of all sites together, about x, y or z, adds to a state that it changes."""
+    dim = core[0].shape[1]
+    reduced = Observables([tensor[:, :, None] for tensor in core], 0.0).single_sites()
+    for spin in spin_operators(dim):
+        turned = []
+        for tensor, density in zip(core, reduced, strict=True):
+            # The new part of each bond says whether the spin has acted yet.
+            operators = np.zeros((2, 2, dim, dim), complex)
+            operators[0, 0] = operators[1, 1] = np.eye(dim)
+            operators[0, 1] = spin - np.trace(spin @ density) * np.eye(dim)
+            site = np.einsum("hgst,ltr->hlsgr", operators, tensor)
+            turned.append(site.reshape(2 * len(tensor), dim, -1))
+        turned[0] = turned[0][:1]
+        turned[-1] = turned[-1][..., 1:]
+        if chain.log_inner(turned, turned) > chain.log_inner(core, core) + math.log(_LEAST_VARIANCE):
+            yield chain.schmidt_form(turned, cutoff=_WEAKEST)[0]
 
 
 def _with_bond(core: chain.Chain, bond: int, rng: np.random.Generator) -> chain.Chain:

@@ -80,6 +80,24 @@ def with_hidden_phase(assessment: Assessment, distance: float | None) -> Assessm
     )
 
 
+def with_clean_shots(assessment: Assessment, excess: float, error: float, mixed_allowed: bool) -> Assessment:
+    """The assessment, given how much more of its own pure part the shots have than a noisy model does.
+
+    Its errors strike shots independently. Real ones may come in crowds, or exclude one another.
+    """
+    if abs(excess) < tuning.CONTRADICTION_ERRORS * error:
+        return assessment
+    purity = math.exp(assessment.space.home.log_purity)
+    distance = excess**2 / purity
+    assessment = assessment.widened(
+        "errors that are not independent", distance, 2 * abs(excess) * error / purity
+    )
+    if assessment.findings or distance < assessment.far:
+        return assessment
+    cause = Cause.ADMIXTURE if excess > 0 else Cause.LOCAL_NOISE
+    return replace(assessment, findings=(Finding.of(cause, share=abs(excess), mixed_allowed=mixed_allowed),))
+
+
 def too_few_shots(assessment: Assessment) -> Finding | None:
     parameters = assessment.space.origin.parameters
     shots = assessment.space.shots.total
