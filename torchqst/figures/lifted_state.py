@@ -18,6 +18,7 @@ from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.scores import Surroundings
 from torchqst.measurement.shots import Shots
 from torchqst.models.bursts import Bursts
+from torchqst.models.channels import LocalChannel
 from torchqst.models.network import LARGEST_LOG, Network
 from torchqst.models.observables import Observables
 from torchqst.models.unitary_errors import unitary_errors
@@ -75,7 +76,7 @@ class LiftedState:
         self.state = TangentSpace(lifted, shots, frozen=True).home
         self._lifted = lifted
         self._shots = shots
-        variants = [*_variants(lifted, self._rate), *towards]
+        variants = [*_variants(lifted, self._rate, shots.apparatus.process), *towards]
         self._variants = [
             TangentSpace(one, shots, self.state.operators, frozen=True).home for one in variants
         ]
@@ -163,9 +164,11 @@ def _whitened(ansatz: Ansatz, share: float) -> Ansatz:
     return replace(ansatz, white=math.asin(math.sqrt(white)))
 
 
-def _variants(ansatz: Ansatz, rate: float) -> Iterator[Ansatz]:
+def _variants(ansatz: Ansatz, rate: float, process: bool) -> Iterator[Ansatz]:
     """The state with more or less of the noise that it has, in ways that no local error stands for."""
-    if ansatz.channels and ansatz.kraus == 1:
+    # The fitted core of a process preserves the trace only together with just its own local channel.
+    scalable = not (process and any(isinstance(channel, LocalChannel) for channel in ansatz.channels))
+    if ansatz.channels and ansatz.kraus == 1 and scalable:
         # Errors need not be independent. Some shots may have none and others many, or each may have one.
         yield Ansatz(ansatz.core)
         yield replace(ansatz, channels=tuple(channel.amplified(_AMPLIFIED) for channel in ansatz.channels))
