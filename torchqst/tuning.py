@@ -101,7 +101,8 @@ LINK_TAILS = 1.15
 
 # The interval of the model's own fidelity. Study: `coverage`.
 
-# The jackknife overstates the variance by this share...
+# Left alone, the jackknife overstates the distance by 6% at F = 0.995 and by 19% at F = 0.95.
+# It is taken to overstate the variance by this share...
 JACKKNIFE_EXCESS = 0.03
 # ...plus this multiple of the distance, since few shots for each parameter make it worse...
 JACKKNIFE_EXCESS_SLOPE = 1.2

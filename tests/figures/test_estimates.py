@@ -12,6 +12,7 @@ from studies.drawn_states import State
 from studies.drawn_truth import Branch, Mixture
 
 import torchqst as qst
+from torchqst.figures import linear_step
 from torchqst.figures.figure import Assumption, Figure
 from torchqst.figures.linear_step import LinearStep
 from torchqst.figures.model_free import model_free_fidelity
@@ -137,3 +138,15 @@ def test_a_clean_state_is_given_no_admixture():
     state = qst.named_state("w", 6)
     reports = [qst.fit(qst.simulate(state, 3000, "pauli", seed=seed)).report for seed in range(8)]
     assert sum(report.model == "mixed" for report in reports) <= 1
+
+
+@pytest.mark.parametrize("near", [True, False])
+def test_a_target_that_is_too_wide_for_operators_is_not_cut_short(rng, monkeypatch, near):
+    monkeypatch.setattr(linear_step, "_GUIDE_BOND", 1)
+    state = dense.vector(dense.tensors(rng, 6, bond=4 if near else 2))
+    target = state if near else state + dense.vector(dense.tensors(rng, 6, bond=8))
+    target = target / np.linalg.norm(target)
+    noisy = qst.add_noise(qst.MPSBornMachine.from_dense(state), depolarising=0.03)
+    report = qst.fit(qst.simulate(noisy, 20_000, seed=rng), target=target).report
+    assert report.target.assumes == Assumption.LOCAL_ERRORS
+    dense.assert_holds(report.target, np.vdot(target, noisy.to_dense().numpy(force=True) @ target).real)

@@ -102,14 +102,13 @@ class LinearStep:
         """Tr ρσ for σ = Σ factors·others. Those have no white noise, and are chains of the centre's kind."""
         self._solve_for([other for other in others if other not in self._responses])
         responses = [self._responses[other] for other in others]
-        value, on_measured, on_simulated, undone = (
-            np.dot(factors, part) for part in zip(*responses, strict=True)
-        )
-        measured = Weighted(on_measured, self._shots.counts)
-        noise = shot_noise(measured, self._design.variance(*measured), Weighted(on_simulated, self.weights))
-        terms = (*noise, Term.error(UNRESOLVED, float(np.linalg.norm(undone))))
+        total = _Response(*(np.dot(factors, part) for part in zip(*responses, strict=True)))
+        measured = Weighted(total.measured, self._shots.counts)
+        expected = Weighted(total.simulated, self.weights)
+        noise = shot_noise(measured, self._design.variance(*measured), expected)
+        terms = (*noise, Term.error(UNRESOLVED, float(np.linalg.norm(total.undone))))
         method = "corrected for errors on one or two sites"
-        return Figure(float(value) + measured.mean, terms, Assumption.LOCAL_ERRORS, method)
+        return Figure(float(total.value) + measured.mean, terms, Assumption.LOCAL_ERRORS, method)
 
     @cached_property
     def core(self) -> Network:
@@ -117,10 +116,10 @@ class LinearStep:
         return self.guide(self.centre.core)
 
     def guide(self, state: chain.Chain) -> Network:
-        """A pure state as `overlap` takes it."""
+        """A pure state as `overlap` takes it. As operators, it is cut if it is far wider than the centre."""
         if not self.lifted.state.operators:
             return Network.of(state, False)
-        return as_operators(state)
+        return as_operators(state, max(_GUIDE_BOND, *chain.sizes(self.centre.core)))
 
     def _solve_for(self, others: Sequence[Network]) -> None:
         """Find the `_Response` of each overlap, in one pass over the shots."""
@@ -214,9 +213,9 @@ class LinearStep:
         return np.concatenate([alone - explained @ rest, rest])
 
 
-def as_operators(state: chain.Chain) -> Network:
+def as_operators(state: chain.Chain, bond: int = _GUIDE_BOND) -> Network:
     """A pure state as a chain of operators, with its bonds cut if they are large."""
-    return Network.of(chain.schmidt_form(state, [_GUIDE_BOND] * len(state))[0], True)
+    return Network.of(chain.schmidt_form(state, [bond] * len(state))[0], True)
 
 
 def _with_ridge(information: np.ndarray, ridge: np.ndarray) -> np.ndarray:

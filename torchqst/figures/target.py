@@ -53,6 +53,9 @@ def from_model(step: LinearStep | None, target: BornMachine, evidence: Evidence)
 
         figure = evidence.with_own_error(step.overlap(goal), overlap)
         figure = replace(figure, method=f"the model's overlap, {figure.method}")
+        if goal.operators and goal.bonds.max() < max(target.bond_dimensions) ** 2:
+            # The target was cut for the step, which therefore only moves the whole target's overlap.
+            figure = replace(figure, value=figure.value + square(step.centre, target) - overlap(step.centre))
     else:
         figure = _with_measure(
             evidence.within_family(lambda ansatz: square(ansatz, target)), evidence, target

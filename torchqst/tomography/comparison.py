@@ -132,9 +132,8 @@ def outdone(faulty: FaultyTarget, whole: chain.Chain, evidence: Evidence) -> boo
     cut_off = -chain.log_fidelity_squared(faulty.ansatz.core, whole)
     nats = (mean_log(model) - mean_log(faulty.ansatz) - cut_off) * sample.total
     # On a sample, the model has only a share of what it gains by chance on all the shots.
-    by_chance = (
-        model.parameters * sample.total / evidence.assessment.space.shots.total - faulty.parameters / 2
-    )
+    sampled = sample.total / evidence.assessment.space.shots.total
+    by_chance = sampled * model.parameters - faulty.parameters / 2
     return nats > by_chance + tuning.OUTDONE_ERRORS * math.sqrt(model.parameters) + tuning.NOISE_EVIDENCE
 
 
@@ -187,11 +186,9 @@ def _under_errors(core: chain.Chain, problem: Problem, evidence: Evidence) -> Fa
         return bare
     if loss > _UNRELATED:
         return None
-    return (
-        with_errors(problem, core, loss, may_be_admixed(evidence))
-        if affordable
-        else with_white_noise(bare, loss)
-    )
+    if not affordable:
+        return with_white_noise(bare, loss)
+    return with_errors(problem, core, loss, may_be_admixed(evidence))
 
 
 def _overlooked(core: chain.Chain, target: BornMachine, problem: Problem, evidence: Evidence) -> bool:

@@ -35,11 +35,10 @@ _SAMPLE_MARGIN = 1.5  # A sample has this many times the shots that just resolve
 
 
 class Admixture(NamedTuple):
-    """A model with one more admixture, the share that this seems to have, and the nats that it promises."""
+    """A model with one more admixture, and the share that this seems to have."""
 
     start: Ansatz
     share: float
-    nats: float
 
 
 class Grown(NamedTuple):
@@ -64,10 +63,10 @@ def grow(problem: Problem, fit: Fit, refit: Callable[[Ansatz], Fit]) -> Grown:
         problem.schedule.progress("mixing in other states")
         trials = [refit(one.start) for one in affordable]
         gains = [problem.schedule.gain(trial, fit) for trial in trials]
-        # The string comes last. A state can imitate it, and a little of the next admixture besides.
-        trial = trials[-1] if gains[-1] > _NEARLY_AS_GOOD * max(gains) else trials[0]
         if max(gains) <= 0:
             return Grown(fit)
+        # The string comes last. A state can imitate it, and a little of the next admixture besides.
+        trial = trials[-1] if gains[-1] > _NEARLY_AS_GOOD * max(gains) else trials[0]
         fit = _without_stand_ins(problem, trial, fit.ansatz, refit)
     return Grown(fit, found[0] if found else None)
 
@@ -91,7 +90,7 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
         odds = ansatz.strings
         odds[suspect.string] = odds.get(suspect.string, 0.0) + _odds(suspect.share)
         string_nats = suspect.gain
-        found.append(Admixture(ansatz.with_strings(odds), suspect.share, suspect.gain))
+        found.append(Admixture(ansatz.with_strings(odds), suspect.share))
 
     if not problem.process:
         by_setting = problem.design.groups is not None
@@ -101,7 +100,7 @@ def find_admixtures(problem: Problem, ansatz: Ansatz) -> list[Admixture]:
             share, _, half_the_nats = intruder.held_out
             if share > least_share and 2 * half_the_nats > string_nats:
                 start = replace(ansatz, others=(*ansatz.others, OtherState(intruder.core, _odds(share))))
-                found.insert(0, Admixture(start, share, 2 * half_the_nats))
+                found.insert(0, Admixture(start, share))
     return found
 
 
