@@ -200,7 +200,7 @@ def _overlooked(core: chain.Chain, target: BornMachine, problem: Problem, eviden
 def _beside_model_free(
     compared: Comparison, target: BornMachine, problem: Prepared, evidence: Evidence, step: LinearStep | None
 ) -> Comparison:
-    """With the figure that assumes nothing. It leads where there is no other, or where the two disagree."""
+    """With the figure that assumes nothing. It leads where the other is missing or in doubt."""
     assert problem.shots and isinstance(target, MPSBornMachine)
     problem.schedule.progress("estimating without a model")
     apparatus = problem.schedule.shots.apparatus
@@ -215,7 +215,9 @@ def _beside_model_free(
     other_value = grown.value if grown else square(evidence.model, target)
     check = Check.of("fidelity_squared", target.sites, other_value, free.value, free.error)
     free = evidence.calibrated(free)
-    if grown is None:
+    of_model = compared.outdone or compared.faulty is None
+    # A model that the shots do not fix is a poor centre, and the rivals that were found need not reach far.
+    if grown is None or (of_model and evidence.assessment.faults(Fault.COVERAGE)):
         return compared._replace(figure=free, model_free=free, check=check)
 
     check = replace(check, agrees=not grown.contradicts(free, tuning.CONTRADICTION_ERRORS))
