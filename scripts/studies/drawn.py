@@ -32,7 +32,7 @@ def trial(seed: int) -> Row:
     result = qst.fit(case.shots, target=case.target, readout=case.readout)
     report = result.report
     model_free = report.target_model_free
-    seen = qst.observe(result, pauli=[one.text for one in case.observables], purity=[list(case.block)])
+    seen = _observe(result, [one.text for one in case.observables], list(case.block))
     (block,) = seen["purity"].values()
     row = {
         "seed": seed,
@@ -68,6 +68,14 @@ def drawn(pool: Pool) -> None:
         groups[mechanism.replace("_", " ").capitalize()] = got["mechanism"] == mechanism
     header = ["Draws", "Trusted", *FIGURES.values(), "Trusted, F² far outside", "Separable, called entangled"]
     table(header, ([label, *_cells(got, chosen)] for label, chosen in groups.items()))
+
+
+def _observe(result: qst.Result, words: list[str], block: list[int]) -> dict[str, Any]:
+    try:
+        return qst.observe(result, pauli=words, purity=[block])
+    except qst.InputError:
+        # Where no chain holds the state, a heavy string is refused. The bare model's values have no errors.
+        return qst.observe(result.model, pauli=words, purity=[block])
 
 
 def _above(estimate: Any, threshold: float | None) -> bool:
