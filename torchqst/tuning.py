@@ -116,6 +116,9 @@ JACKKNIFE_MOST_EXCESS = 0.2
 FAMILY_ERROR = 1.25
 # Noise that is taken for white can tilt each site by its own rate r, which costs this times r² of F².
 TILT_COST = 0.25
+# A fault that spoils scattered sites counts as several, which on a heavy-hex patch overstates −ln F² by 3%.
+# Scores for the coupled pairs do not mend that, since such a fault spreads over three sites or more.
+SCATTERED_FAULTS = 0.04
 
 # The stop rule. Studies: `stopping` and `purity`.
 

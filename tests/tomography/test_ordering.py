@@ -98,6 +98,8 @@ def test_a_noisy_ladder_with_its_coupling_and_readout(cli, rng):
     assert (report["verdict"], max(report["bond_dimensions"])) == ("trusted", 4)
     target = report["target"]
     assert abs(target["fidelity_squared"] - 0.8) < target["high_squared"] - target["low_squared"]
+    # A ladder's gates leave the chain.
+    assert target["terms"]["scattered faults"] > 0
     assert np.argmax(report["site_errors"]) == 7
     assert Path("fit/report.html").read_text().count("<line ") == len(edges)
     word = " ".join(["X7", *(f"Z{a + b - 7}" for a, b in edges if 7 in (a, b))])

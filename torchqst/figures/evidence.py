@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
+from torchqst import tuning
 from torchqst.figures.figure import Assumption, Figure, Term
 from torchqst.figures.linear_step import LinearStep
 from torchqst.models.network import Network
@@ -29,6 +31,7 @@ class Evidence:
         alternatives: Richer noise models that the shots do not clearly reject.
         calibration: The standard error that the readout calibration gives ln F².
         step: The linear step from the model, where it can have one.
+        off_the_chain: Whether gates join sites that lie apart along the chain.
     """
 
     assessment: Assessment
@@ -37,6 +40,7 @@ class Evidence:
     tested: Tested
     calibration: float = 0.0
     step: LinearStep | None = None
+    off_the_chain: bool = False
 
     def within_family(self, measure: Measured) -> Figure:
         """The model's own value, stretched to its values under the other noise that the shots allow."""
@@ -61,7 +65,14 @@ class Evidence:
             width = math.sqrt(
                 max(0.0, half_width(self._refitted(measure)) ** 2 - (NINETY * stepped.error) ** 2)
             )
-        return stepped.plus(Term("the fitted state", width, width, random=True))
+        return self.with_scattered_faults(stepped.plus(Term("the fitted state", width, width, random=True)))
+
+    def with_scattered_faults(self, stepped: Figure) -> Figure:
+        """A figure from any step. A fault that spoils scattered sites counts there as several."""
+        if not self.off_the_chain:
+            return stepped
+        overcounted = tuning.SCATTERED_FAULTS * float(special.entr(min(max(stepped.value, 0.0), 1.0)))
+        return stepped.plus(Term.allowance("scattered faults", above=overcounted))
 
     def calibrated(self, figure: Figure, power: int = 1) -> Figure:
         """With the error of the readout calibration, for a figure of degree `power` in the state."""

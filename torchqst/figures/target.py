@@ -35,7 +35,7 @@ _FIRST_NOISE = 0.25  # The root of the share of noise that the search starts wit
 def from_target(step: LinearStep, target: chain.Chain, evidence: Evidence) -> Figure:
     """F² from a step whose centre is the target under errors. The target's weakest bonds may be cut there."""
     centre = step.centre.core
-    figure = step.overlap(step.guide(centre))
+    figure = evidence.with_scattered_faults(step.overlap(step.core))
     cut_off = -math.expm1(chain.log_fidelity_squared(centre, target))
     figure = figure.plus(Term.allowance("weight beyond the bonds", above=cut_off))
     return replace(evidence.calibrated(figure), method=f"the target under fitted errors, {figure.method}")
