@@ -19,13 +19,14 @@ if TYPE_CHECKING:
     from torchqst.interop.qiskit_device import QiskitDevice as QiskitDevice
     from torchqst.interop.qiskit_device import measurement_circuits as measurement_circuits
     from torchqst.jobs.ask_tell import Tomography as Tomography
+    from torchqst.jobs.diagnosing import diagnose as diagnose
     from torchqst.jobs.fitting import fit as fit
     from torchqst.jobs.questions import observe as observe
     from torchqst.jobs.questions import plan as plan
     from torchqst.jobs.running import run as run
+    from torchqst.jobs.simulating import simulate as simulate
     from torchqst.measurement.apparatus import estimate_readout as estimate_readout
     from torchqst.measurement.devices import ShotStream as ShotStream
-    from torchqst.measurement.devices import simulate as simulate
     from torchqst.measurement.settings import Settings as Settings
     from torchqst.measurement.shots import Shots as Shots
     from torchqst.models.batch import Batch as Batch
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     from torchqst.storage.files import write_shots as write_shots
     from torchqst.storage.folder import load_result as load_result
     from torchqst.tomography.checkpoint import Result as Result
+    from torchqst.tomography.diagnosis import Diagnosis as Diagnosis
     from torchqst.tomography.report import Report as Report
     from torchqst.training.optimizer import TwoSiteSweep as TwoSiteSweep
 
@@ -54,11 +56,13 @@ else:
         "interop.pennylane_device": "PennyLaneDevice",
         "interop.conversions": "from_foreign to_qiskit to_quimb to_tenpy",
         "jobs.fitting": "fit",
+        "jobs.diagnosing": "diagnose",
+        "jobs.simulating": "simulate",
         "jobs.ask_tell": "Tomography",
         "jobs.running": "run",
         "jobs.questions": "observe plan",
         "measurement.apparatus": "estimate_readout",
-        "measurement.devices": "ShotStream simulate",
+        "measurement.devices": "ShotStream",
         "measurement.settings": "Settings",
         "measurement.shots": "Shots",
         "models.batch": "Batch",
@@ -73,6 +77,7 @@ else:
         "storage.files": "load_model save_model write_shots",
         "storage.folder": "load_result",
         "tomography.checkpoint": "Result",
+        "tomography.diagnosis": "Diagnosis",
         "tomography.report": "Report",
         "training.optimizer": "TwoSiteSweep",
     }

@@ -29,8 +29,8 @@ FAMILIES = {
 }
 
 
-def simulator() -> Any:
-    specification = importlib.util.spec_from_file_location("noisy_device", SIMULATOR)
+def simulator(name: str = "noisy_device") -> Any:
+    specification = importlib.util.spec_from_file_location(name, SIMULATOR.with_stem(name))
     specification.loader.exec_module(module := importlib.util.module_from_spec(specification))
     return module
 

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any
 
 from torchqst import __version__
@@ -10,12 +11,13 @@ from torchqst.readers.common.options import ENDS
 
 _STATE = (
     "ghz, bell, cluster, plain-w, w (the paper's, with phases), dicke:K, dimer, aklt, neel, random, bits "
-    "such as 0110, graph:0-1,1-2, or a file: a model, a dense .npy, OpenQASM or a graph's edges"
+    "such as 0110, graph:0-1,1-2, or a file: a model, a dense .npy, OpenQASM, Stim or a graph's edges"
 )
 _RANDOM_BASES = ("sphere", "pauli")
 _BASES = (*_RANDOM_BASES, "fixed", "fixed-rotated")
 _READOUT = (
-    "P(read i | prepared j): a .npy with [site, i, j] or one joint [i, j], or a .npz with keys such as 0,1"
+    "P(read i | prepared j): a .npy with [site, i, j] or one joint [i, j], or a .npz with keys such as 0,1; "
+    "or the chance to misread any outcome, such as 0.015"
 )
 _OR_TABLE = "a name that ends in .csv gets a table"
 _UNIT_BYTES = {"K": 10**3, "M": 10**6, "G": 10**9, "T": 10**12}
@@ -29,6 +31,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"torchqst {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_fit(commands)
+    _add_diagnose(commands)
     _add_run(commands)
     _add_simulate(commands)
     _add_plan(commands)
@@ -47,6 +50,17 @@ def _add_fit(commands: Any) -> None:
         "--each", metavar="COLUMN", help="fit each value of this column, and compare them on one page"
     )
     fit.add_argument("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
+
+
+def _add_diagnose(commands: Any) -> None:
+    diagnose = _command(commands, "diagnose", "give the fidelity to a circuit or state, and its faulty gates")
+    _out_folder(diagnose, resumable=False)
+    reading.add_arguments(diagnose)
+    _seed(diagnose)
+    add = diagnose.add_argument_group("the diagnosis").add_argument
+    _target(add, required=True)
+    _apparatus(add)
+    add("--bond", type=int, metavar="D", help="the bond of a random target (default: 2)")
 
 
 def _add_run(commands: Any) -> None:
@@ -74,21 +88,34 @@ def _add_simulate(commands: Any) -> None:
     choice.add_argument("--bases", choices=_BASES, help="what to measure (default: sphere)")
     choice.add_argument("--settings", metavar="FILE", help="measure these settings in turn")
     simulate.add_argument("--readout", metavar="FILE", help=_READOUT)
+    simulate.add_argument(
+        "--gate-error",
+        type=float,
+        metavar="P",
+        help="the chance of an error after each two-qubit Clifford gate",
+    )
+    simulate.add_argument(
+        "--bad-gate",
+        dest="bad_gates",
+        type=_bad_gate,
+        action="append",
+        metavar="A,B=P",
+        help="another chance for the gates on two qubits; repeatable",
+    )
     _seed(simulate)
     _state(simulate, default=None)
     _shots_per_setting(simulate)
 
 
 def _add_plan(commands: Any) -> None:
-    plan = _command(commands, "plan", "say how many more shots are needed, and choose their settings")
+    plan = _command(commands, "plan", "choose the settings and shots for a target, or for a better fit")
     _out_file(plan, f"the settings file to write; {_OR_TABLE}")
-    plan.add_argument("folder", metavar="DIR", help="what fit or run wrote")
+    plan.add_argument("folder", nargs="?", metavar="DIR", help="what fit or run wrote")
     plan.add_argument(
         "--fidelity",
         type=float,
         metavar="F",
-        required=True,
-        help="the F between the model and the measured state to reach",
+        help="with DIR, the F between the model and the measured state to reach",
     )
     plan.add_argument(
         "--bases",
@@ -96,7 +123,16 @@ def _add_plan(commands: Any) -> None:
         help="what to measure (default: pauli if the shots so far are in Pauli bases)",
     )
     _seed(plan)
-    _shots_per_setting(plan)
+    _shots_per_setting(plan, "1, or for a target a hundredth of the shots")
+    group = plan.add_argument_group("before any data")
+    group.add_argument("--target", metavar="STATE", help=f"plan the diagnosis of {_STATE}")
+    size = group.add_mutually_exclusive_group()
+    size.add_argument(
+        "--precision", type=float, metavar="E", help="half the width of the 90%% interval of F^2"
+    )
+    size.add_argument("--shots", type=int, metavar="V", help="how many shots to plan (default: 50000)")
+    group.add_argument("--readout", metavar="FILE", help=_READOUT)
+    group.add_argument("--sites", type=int, metavar="N", help="the length of a named target")
 
 
 def _add_observe(commands: Any) -> None:
@@ -144,9 +180,12 @@ def _command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
     return command
 
 
-def _out_folder(parser: argparse.ArgumentParser) -> None:
+def _out_folder(parser: argparse.ArgumentParser, resumable: bool = True) -> None:
     parser.add_argument("--out", metavar="DIR", help="the folder to write (default: a new one in runs/)")
-    parser.add_argument("--resume", action="store_true", help="go on from that folder, or from the newest")
+    if resumable:
+        parser.add_argument(
+            "--resume", action="store_true", help="go on from that folder, or from the newest"
+        )
     _overwrite(parser)
 
 
@@ -159,9 +198,12 @@ def _overwrite(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace what is there")
 
 
-def _shots_per_setting(parser: argparse.ArgumentParser) -> None:
+def _shots_per_setting(parser: argparse.ArgumentParser, default: str = "1") -> None:
     parser.add_argument(
-        "--shots-per-setting", type=int, metavar="K", help="how often each setting is measured (default: 1)"
+        "--shots-per-setting",
+        type=int,
+        metavar="K",
+        help=f"how often each setting is measured (default: {default})",
     )
 
 
@@ -177,12 +219,7 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
         choices=("auto", "pure", "mixed"),
         help="the kind of state to fit (default: auto, the simplest that explains the shots)",
     )
-    add("--target", metavar="STATE", help=f"report the fidelity to {_STATE}")
-    add(
-        "--target-qubit0",
-        choices=ENDS,
-        help="where a dense target has qubit 0; right for Qiskit (default: left)",
-    )
+    _target(add, required=False)
     add("--max-bond", type=int, metavar="D", help="a cap on the bonds (default: the shots decide)")
     add(
         "--order",
@@ -190,16 +227,30 @@ def _fitting(parser: argparse.ArgumentParser, replicas: int) -> None:
         help="the order of the sites along the chain: auto, given, or a list such as 3,0,1,2 (default: auto)",
     )
     add(
-        "--coupling",
-        metavar="FILE",
-        help="the device's couplings, two site numbers a line, as a hint for the order",
-    )
-    add("--readout", metavar="FILE", help=_READOUT)
-    add(
         "--replicas",
         type=int,
         metavar="K",
         help=f"simulated repetitions, for a second estimate of the error; 0 skips it (default: {replicas})",
+    )
+    _apparatus(add)
+
+
+def _target(add: Callable[..., Any], required: bool) -> None:
+    add("--target", metavar="STATE", required=required, help=f"report the fidelity to {_STATE}")
+    add(
+        "--target-qubit0",
+        choices=ENDS,
+        help="where a dense target has qubit 0; right for Qiskit (default: left)",
+    )
+
+
+def _apparatus(add: Callable[..., Any]) -> None:
+    """The flags on the device that measured, and on the one that computes."""
+    add("--readout", metavar="FILE", help=_READOUT)
+    add(
+        "--coupling",
+        metavar="FILE",
+        help="the device's couplings, two site numbers a line, as a hint for the order",
     )
     add("--torch-device", metavar="NAME", help="where the sums over shots run (default: cpu)")
     add(
@@ -233,6 +284,13 @@ def _whole(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,18}", text):
         raise argparse.ArgumentTypeError(f"expected a whole number from 0 to 10^18, got {text!r}")
     return int(text)
+
+
+def _bad_gate(text: str) -> tuple[tuple[int, int], float]:
+    match = re.fullmatch(r"([0-9]{1,6})[,-]([0-9]{1,6})=([0-9]*\.?[0-9]+)", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"expected two qubits and a chance, such as 3,4=0.05; got {text!r}")
+    return (int(match[1]), int(match[2])), float(match[3])
 
 
 def _size(text: str) -> float:

@@ -13,12 +13,16 @@ from torchqst.cli import printing, reading
 from torchqst.errors import InputError
 from torchqst.jobs import loading
 from torchqst.jobs.scanning import fit_each
+from torchqst.jobs.simulating import needs_stim
+from torchqst.measurement.clifford_device import with_site_errors
 from torchqst.measurement.shots import grouped
 from torchqst.models.process import Process, state_of
 from torchqst.models.states import NAMES, is_name, own_sites
+from torchqst.models.target import Target
 from torchqst.report import scan
 from torchqst.report.strict_json import of_report
 from torchqst.storage import checkpoints, files, folder
+from torchqst.tomography import report_text
 
 Printed = tuple[dict[str, Any], str]
 _FIT = ("model", "max_bond", "readout", "replicas", "seed", "torch_device", "memory", "order", "coupling")
@@ -48,7 +52,18 @@ def fit(args: Namespace) -> Printed:
     held = [reading.read(args)]
     if args.target or args.target_qubit0:
         options["target"] = _target(args, like=held[0])
-    return _result(qst.fit(held.pop, **options))
+
+    def print_first(diagnosis: "qst.Diagnosis") -> None:
+        args.say("\n".join(["Before any reconstruction:", *report_text.lead(diagnosis), ""]))
+
+    return _result(qst.fit(held.pop, diagnosed=print_first, **options))
+
+
+def diagnose(args: Namespace) -> Printed:
+    shots = reading.read(args)
+    options = _given(args, "readout", "seed", "torch_device", "memory", "coupling", "overwrite", "progress")
+    found = qst.diagnose(shots, _target(args, like=shots), out=args.out or True, **options)
+    return _printed(found, found.folder)
 
 
 def run(args: Namespace) -> Printed:
@@ -71,15 +86,12 @@ def simulate(args: Namespace) -> Printed:
     if table is None and args.shots is None:
         raise InputError("give --shots, or --settings for one shot in each")
     state = _simulated(args, like=table)
-    if table is None:
-        bases = args.bases or "sphere"
-        results = state.dim
-    else:
-        bases = table
-        results = table.results
-    readout = loading.load_readout(args.readout, state.sites, results)
-    options = _given(args, "seed", "shots_per_setting", "preparations")
-    shots = qst.simulate(state, args.shots, bases, readout=readout, **options)
+    readout = loading.load_readout(args.readout, state.sites, state.dim if table is None else table.results)
+    options = _given(args, "seed", "shots_per_setting", "preparations", "gate_error")
+    bases = args.bases if table is None else table
+    shots = qst.simulate(
+        state, args.shots, bases, readout=readout, bad_gates=dict(args.bad_gates or ()), **options
+    )
     return _written(shots, args)
 
 
@@ -90,7 +102,8 @@ def convert(args: Namespace) -> Printed:
 
 def plan(args: Namespace) -> Printed:
     _check_free(args)
-    found = qst.plan(args.folder, args.fidelity, **_given(args, "bases", "seed", "shots_per_setting"))
+    flags = ("bases", "seed", "shots_per_setting", "target", "precision", "shots", "readout", "sites")
+    found = qst.plan(args.folder, args.fidelity, **_given(args, *flags))
     qst.write_shots(found.settings, args.out)
 
     different = 0
@@ -102,6 +115,8 @@ def plan(args: Namespace) -> Printed:
         "verdict": found.verdict,
         "reasons": found.reasons,
         "fidelity": args.fidelity,
+        "precision": found.precision,
+        "reconstructable": found.reconstructable,
         "out": args.out,
     }
     line = f"Wrote {different:,} different settings for {len(found.settings):,} shots to {args.out}"
@@ -159,7 +174,7 @@ def _is_of_a_process(value: Any) -> bool:
     return isinstance(value, Process) or getattr(value, "preparations", None) is not None
 
 
-def _target(args: Namespace, like: Any) -> loading.Target | None:
+def _target(args: Namespace, like: Any) -> Target | None:
     """The target that the flags describe, with the size and the kind of `like`."""
     process = _is_of_a_process(like)
     return loading.load_target(
@@ -184,9 +199,7 @@ def _options(args: Namespace, command: str, flags: tuple[str, ...]) -> tuple[dic
 
     recalled = {name: value for name, value in checkpoints.options_by_name(stored).items() if name in flags}
     recalled["readout"] = stored.options.readout
-    target = folder.read_state(place, "target")
-    target_name = stored.report.target_name if stored.report else None
-    recalled["target"] = None if target is None else loading.Target(target, target_name)
+    recalled["target"] = folder.read_target(place, stored.report.target_name if stored.report else None)
 
     options = recalled | given
     # A random state or target must be drawn from the job's own seed.
@@ -200,7 +213,7 @@ def _path(text: str) -> str:
 
 
 def _simulated(args: Namespace, like: Any) -> Any:
-    """The state that the flags describe, by default with the size of `like`."""
+    """The state that the flags describe, by default with the size of `like`. It may be a `Circuit`."""
     process = bool(args.preparations) or _is_of_a_process(like)
     if process and args.state is None:
         raise InputError("give the process as --state")
@@ -208,12 +221,24 @@ def _simulated(args: Namespace, like: Any) -> Any:
     name = _DEFAULT_STATE if args.state is None else args.state
     sites = _default_sites(name, like) if args.sites is None else args.sites
     dim = None if like is None else like.dim
+    rates = _given(args, *_NOISE)
     if process:
         state = loading.load_process(name, sites, dim)
     else:
-        state = loading.load_state(name, sites, dim, **_given(args, "bond", "seed"))
+        state = loading.load_source(name, sites, dim, **_given(args, "bond", "seed"))
+    if isinstance(state, Target):
+        if (
+            args.command == "simulate"
+            and state.circuit
+            and needs_stim(state, bool(args.gate_error or args.bad_gates))
+        ):
+            if args.noise or args.damping:
+                raise InputError(
+                    "--noise and --damping apply only to a chain, and not to noisy gates or a wide circuit"
+                )
+            return with_site_errors(state.circuit, args.depolarising or 0.0, args.dephasing or 0.0)
+        state = state.exact()
 
-    rates = _given(args, *_NOISE)
     if "noise" in rates:
         rates["white"] = rates.pop("noise")
     return qst.add_noise(state, **rates) if any(rates.values()) else state
@@ -247,13 +272,17 @@ def _check_free(args: Namespace) -> None:
 
 
 def _result(result: "qst.Result") -> Printed:
-    lines = list(result.report.notes)
+    return _printed(result.report, result.folder)
+
+
+def _printed(report: "qst.Report | qst.Diagnosis", place: Path | None) -> Printed:
+    lines = list(report.notes)
     if lines:
         lines.append("")
-    lines.append(str(result.report))
-    page = result.folder / "report.html" if result.folder else None
+    lines.append(str(report))
+    page = place / "report.html" if place else None
     lines.append(f"{'Report':<{_LABEL_WIDTH}}{page}")
-    return of_report(result.report), "\n".join(lines)
+    return of_report(report), "\n".join(lines)
 
 
 def _written(shots: "qst.Shots", args: Namespace) -> Printed:

@@ -69,6 +69,8 @@ def _execute(args: argparse.Namespace) -> None:
             return
         args.group = group
         args.progress = progress
+        # With --json, the standard output holds one object and nothing else.
+        args.say = lambda text: _say(text, sys.stderr if args.json else sys.stdout)
         command = getattr(commands, args.command)
         values, text = command(args)
     if rank == 0:

@@ -14,10 +14,11 @@ from torchqst.diagnosis.faulty_target import FaultyTarget
 from torchqst.likelihood.packed import PackedShots
 from torchqst.likelihood.scores import Surroundings
 from torchqst.models import chain
-from torchqst.models.faults import SIGMA, Faults
+from torchqst.models.faults import Faults
 from torchqst.models.network import Network
 from torchqst.models.observables import Observables
 from torchqst.models.operators import hermitian_basis
+from torchqst.models.paulis import SIGMA
 from torchqst.models.unitary_errors import QUBIT_LETTERS, ErrorString, unitary_errors
 from torchqst.training.ansatz import Ansatz
 from torchqst.training.tangent import TangentSpace
@@ -39,7 +40,8 @@ def find_budget(
 
     If that core was fitted, `own_error` is the −ln F² by which shot noise has moved it.
     """
-    fitted, shots = faulty
+    fitted = faulty.ansatz
+    shots = faulty.shots
     faults = fitted.channels[0]
     assert isinstance(faults, Faults)
     rates = faults.rates()
@@ -57,7 +59,7 @@ def find_budget(
     # Errors multiply, so they share −ln F². What nothing else explains is correlated.
     white = -math.log1p(-min(fitted.white_noise, 0.999))
     coherent = max(0.0, -chain.log_fidelity_squared(fitted.core, target) - own_error)
-    other_states = _other_states_loss(fitted, target)
+    other_states = other_states_loss(fitted, target)
     joint = {string: _string_loss(string, odds, state) for string, odds in fitted.strings.items()}
     explained = kinds.sum() + white + coherent + other_states
     whole = max(-math.log(square), explained + sum(joint.values()), 1e-12)
@@ -86,13 +88,23 @@ def find_budget(
     )
 
 
+def decay_losses(fitted: Ansatz) -> np.ndarray:
+    """(sites,) the −ln F² of each qubit's decay by itself."""
+    faults = fitted.channels[0] if fitted.channels else None
+    if not isinstance(faults, Faults):
+        return np.zeros(len(fitted.core))
+    states = Observables([tensor[:, :, None] for tensor in fitted.core], 0).single_sites()
+    spins = np.einsum("nst,ats->na", states, SIGMA[1:]).real
+    return np.array([_losses(rates, spin)[-1] for rates, spin in zip(faults.rates(), spins, strict=True)])
+
+
 def _string_loss(string: ErrorString, odds: float, state: Observables) -> float:
     """−ln F² under one error string by itself."""
     harmless = abs(state.product({site: unitary_errors(2)[letter] for site, letter in string})) ** 2
     return math.log((1 + odds) / (1 + odds * harmless))
 
 
-def _other_states_loss(fitted: Ansatz, target: chain.Chain) -> float:
+def other_states_loss(fitted: Ansatz, target: chain.Chain) -> float:
     """−ln F² under the other states by themselves."""
     odds = np.array([other.odds for other in fitted.others])
     squares = np.exp([chain.log_fidelity_squared(other.core, target) for other in fitted.others])

@@ -26,6 +26,7 @@ class SiteFault:
         rotation: The vector θ, in radians, of the rotation exp(−i·θ·σ/2) that the qubit has had too many.
         rotation_error: The standard error of its angle.
         shared: Whether the loss is real, but may belong to another site whose errors act alike on the target.
+        alike: For a site that is named, the others that the shots cannot tell from it.
     """
 
     site: int
@@ -35,6 +36,7 @@ class SiteFault:
     rotation: tuple[float, float, float]
     rotation_error: float
     shared: bool = False
+    alike: tuple[int, ...] = ()
 
     @property
     def turned(self) -> bool:
@@ -42,7 +44,8 @@ class SiteFault:
         return math.hypot(*self.rotation) > _TURNED * self.rotation_error
 
     def __str__(self) -> str:
-        text = f"site {self.site} costs {self.loss:.3f} ± {self.error:.3f}"
+        others = f" (or {_sites(self.alike, 'or')})" if self.alike else ""
+        text = f"site {self.site}{others} costs {self.loss:.3f} ± {self.error:.3f}"
         text += f", mostly by {self.kind}" if self.kind and self.kind != "rotation" else ""
         if self.kind != "rotation" and not self.turned:
             return text
@@ -82,6 +85,7 @@ class Budget:
         coherent: What is lost to coherent errors that are no rotations of single qubits.
         other_states: What is lost to states that are made in place of the target.
         joint_errors: Those of the `correlated` errors that the shots single out.
+        gates: What is lost to random errors of a circuit's gates on two qubits.
     """
 
     rotation: float
@@ -94,10 +98,12 @@ class Budget:
     coherent: float = 0.0
     other_states: float = 0.0
     joint_errors: tuple[JointError, ...] = ()
+    gates: float = 0.0
 
     def kinds(self) -> dict[str, float]:
         """Each kind's loss, under its name in words."""
         return {
+            "random errors of gates": self.gates,
             "rotations of single qubits": self.rotation,
             "dephasing": self.dephasing,
             "decay": self.decay,
@@ -152,20 +158,36 @@ class Budget:
                     rotations.append(Rotation((fault.site,), axis, angle, fault.rotation_error))
         return rotations
 
-    def culprits(self, order: Sequence[int] | None) -> list[str]:
-        """Phrases on named sites, and on neighbours along `order` that share a loss. Worst first."""
-        found = [(fault.loss, str(fault)) for fault in self.sites if fault.kind]
+    def culprits(self, order: Sequence[int] | None) -> list[tuple[float, str]]:
+        """The loss and a phrase for each named site, and for neighbours along `order` that share a loss."""
+        named = [fault for fault in self.sites if fault.kind]
+        # Of sites that are alike, the worst speaks for all.
+        worst = [
+            one
+            for one in named
+            if all(
+                (one.loss, one.site) > (other.loss, other.site) for other in named if other.site in one.alike
+            )
+        ]
+        found = [(fault.loss, str(fault)) for fault in worst]
         found += [(error.loss, str(error)) for error in self.joint_errors]
         along = (self.sites[site] for site in order or range(len(self.sites)))
         for shared, run in itertools.groupby(along, lambda fault: fault.shared):
             if shared and len(group := sorted(run, key=lambda fault: fault.site)) > 1:
-                *first, last = (str(fault.site) for fault in group)
-                who = f"sites {', '.join(first)} and {last}" if len(first) < _SPELT else f"{len(group)} sites"
+                who = _sites([fault.site for fault in group], "and")
                 loss = sum(fault.loss for fault in group)
                 found.append(
                     (loss, f"{who} together cost {loss:.3f}, by errors that act alike on the target")
                 )
-        return [phrase for _, phrase in sorted(found, reverse=True)]
+        return sorted(found, reverse=True)
+
+
+def _sites(sites: Sequence[int], conjunction: str) -> str:
+    """Such as `sites 1, 2 and 3`, or only their number if they are many."""
+    *first, last = map(str, sites)
+    if len(first) >= _SPELT:
+        return f"{len(sites)} sites"
+    return f"sites {', '.join(first)} {conjunction} {last}" if first else f"site {last}"
 
 
 def nothing_lost(sites: int, most: float) -> Budget:

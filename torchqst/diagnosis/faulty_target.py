@@ -31,10 +31,21 @@ _LEAST_LOSS = 0.002  # ...and at least this, since noise of size 0 has no gradie
 
 
 class FaultyTarget(NamedTuple):
-    """A fit whose core was held fixed, and the shots that it was fitted to."""
+    """A fit whose core was held fixed, and the shots that it was fitted to.
+
+    Attributes:
+        records: The budget of records, if those shots are a sample.
+        cut_off: The −ln F² that the core has lost with its weakest Schmidt vectors.
+    """
 
     ansatz: Ansatz
     shots: PackedShots
+    records: int | None = None
+    cut_off: float = 0.0
+
+    def same_sample(self, shots: PackedShots) -> PackedShots:
+        """Its sample, from all shots with their sites in any order."""
+        return shots if self.records is None else shots.thinned(self.records, np.random.default_rng(0))
 
     @property
     def parameters(self) -> float:
@@ -64,7 +75,8 @@ def with_errors(problem: Problem, core: chain.Chain, loss: float, admixtures: bo
     """
     problem.schedule.progress("fitting the target's errors")
     rng = np.random.default_rng(0)
-    shots = problem.schedule.shots.thinned(work.faults_records(core, problem.schedule.shots.dim), rng)
+    records = work.faults_records(core, problem.schedule.shots.dim)
+    shots = problem.schedule.shots.thinned(records, rng)
     refit = partial(polish_noise, shots=shots, nats=_TOLERANCE * shots.sites, limit=_PASSES)
 
     rate = -math.log1p(-np.clip(loss, _LEAST_LOSS, _MOST_LOSS)) / shots.sites
@@ -78,7 +90,7 @@ def with_errors(problem: Problem, core: chain.Chain, loss: float, admixtures: bo
     if admixtures:
         schedule = replace(problem.schedule, shots=shots, rng=rng, max_bond=limits.MAX_BOND)
         fit = grow(replace(problem, schedule=schedule), fit, refit).fit
-    return FaultyTarget(fit.ansatz, shots)
+    return FaultyTarget(fit.ansatz, shots, records)
 
 
 def _site_faults(shots: PackedShots, rate: float, rng: np.random.Generator) -> Channel:

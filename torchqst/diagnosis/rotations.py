@@ -27,6 +27,7 @@ class Rotation:
         axis: P, as one letter for each of the `qubits`.
         error: The standard error of the angle, in radians.
         after: The number of the gate that it follows, or None if it acts on the finished state.
+        alike: Other rotations, of which any one would explain the same.
     """
 
     qubits: tuple[int, ...]
@@ -34,6 +35,7 @@ class Rotation:
     angle: float
     error: float
     after: int | None = None
+    alike: tuple["Rotation", ...] = ()
 
     def on_sites(self, sites: Sequence[int]) -> "Rotation":
         """With the qubit at each place of the chain given the number `sites[place]`."""
@@ -43,7 +45,10 @@ class Rotation:
     def __str__(self) -> str:
         where = " and ".join(map(str, self.qubits))
         noun = "site" if len(self.qubits) == 1 else "sites"
-        return f"a {self.axis} rotation of {self.angle:.3f} ± {self.error:.3f} rad on {noun} {where}"
+        when = "" if self.after is None else f" after gate {self.after}"
+        others = ", or one that acts alike" if self.alike else ""
+        size = f"{self.angle:.3f} ± {self.error:.3f} rad"
+        return f"a rotation about {self.axis} of {size} on {noun} {where}{when}{others}"
 
 
 def renumbered(places: Sequence[int], letters: str, sites: Sequence[int]) -> tuple[tuple[int, ...], str]:

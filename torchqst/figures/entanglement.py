@@ -1,12 +1,14 @@
 """The fidelity to a target above which a state has genuine multipartite entanglement."""
 
+import functools
 import itertools
+import operator
 
 import numpy as np
 
-from torchqst.models import chain
+from torchqst.models import chain, gf2, paulis
+from torchqst.models.clifford import Clifford
 from torchqst.models.observables import Observables
-from torchqst.models.stabilizers import factor_supports, stabilizers
 
 _LISTED_SITES = 10  # Up to here every cut into two parts is tried.
 _ROUNDING = 1e-6  # A target may be given in single precision.
@@ -21,13 +23,20 @@ def entanglement_threshold(target: chain.Chain) -> float | None:
     dim = target[0].shape[1]
     if sites <= _LISTED_SITES and dim**sites <= 2**_LISTED_SITES:
         threshold = _largest_schmidt_weight(target)
-    elif generators := stabilizers(target):
-        # Across any cut, a stabilizer state is a product or holds at least one Bell pair.
-        threshold = 0.5 if _connected(factor_supports(generators), sites) else 1.0
     else:
         state = Observables([tensor[:, :, None] for tensor in target], 0)
         threshold = 1 - _excitations(state).min() if _is_w_state(state) else 1.0
     return float(threshold) if threshold < 1 - _ROUNDING else None
+
+
+def stabilizer_threshold(target: Clifford) -> float | None:
+    """The same for a stabilizer state. Across any cut, that is a product or holds at least one Bell pair."""
+    # No member of the reduced basis spans two factors of a product.
+    supports = [paulis.support(string, target.wires) for string in gf2.reduced_basis(target.site_generators)]
+    reached = 1
+    while crossing := [support for support in supports if support & reached and support & ~reached]:
+        reached = functools.reduce(operator.or_, crossing, reached)
+    return 0.5 if reached.bit_count() == target.sites > 1 else None
 
 
 def _largest_schmidt_weight(target: chain.Chain) -> float:
@@ -58,11 +67,3 @@ def _is_w_state(state: Observables) -> bool:
 def _excitations(state: Observables) -> np.ndarray:
     """(sites,) the chance that each qubit is in 1."""
     return state.single_sites()[:, 1, 1].real
-
-
-def _connected(supports: list[set[int]], sites: int) -> bool:
-    """Whether sets of sites that overlap lead from site 0 to all others."""
-    reached = {0}
-    while crossing := [support for support in supports if support & reached and support - reached]:
-        reached.update(*crossing)
-    return len(reached) == sites

@@ -65,18 +65,8 @@ class Evidence:
             width = math.sqrt(
                 max(0.0, half_width(self._refitted(measure)) ** 2 - (NINETY * stepped.error) ** 2)
             )
-        return self.with_scattered_faults(stepped.plus(Term("the fitted state", width, width, random=True)))
-
-    def with_scattered_faults(self, stepped: Figure) -> Figure:
-        """A figure from any step. A fault that spoils scattered sites counts there as several."""
-        if not self.off_the_chain:
-            return stepped
-        overcounted = tuning.SCATTERED_FAULTS * float(special.entr(min(max(stepped.value, 0.0), 1.0)))
-        return stepped.plus(Term.allowance("scattered faults", above=overcounted))
-
-    def calibrated(self, figure: Figure, power: int = 1) -> Figure:
-        """With the error of the readout calibration, for a figure of degree `power` in the state."""
-        return figure.plus(Term.error("readout calibration", power * self.calibration * abs(figure.value)))
+        figure = stepped.plus(Term("the fitted state", width, width, random=True))
+        return with_scattered_faults(figure) if self.off_the_chain else figure
 
     def without_jitter(self, other: Network | None) -> float:
         """The factor on Tr ρσ, or with no other state on the purity, if the rotations were exact."""
@@ -90,3 +80,14 @@ class Evidence:
         """(folds,) a number in each refit, of which only the part `moved` is taken."""
         space = self.assessment.space
         return np.array([measure(space.ansatz(moved(x))) for x in self.assessment.refits])
+
+
+def with_scattered_faults(stepped: Figure) -> Figure:
+    """A figure from a step, where gates join sites apart along the chain. A fault then counts as several."""
+    overcounted = tuning.SCATTERED_FAULTS * float(special.entr(min(max(stepped.value, 0.0), 1.0)))
+    return stepped.plus(Term.allowance("scattered faults", above=overcounted))
+
+
+def calibrated(figure: Figure, scatter: float, power: int = 1) -> Figure:
+    """With the `scatter` that a readout calibration gives ln F², for a figure of degree `power` in the state."""
+    return figure.plus(Term.error("readout calibration", power * scatter * abs(figure.value)))

@@ -21,6 +21,9 @@ class Assumption(StrEnum):
 
     NOTHING = "nothing about the noise"
     LOCAL_ERRORS = "that any error which the shots do not single out acts on one site, or on two neighbours"
+    INDEPENDENT = (
+        "that faults which the shots do not single out are independent, and each of one gate or qubit"
+    )
     FAMILY = "that the noise is of the kind that the model has"
     PURE = "that the state is pure"
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqst.figures.evidence import Evidence
+from torchqst.figures.evidence import Evidence, calibrated
 from torchqst.figures.figure import Figure, Term
 from torchqst.figures.linear_step import LinearStep
 from torchqst.figures.own_fidelity import unseen_noise
@@ -39,7 +39,7 @@ def purity(evidence: Evidence) -> Purity:
     else:
         figure = evidence.within_family(measure)
     least = math.exp(-shots.sites * math.log(shots.dim))
-    figure = evidence.calibrated(figure, power=2).within(least, 1)
+    figure = calibrated(figure, evidence.calibration, power=2).within(least, 1)
     value, low, high = np.clip([figure.value, *figure.interval()], least, 1).tolist()
     if evidence.model.pure:
         value = high = 1.0

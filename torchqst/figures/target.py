@@ -7,8 +7,7 @@ import numpy as np
 import torch
 
 from torchqst import tuning
-from torchqst.figures.bounds import Bounds
-from torchqst.figures.evidence import Evidence
+from torchqst.figures.evidence import Evidence, calibrated
 from torchqst.figures.figure import Assumption, Figure, Measure, Term
 from torchqst.figures.linear_step import UNRESOLVED, LinearStep, as_operators
 from torchqst.figures.own_fidelity import HILBERT_SCHMIDT, unseen_noise
@@ -22,6 +21,7 @@ from torchqst.training.lbfgs import polish
 from torchqst.training.tangent import TangentSpace
 from torchqst.verdict.assessment import Assessment
 from torchqst.verdict.causes import Cause, Fault
+from torchqst.verdict.goodness_of_fit import Tested
 from torchqst.verdict.rival_states import compare, towards_and_away
 
 _UNFIXED = 0.25  # Other states that leave F² free over more than this range do not fix it.
@@ -32,13 +32,15 @@ _AMPLITUDE_BOND = 32
 _FIRST_NOISE = 0.25  # The root of the share of noise that the search starts with.
 
 
-def from_target(step: LinearStep, target: chain.Chain, evidence: Evidence) -> Figure:
-    """F² from a step whose centre is the target under errors. The target's weakest bonds may be cut there."""
-    centre = step.centre.core
-    figure = evidence.with_scattered_faults(step.overlap(step.core))
-    cut_off = -math.expm1(chain.log_fidelity_squared(centre, target))
+def from_target(step: LinearStep, goal: chain.Chain | None, target: chain.Chain) -> Figure:
+    """F² from a step whose centre is the target under errors.
+
+    The `goal` is the target without its weakest Schmidt vectors, unless that is the centre's own core.
+    """
+    figure = step.overlap(step.guide(goal) if goal else step.core)
+    cut_off = -math.expm1(chain.log_fidelity_squared(goal or step.centre.core, target))
     figure = figure.plus(Term.allowance("weight beyond the bonds", above=cut_off))
-    return replace(evidence.calibrated(figure), method=f"the target under fitted errors, {figure.method}")
+    return replace(figure, method=f"the target under fitted errors, {figure.method}")
 
 
 def from_model(step: LinearStep | None, target: BornMachine, evidence: Evidence) -> Figure:
@@ -65,20 +67,7 @@ def from_model(step: LinearStep | None, target: BornMachine, evidence: Evidence)
     # Schmidt vectors too weak to keep may be just what the target has.
     missing = assessment.missing.weight + (assessment.missing.error if evidence.model.pure else 0.0)
     figure = figure.reaching("weight beyond the bonds", figure.high * math.exp(np.clip(missing, 0, 1)))
-    return evidence.calibrated(figure)
-
-
-def from_bounds(bounds: Bounds) -> Figure | None:
-    """The target's fidelity from its bounds, or None if these say next to nothing."""
-    if bounds.low == 0 and bounds.high > _UNFIXED:
-        return None
-    method = "bounds from the target's stabilizers, which hold for any state; the value is the lower bound"
-    gap = max(bounds.most - bounds.least, bounds.most - bounds.high)
-    terms = (
-        Term("shot noise", bounds.least - bounds.low, bounds.high - bounds.most, random=True),
-        Term("unmeasured stabilizers", 0.0, gap, random=False),
-    )
-    return Figure(bounds.least, terms, Assumption.NOTHING, method, bounded=True)
+    return calibrated(figure, evidence.calibration)
 
 
 def with_rivals(
@@ -97,17 +86,25 @@ def with_rivals(
         if np.ptp([figure.value, *squares]) > _UNFIXED and figure.assumes is Assumption.FAMILY:
             return None if evidence.tested.finding is None else widened
         figure = widened.noting("widened to the other states found that explain the shots")
-    width = min(figure.high, 1) - max(figure.low, 0)
-    useless = width > _USELESS or figure.reach(UNRESOLVED) > _UNFIXED / 2
-    return None if useless and evidence.tested.finding is None else figure
+    return None if useless(figure) and evidence.tested.finding is None else figure
+
+
+def useless(figure: Figure) -> bool:
+    """Whether its interval is too wide to tell anything, or rests on errors that the shots do not see."""
+    return min(figure.high, 1) - max(figure.low, 0) > _USELESS or figure.reach(UNRESOLVED) > _UNFIXED / 2
 
 
 def with_faulty_data(figure: Figure, target: BornMachine, evidence: Evidence) -> Figure:
     """The figure where a test of fit has found that the counts contradict one another."""
-    test, failure, size, jitter = evidence.tested
-    if jitter and isinstance(target, MPSBornMachine):
+    if evidence.tested.jitter and isinstance(target, MPSBornMachine):
         exact = figure.high * evidence.without_jitter(as_operators(target.arrays()))
         return figure.reaching("exact rotations", exact).noting("widened to what exact rotations would give")
+    return with_failed_test(figure, evidence.tested)
+
+
+def with_failed_test(figure: Figure, tested: Tested) -> Figure:
+    """The figure with room for what a test of fit has found, if it failed."""
+    test, failure, size, _ = tested
     if failure is None:
         return figure
     # The counts err by so many times their shot noise, and by an offset that no averaging removes.

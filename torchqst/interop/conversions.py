@@ -9,15 +9,12 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
-from torchqst.interop import processes
-from torchqst.interop.circuits import order_of_gates, plain_gates
+from torchqst.interop import circuits, processes
 from torchqst.measurement.settings import as_array
 from torchqst.models import chain
 from torchqst.models.base import BornMachine, along, plain_if_narrow
 from torchqst.models.dense import from_dense
-from torchqst.models.gates import apply_gates
 from torchqst.models.mixed import MixedBornMachine
-from torchqst.models.order import places
 from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
 
@@ -118,7 +115,8 @@ def from_foreign(state: Any, *, process: bool = False) -> Any:
     if comes_from(state, "tenpy", "MPS"):
         return _model_of(_tenpy_arrays(state))
     if comes_from(state, "qiskit", "QuantumCircuit"):
-        return from_circuit(state, limits.MAX_BOND)
+        circuit, _ = circuits.from_qiskit(state)
+        return circuit.measuring(circuits.laid_out(state) or circuit.qubits).state(plain=limits.MAX_BOND)
     if comes_from(state, "qiskit", "Statevector") or comes_from(state, "qiskit", "DensityMatrix"):
         dims = state.dims()
         if len(set(dims)) != 1:
@@ -128,17 +126,6 @@ def from_foreign(state: Any, *, process: bool = False) -> Any:
         "expected a quimb MatrixProductState, a TeNPy MPS, or a Qiskit QuantumCircuit, Statevector or "
         f"DensityMatrix, got {type(state).__name__}"
     )
-
-
-def from_circuit(circuit: Any, most: int) -> MPSBornMachine:
-    """The exact state of a Qiskit circuit, with qubit k on tensor k unless a bond would then pass `most`."""
-    gates, phase = plain_gates(circuit)
-    sites = circuit.num_qubits
-    order = order_of_gates(gates, sites)
-    zero = np.array([1, 0], dtype=complex).reshape(1, 2, 1)
-    arrays = apply_gates([zero] * sites, gates, places(order, sites).tolist())
-    arrays[0] = arrays[0] * np.exp(1j * phase)
-    return plain_if_narrow(MPSBornMachine.from_tensors(arrays, order=order), most)
 
 
 def _model_of(arrays: chain.Chain) -> BornMachine:

@@ -7,7 +7,7 @@ import numpy as np
 from torchqst import limits
 from torchqst.errors import InputError
 from torchqst.extras import comes_from, require
-from torchqst.interop.circuits import order_of_gates, plain_gates
+from torchqst.interop import circuits
 from torchqst.measurement.settings import TYPED_ROUNDING
 from torchqst.models import chain
 from torchqst.models.dense import from_dense
@@ -95,12 +95,10 @@ def _checked_kraus(operators: np.ndarray, dim: int) -> tuple[np.ndarray, int]:
     return stack, sites
 
 
-def _from_circuit(circuit: Any) -> Process:
+def _from_circuit(source: Any) -> Process:
     """The circuit's gates, applied to the outputs of the identity."""
-    gates, _ = plain_gates(circuit, from_zeros=False)
-    sites = circuit.num_qubits
-    order = order_of_gates(gates, sites)
-    output_places = 2 * places(order, sites) + 1
-    arrays = apply_gates(identity(sites, 2), gates, output_places.tolist())
+    circuit, _ = circuits.from_qiskit(circuits.preparation(source), from_zeros=False)
+    output_places = 2 * places(circuit.order, circuit.sites) + 1
+    arrays = apply_gates(identity(circuit.sites, 2), circuit.gates, output_places.tolist())
     arrays = chain.schmidt_form(arrays)[0]
-    return Process(MPSBornMachine.from_tensors(arrays, order=doubled(order)))
+    return Process(MPSBornMachine.from_tensors(arrays, order=doubled(circuit.order)))

@@ -187,9 +187,10 @@ class QiskitDevice:
 def measurement_circuits(
     circuit: Any, settings: Settings | PathLike, *, pass_manager: Any = None
 ) -> list[Any]:
-    """One Qiskit circuit for each row of a table or settings file.
+    """One Qiskit circuit for each row of a table or settings file, or for each setting of a plan for a target.
 
-    Run them with any number of shots, and read the results with `read_shots(results, settings=...)`.
+    Run them with any number of shots, and read the results with `read_shots(results, settings=...)`. The
+    number that the plan asks for is `circuit.metadata["shots"]`.
     Each circuit carries its row number, so the results may come in several jobs and in any order. For
     hardware give a `pass_manager`, which compiles once, so that all circuits use the same qubits.
 
@@ -200,7 +201,7 @@ def measurement_circuits(
     3
     """
     prepared = preparation(circuit)
-    table = read_plan(settings)[0]
+    table, repetitions = read_plan(settings)
     process = table.preparations is not None
     compiled = _compiled(prepared, pass_manager, process)
 
@@ -214,7 +215,11 @@ def measurement_circuits(
     for row, values in enumerate(_parameter_values(compiled, angles)):
         measured = compiled.assign_parameters(values)
         measured.name = f"setting_{row}"
-        measured.metadata = {**metadata, REGISTER: [row, checksum(table, row)]}
+        measured.metadata = {
+            **metadata,
+            REGISTER: [row, checksum(table, row)],
+            "shots": int(repetitions[row]),
+        }
         circuits.append(measured)
     return circuits
 

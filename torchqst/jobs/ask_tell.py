@@ -17,6 +17,7 @@ from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, in_runs, repeats
 from torchqst.models.base import BornMachine
+from torchqst.models.target import Target
 from torchqst.planning.goal import Goal
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.report import board
@@ -66,7 +67,7 @@ class Tomography:
     _eager = False
     # A job that an earlier release stored has neither.
     _told = False
-    _target_name: str | None = None
+    _loaded: Target | None = None
 
     def __init__(
         self,
@@ -112,8 +113,8 @@ class Tomography:
         )
         self._state = replace(fresh, options=options)
         loaded = loading.load_target(target, sites, dim, bool(preparations), seed=seed, qubit0=target_qubit0)
-        self._target: BornMachine | None = loaded.state if loaded else None
-        self._target_name = loaded.name if loaded else None
+        self._loaded = loaded and loaded.simulated()
+        self._target: BornMachine | None = self._loaded.state if self._loaded else None
 
         self._parts: list[Shots] = []
         self._asked: Settings | None = None
@@ -266,6 +267,7 @@ class Tomography:
                 files.save_model(self._target, folder.path / "target.npz")
         else:
             folder.claim(overwrite, {"simulated": self._simulated, "target": self._target})
+            folder.save_circuit(self._loaded)
         if self._simulated is not None:
             # A resumed run must sample from the very same numbers.
             self._simulated = read_state(folder.path, "simulated")
@@ -273,7 +275,7 @@ class Tomography:
 
     def _check_same_run(self, folder: Folder, stored: Checkpoint | None, shots: Shots | None) -> None:
         if stored:
-            resuming.check_same_job(folder, stored, self._state, self._target)
+            resuming.check_same_job(folder, stored, self._state, self._loaded)
             resuming.check_shots_remain(folder, stored, shots)
         if shots:
             resuming.check_same_system(folder, shots.settings, _pending(self._state))
@@ -355,10 +357,9 @@ class Tomography:
 
         with working():
             state = loop.update(
-                self._state, self._goal, shots, self._custom, self._target, progress, self._eager
+                self._state, self._goal, shots, self._custom, self._loaded, progress, self._eager
             )
         state = with_real_fidelity(state, self._simulated)
-        state = output.named(state, self._target_name)
         self._told = False
 
         if self._folder and state.report:

@@ -3,27 +3,29 @@
 import copy
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 import torch
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.extras import comes_from
 from torchqst.interop import conversions, processes
 from torchqst.interop.circuits import read_qasm
+from torchqst.jobs import circuit_targets
 from torchqst.measurement.apparatus import check_readout
 from torchqst.measurement.settings import as_array
 from torchqst.models import chain
 from torchqst.models.base import BornMachine
 from torchqst.models.dense import from_dense
 from torchqst.models.graphs import Edges, check_edges
-from torchqst.models.order import PLAIN_BOND, check_order
+from torchqst.models.order import check_order
 from torchqst.models.process import Process
 from torchqst.models.pure import MPSBornMachine
 from torchqst.models.states import ALL_NAMES, NAMES, W_PHASE, is_name, named_state, own_sites
+from torchqst.models.target import Target
 from torchqst.readers.common import packed_files, safe_io, text
 from torchqst.readers.common.options import ENDS, option
 from torchqst.storage import files
@@ -38,41 +40,41 @@ _MOST_DENSE_SITES = 39
 _NPZ_START = b"PK"
 _NPY_START = b"\x93N"
 
-_SITE = "[0-9]{1,6}"
-_EDGE = rf"({_SITE})[\s,;-]+({_SITE})"
-_JSON_EDGE = rf"\[\s*{_SITE}\s*,\s*{_SITE}\s*\]"
-_JSON_EDGES = rf"\s*\[(\s*{_JSON_EDGE}\s*,?)*\s*\]\s*"
-_SITE_LIST = rf"{_SITE}([,\s]+{_SITE})*"
+_SITE_LIST = r"[0-9]{1,6}([,\s]+[0-9]{1,6})*"
+_NUMBER = r"[0-9]*\.?[0-9]+([eE]-?[0-9]+)?"
 
 
-class Target(NamedTuple):
-    """A state to compare with, and what the report calls it."""
-
-    state: Any
-    name: str | None
-
-
-def load_target(source: Any, sites: int, dim: int, process: bool, **options: Any) -> Target | None:
+def load_target(
+    source: Any,
+    sites: int | None,
+    dim: int | None,
+    process: bool,
+    *,
+    bond: int = 2,
+    seed: int = 0,
+    qubit0: str | None = None,
+) -> Target | None:
     """A target as `load_state` or `load_process` takes it, with its name."""
     if source is None:
-        if options.get("qubit0"):
+        if qubit0:
             raise InputError(f"{option('target_qubit0')} is given, but no target")
         return None
 
+    name: str | None = describe_state(source)
     if isinstance(source, Target):
         # It was loaded before, and the options were applied then.
-        given, name = source
-        options = {}
-    else:
-        given = source
-        name = describe_state(source)
+        name = source.name
+        qubit0 = None
+        if source.circuit and source.circuit.sites == (sites or source.circuit.sites) and not process:
+            return source
+        source = source.exact()
 
     if process:
-        return Target(load_process(given, sites, dim, options.get("qubit0")), name)
-    state = load_state(given, sites, dim, **options)
+        return Target.of_model(name, load_process(source, sites, dim, qubit0))
+    state = load_source(source, sites, dim, bond=bond, seed=seed, qubit0=qubit0)
     if isinstance(state, Process):
         raise InputError("the target is a process, but the shots have no inputs and so are those of a state")
-    return Target(state, name)
+    return replace(state, name=name) if isinstance(state, Target) else Target.of_model(name, state)
 
 
 def load_process(source: Any, sites: int | None, dim: int | None, qubit0: str | None = None) -> Process:
@@ -108,6 +110,20 @@ def load_state(
 
     `qubit0` is the end at which a dense array or a string of bits has its site 0, by default the left.
     """
+    state = load_source(source, sites, dim, bond=bond, seed=seed, qubit0=qubit0)
+    return state.exact() if isinstance(state, Target) else state
+
+
+def load_source(
+    source: Any,
+    sites: int | None,
+    dim: int | None,
+    *,
+    bond: int = 2,
+    seed: int = 0,
+    qubit0: str | None = None,
+) -> Any:
+    """The same, except that a circuit comes as a `Target`, which is not simulated yet."""
     _check_end(qubit0)
     state, numbers_its_sites = _state(source, sites, dim, bond, seed)
     if numbers_its_sites:
@@ -120,6 +136,8 @@ def load_state(
 
 def describe_state(source: Any) -> str:
     """What a report calls a target."""
+    if circuit_targets.looks_like_edges(source):
+        return f"the graph state with {len(source)} edges"
     if _is_dense(source):
         return "the given array"
     if not isinstance(source, str | os.PathLike):
@@ -180,6 +198,8 @@ def _is_named(source: Any) -> bool:
 
 def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int) -> tuple[Any, bool]:
     """The state, and whether its source says which site is which."""
+    if circuit := circuit_targets.from_object(source, sites):
+        return circuit, True
     if _is_dense(source):
         return _from_dense(as_array(source, "the state"), sites, dim), False
     if not isinstance(source, str | os.PathLike):
@@ -188,6 +208,9 @@ def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int
         return _from_file(_file_of(source), sites, dim)
 
     name = str(source)
+    if name.lower().startswith("graph:"):
+        ends = [int(site) for site in re.findall("[0-9]+", name)]
+        return circuit_targets.from_edges(list(zip(ends[::2], ends[1::2], strict=True)), sites), True
     if sites is None:
         sites = own_sites(name)
     if sites is None:
@@ -200,8 +223,6 @@ def _state(source: Any, sites: int | None, dim: int | None, bond: int, seed: int
 
 def _from_object(source: Any) -> Any:
     """A model as it is, or that of another library's object."""
-    if comes_from(source, "qiskit", "QuantumCircuit"):
-        return conversions.from_circuit(source, PLAIN_BOND)
     if isinstance(source, BornMachine | Process):
         return source
     return conversions.from_foreign(source)
@@ -218,38 +239,10 @@ def _from_file(path: Path, sites: int | None, dim: int | None) -> tuple[Any, boo
         elif start == _NPY_START:
             state = _from_dense(safe_io.read_array(path), sites, dim)
         else:
-            state = _from_text(_read_text(stream, start), sites)
+            state = circuit_targets.from_text(_read_text(stream, start), sites)
         numbers_its_sites = start != _NPY_START
         # The size is checked here, so that an error names the file.
         return _sized(state, sites, dim), numbers_its_sites
-
-
-def _from_text(content: str, sites: int | None) -> BornMachine:
-    """An OpenQASM program, or a graph with two site numbers on each line."""
-    if "OPENQASM" in content:
-        return conversions.from_circuit(read_qasm(content), PLAIN_BOND)
-    edges = _edges(content, ", and the file is not a model, a .npy array or OpenQASM")
-    name = "graph:" + ",".join(f"{a}-{b}" for a, b in edges)
-    if not sites and edges:
-        sites = own_sites(name)
-    return named_state(name, sites or 1)
-
-
-def _edges(content: str, otherwise: str = "") -> list[tuple[int, int]]:
-    """Two site numbers on each line, or a JSON list of pairs. `otherwise` ends the message of an error."""
-    if re.fullmatch(_JSON_EDGES, content):
-        one_line = " ".join(content.split())
-        pairs = re.findall(r"[0-9]+\s*,\s*[0-9]+", one_line)
-        content = "\n".join(pairs)
-    edges = []
-    for number, line in text.numbered_lines(content):
-        without_comment = line.partition("#")[0].strip()
-        edge = re.fullmatch(_EDGE, without_comment)
-        if edge:
-            edges.append((int(edge[1]), int(edge[2])))
-        elif not text.is_comment(line):
-            raise InputError(f"line {number}: {line!r:.40} is not an edge such as '0 1'{otherwise}")
-    return edges
 
 
 def load_order(order: Any, sites: int) -> str | tuple[int, ...]:
@@ -271,18 +264,22 @@ def load_coupling(source: Any, sites: int) -> Edges:
         return ()
     if isinstance(source, str | os.PathLike):
         with safe_io.naming(source), safe_io.open_input(source) as stream:
-            return check_edges(_edges(_read_text(stream)), sites)
-    for method in ("get_edges", "edge_list", "edges"):
-        if hasattr(source, method):
-            edges = getattr(source, method)()
-            return check_edges(edges, sites)
-    return check_edges(source, sites)
+            return check_edges(circuit_targets.read_edges(_read_text(stream)), sites)
+    edges = circuit_targets.edges_of(source)
+    return check_edges(source if edges is None else edges, sites)
 
 
 def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:
-    """Checked confusion matrices, from arrays, a `.npy` file or a `.npz` file of groups."""
+    """Checked confusion matrices, from arrays, a `.npy` file or a `.npz` file of groups, or the chance to misread."""
     if source is None:
         return None
+    if isinstance(source, float | int) or (
+        re.fullmatch(_NUMBER, str(source)[:99]) and not os.path.exists(source)
+    ):
+        chance = float(source)
+        limits.check_range("the chance to misread", chance, 0, 0.49)
+        others = (1 - np.eye(results)) / (results - 1)
+        return np.tile((1 - chance) * np.eye(results) + chance * others, (sites, 1, 1))
     if not isinstance(source, str | os.PathLike):
         return check_readout(source, sites, results)
     if source == "measure" and not os.path.exists(source):
@@ -295,6 +292,10 @@ def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:
 
 def _sized(state: Any, sites: int | None, dim: int | None) -> Any:
     """A snapshot in double precision on the CPU, checked against `sites` and `dim` where given."""
+    if isinstance(state, Target):
+        if dim not in (None, 2):
+            raise InputError(f"a circuit or graph state has local dimension 2, not {dim}")
+        return state
     needed_sites = state.sites if sites is None else sites
     needed_dim = dim or state.dim
     if state.sites != needed_sites or state.dim != needed_dim:

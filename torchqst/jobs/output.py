@@ -1,16 +1,17 @@
-"""What `fit` and `run` both do with their folder."""
-
-from dataclasses import replace
+"""What the jobs do with their folder."""
 
 from torchqst.errors import InputError
 from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.shots import Shots
+from torchqst.models.graphs import Edges
 from torchqst.readers.common import native
 from torchqst.readers.common.safe_io import PathLike
-from torchqst.report import board, page, strict_json
+from torchqst.report import board, faults, page, strict_json
 from torchqst.storage import checkpoints, files
-from torchqst.storage.folder import EVENTS, Folder, latest
+from torchqst.storage.folder import CORRECTED, EVENTS, Folder, latest
 from torchqst.tomography.checkpoint import Checkpoint, Result
+from torchqst.tomography.diagnosis import Diagnosis
+from torchqst.tomography.report import Report
 
 
 def open_folder(out: PathLike | bool | None, name: str, resume: bool, overwrite: bool) -> Folder | None:
@@ -25,13 +26,6 @@ def open_folder(out: PathLike | bool | None, name: str, resume: bool, overwrite:
         return None
     newest = latest(name) if resume else None
     return Folder(newest) if newest else Folder.new(name)
-
-
-def named(state: Checkpoint, target: str | None) -> Checkpoint:
-    """The checkpoint with the target's name in its report, which is all that the name is for."""
-    if state.report is None:
-        return state
-    return replace(state, report=replace(state.report, target_name=target))
 
 
 def spread_checkpoint(ranks: Ranks, state: Checkpoint | None) -> Checkpoint | None:
@@ -54,7 +48,19 @@ def publish(folder: Folder, result: Result) -> None:
     """Write the model and the reports. The JSON comes last, so that where it is, all are."""
     board.write(folder.path / EVENTS, checkpoints.options_by_name(result._checkpoint), result.report)
     files.save_model(result.model, folder.path / "model.npz")
-    html = page.render(result)
-    json = strict_json.dumps(strict_json.of_report(result.report))
-    files.write_text(folder.path / "report.html", html)
-    files.write_text(folder.path / "report.json", json)
+    _write(folder, result.report, page.render(result), "report")
+
+
+def publish_diagnosis(folder: Folder, diagnosis: Diagnosis, name: str, coupling: Edges) -> None:
+    """Write its page and its JSON under this name."""
+    _write(folder, diagnosis, faults.render(diagnosis, coupling), name)
+
+
+def _write(folder: Folder, report: Report | Diagnosis, html: str, name: str) -> None:
+    json = strict_json.dumps(strict_json.of_report(report))
+    if report.corrected:
+        files.write_text(folder.path / CORRECTED, report.corrected)
+    else:
+        (folder.path / CORRECTED).unlink(missing_ok=True)
+    files.write_text(folder.path / f"{name}.html", html)
+    files.write_text(folder.path / f"{name}.json", json)

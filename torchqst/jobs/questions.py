@@ -8,50 +8,84 @@ from typing import Any
 from torchqst.errors import InputError
 from torchqst.figures.observation import questions
 from torchqst.figures.observation_errors import answers, from_shots, nested
-from torchqst.jobs.loading import load_state
+from torchqst.jobs.loading import load_readout, load_state, load_target
 from torchqst.measurement.devices import check_repeats
 from torchqst.models.observables import Observables
 from torchqst.models.process import Process
+from torchqst.readers.common.options import option
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.storage.folder import load_result, read_measured, same_state
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.followup import Plan, make_plan
 from torchqst.tomography.observing import with_errors, without_a_model
+from torchqst.tomography.target_plan import plan_for
 from torchqst.tomography.threads import working
 from torchqst.verdict.causes import Cause
 
 
 def plan(
-    result: Result | PathLike,
-    fidelity: float,
+    result: Result | PathLike | None = None,
+    fidelity: float | None = None,
     *,
     bases: str | None = None,
     seed: int = 0,
     shots_per_setting: int | None = None,
+    target: Any = None,
+    precision: float | None = None,
+    shots: int | None = None,
+    readout: Any = None,
+    sites: int | None = None,
 ) -> Plan:
-    """How many more shots a fidelity needs, and in which settings.
+    """What to measure: for the diagnosis of a `target` before any data, or to improve a `result`.
 
     Args:
         result: What `fit` or `run` returned, or its folder.
-        fidelity: The F that the lower end of the interval should reach.
+        fidelity: The F that the lower end of the result's interval should reach.
         bases: `sphere` or `pauli`. By default `pauli` if the shots so far are labelled so.
-        shots_per_setting: How often to measure each setting. By default as the run did, or once.
+        shots_per_setting: How often to measure each setting. By default as the run did, or once. For a
+            target, the default spreads the shots over 100 settings, or over 500 if they are random.
+        target: A circuit or a state, as `diagnose` takes it.
+        precision: Half the width that the 90% interval of its F² should have.
+        shots: The number of shots, in place of a precision. By default 50,000.
+        readout: The readout error that the device is expected to have, as for `fit`.
+        sites: The size of a target whose name does not fix it.
 
     >>> shots = qst.simulate(qst.named_state("bell", 2), 3000, "pauli")
     >>> settings = qst.plan(qst.fit(shots), 0.9999).settings
     >>> settings.sites, len(settings) > 3000
     (2, True)
     """
+    repeats = None if shots_per_setting is None else check_repeats(shots_per_setting)
+    if target is not None:
+        _refuse(
+            "a plan for a target", result=result, fidelity=fidelity, bases=None if bases == "pauli" else bases
+        )
+        if precision is not None and shots is not None:
+            raise InputError(f"give {option('precision')} or {option('shots')}, and not both")
+        loaded = load_target(target, sites, None, process=False, seed=seed)
+        assert loaded
+        matrices = load_readout(readout, (loaded.circuit or loaded.state).sites, 2)
+        with working():
+            return plan_for(loaded, matrices, precision, shots, repeats, seed)
+
+    _refuse("a plan without a target", precision=precision, shots=shots, readout=readout, sites=sites)
+    if result is None or fidelity is None:
+        raise InputError(f"give a result and {option('fidelity')}, or else {option('target')}")
     result = result if isinstance(result, Result) else load_result(result)
+    if Cause.FEW_SETTINGS in result.report.causes and result.target:
+        # The model is no guide, but the target's own settings measure what these shots lack.
+        return plan(target=result.target, shots=result.report.shots, seed=seed, shots_per_setting=repeats)
     measured, goal = read_measured(result.folder) if result.folder else None, result._checkpoint.goal
     waiting = max(0, measured.total - result.report.shots) if measured and goal else 0
-    repeats = (
-        (goal.shots_per_setting if goal else 1)
-        if shots_per_setting is None
-        else check_repeats(shots_per_setting)
-    )
+    repeats = repeats or (goal.shots_per_setting if goal else 1)
     with working():
         return make_plan(result, fidelity, bases, seed, repeats, waiting)
+
+
+def _refuse(what: str, **given: Any) -> None:
+    for name, value in given.items():
+        if value is not None:
+            raise InputError(f"{what} takes no {'result' if name == 'result' else option(name)}")
 
 
 def observe(
@@ -99,7 +133,7 @@ def observe(
     verdict = result.report.verdict if result else None
     fitted = result._checkpoint.model() if result and result._checkpoint.order else model
     state = Observables.of(fitted)
-    unfit = result and result.shots and Cause.NO_ORDER in result.report.causes and not entropy
+    unfit = result and result.shots and result.report.stands_in and not entropy
     if result and result.shots and verdict == "trusted":
         with working():
             out = with_errors(result, state, wanted)

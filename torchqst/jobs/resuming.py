@@ -6,6 +6,7 @@ from torchqst.errors import InputError
 from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models.base import BornMachine
+from torchqst.models.target import Target
 from torchqst.storage.checkpoints import options_by_name
 from torchqst.storage.folder import Folder
 from torchqst.tomography.checkpoint import Checkpoint
@@ -15,7 +16,7 @@ _MAY_CHANGE = {"fidelity", "max_shots", "replicas"}
 _SAME_READOUT = 1e-12
 
 
-def check_same_job(folder: Folder, stored: Checkpoint, new: Checkpoint, target: BornMachine | None) -> None:
+def check_same_job(folder: Folder, stored: Checkpoint, new: Checkpoint, target: Target | None) -> None:
     """Refuse to resume a job as another one. Only when to stop, and the replicas, may change."""
     before, now = options_by_name(stored), options_by_name(new)
     shared = before.keys() & now.keys()
@@ -24,7 +25,7 @@ def check_same_job(folder: Folder, stored: Checkpoint, new: Checkpoint, target: 
             raise InputError(f"{folder.path}: was begun with {name} = {before[name]}, not {now[name]}")
     if not _same_readout(stored.options.readout, new.options.readout):
         raise InputError(f"{folder.path}: was begun with another readout error")
-    if not folder.has_state("target", target):
+    if not folder.has_target(target):
         raise InputError(
             f"{folder.path}: was begun with another target, or none; fit its shots.npz for a new one"
         )

@@ -43,13 +43,8 @@ class Apparatus:
             return cls(check_readout(readout, settings.sites, settings.results))
         if calibration is None:
             return cls()
-        # Half a count keeps an error that was never seen possible.
-        totals = calibration.sum(1, keepdims=True) + calibration.shape[1] / 2
-        matrices = (calibration + 0.5) / totals
-        correct = matrices.diagonal(0, 1, 2)
-        contrast = ((correct.sum(1) - 1) / (correct.shape[1] - 1)).clip(_LEAST_CONTRAST)
-        variances = (correct * (1 - correct) / totals[:, 0]).sum(1) / contrast**2
-        return cls(matrices, _SENSITIVITY * float(variances.sum()) ** 0.5)
+        matrices, errors = calibrated(calibration)
+        return cls(matrices, _SENSITIVITY * float(np.linalg.norm(errors)))
 
     @property
     def sharp(self) -> bool:
@@ -108,6 +103,16 @@ class Apparatus:
         """(sites, read, true) quasi-probabilities of a qubit's true outcome."""
         readout = np.tile(np.eye(2), (sites, 1, 1)) if self.readout is None else self.readout
         return np.linalg.pinv(readout).swapaxes(1, 2)
+
+
+def calibrated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From counts (sites, read, prepared), the readout and the relative error (sites,) of each contrast."""
+    # Half a count keeps an error that was never seen possible.
+    totals = counts.sum(1, keepdims=True) + counts.shape[1] / 2
+    matrices = (counts + 0.5) / totals
+    correct = matrices.diagonal(0, 1, 2)
+    contrast = ((correct.sum(1) - 1) / (correct.shape[1] - 1)).clip(_LEAST_CONTRAST)
+    return matrices, np.sqrt((correct * (1 - correct) / totals[:, 0]).sum(1)) / contrast
 
 
 def _site_axes(joint: np.ndarray, sites: int) -> tuple[int, ...]:

@@ -11,12 +11,14 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from torchqst import limits
 from torchqst.errors import InputError
+from torchqst.measurement import clifford_device
 from torchqst.measurement.apparatus import Apparatus
 from torchqst.measurement.inputs import with_inputs
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, grouped
 from torchqst.models.base import BornMachine
 from torchqst.models.batch import Batch
+from torchqst.models.circuit import Circuit
 from torchqst.models.process import Process
 
 # Measures one shot in each setting and returns outcomes (settings, sites).
@@ -106,9 +108,11 @@ def job_shapes(settings: Settings, most_settings: int, most_shots: int) -> Itera
 
 
 def measure(
-    state: BornMachine | Process, settings: Settings, apparatus: Apparatus, rng: np.random.Generator
+    state: BornMachine | Process | Circuit, settings: Settings, apparatus: Apparatus, rng: np.random.Generator
 ) -> np.ndarray:
     """One outcome for each setting, as (settings, sites) bytes. Every simulated shot comes this way."""
+    if isinstance(state, Circuit):
+        return apparatus.record(clifford_device.sample(state, settings, rng), rng)
     if isinstance(state, Process):
         if settings.preparations is None or (settings.sites, settings.dim) != (state.sites, state.dim):
             raise InputError(
@@ -126,7 +130,7 @@ def measure(
 
 
 def simulate(
-    state: BornMachine | Process,
+    state: BornMachine | Process | Circuit,
     shots: int | None = None,
     bases: str | Distribution | Settings = "sphere",
     *,
@@ -135,21 +139,7 @@ def simulate(
     shots_per_setting: int = 1,
     preparations: str | ArrayLike | None = None,
 ) -> Shots:
-    """Measure copies of a state.
-
-    Args:
-        state: A pure or mixed state, or a process.
-        shots: How many copies. For a table of settings, by default one for each row.
-        bases: Anything `Settings.random` takes, or a table whose rows are measured in turn.
-        readout: (sites, q, q) holding P(read i | prepared j) at [site, i, j].
-        shots_per_setting: How often each setting is measured before the next.
-        preparations: What a process's inputs are drawn from, unless the table has its own: `pauli` (the
-            default), `four`, `sic`, or kets (inputs, q).
-
-    >>> shots = qst.simulate(qst.named_state("w", 5), 1000, "pauli", shots_per_setting=10)
-    >>> shots.total, shots.sites
-    (1000, 5)
-    """
+    """Measure copies of a state. `jobs/simulating.py` explains the arguments."""
     rng = np.random.default_rng(seed)
     repeats = check_repeats(shots_per_setting)
     count = _number_of_shots(shots, bases, repeats)

@@ -31,6 +31,7 @@ class Settings:
         dim: The local dimension q.
         preparations: For a process, the kets (inputs, q) that can be put into a site.
         prepared: (settings, sites) which of them each site gets.
+        shots_per_setting: In a plan, how many equal rows stand together. They need only one circuit.
 
     >>> settings = qst.Settings.from_bases(["XZ", "YY", "ZZ"])
     >>> settings.unitaries().shape
@@ -42,6 +43,7 @@ class Settings:
     dim: int
     preparations: np.ndarray | None = None
     prepared: np.ndarray | None = None
+    shots_per_setting: int = 1
 
     def __post_init__(self) -> None:
         limits.check_range("the number of sites", self.sites, 1, limits.MAX_SITES)
@@ -183,7 +185,7 @@ class Settings:
 
     def _picked(self, pick: Callable[[np.ndarray], np.ndarray]) -> "Settings":
         prepared = None if self.prepared is None else pick(self.prepared)
-        return replace(self, table=pick(self.table), prepared=prepared)
+        return replace(self, table=pick(self.table), prepared=prepared, shots_per_setting=1)
 
     @property
     def sites(self) -> int:

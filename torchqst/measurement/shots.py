@@ -110,7 +110,7 @@ class Shots(Dataset[Batch]):
             raise InputError("the shots of a process need both `preparations` and `prepared`")
         kets = len(np.atleast_1d(preparations))
         index = _integers("prepared", prepared, self.outcomes.shape, kets - 1, np.int32)
-        first, label = _distinct(np.column_stack([self.setting, index]))
+        first, label = distinct_rows(np.column_stack([self.setting, index]))
         self.settings = self.settings[self.setting[first]].with_inputs(preparations, index[first])
         self.setting = label
 
@@ -260,14 +260,14 @@ def merged(shots: Shots) -> Shots:
         return shots
     if not shots.counts.all():
         shots = shots.select(shots.counts > 0)
-    first, label = _distinct(row_keys(shots.settings))
+    first, label = distinct_rows(row_keys(shots.settings))
     setting = label[shots.setting]
     if np.bincount(setting).max() == 1:
         return shots
     keys = np.concatenate([setting[:, None].view(np.uint8), shots.outcomes], 1)
     if shots.measured is not None:
         keys = np.hstack([keys, shots.measured])
-    kept, record = _distinct(keys)
+    kept, record = distinct_rows(keys)
     counts = np.bincount(record, shots.counts)
     return Shots(
         shots.outcomes[kept],
@@ -287,7 +287,7 @@ def in_runs(settings: Settings) -> tuple[Settings, np.ndarray]:
 
 def grouped(settings: Settings) -> tuple[Settings, np.ndarray]:
     """The different rows of a table in order of first appearance, and which of them each row is."""
-    first, label = _distinct(row_keys(settings))
+    first, label = distinct_rows(row_keys(settings))
     return settings[first], label
 
 
@@ -306,7 +306,7 @@ def _joined(parts: Sequence[Shots]) -> dict[str, Any]:
     return extras
 
 
-def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each distinct row first appears, and each row's number among them."""
     raw = np.ascontiguousarray(table).reshape(len(table), -1).view(np.uint8)
     for width in (_FIRST_BYTES, raw.shape[1]):

@@ -7,9 +7,7 @@ import numpy as np
 import torch
 
 from torchqst.models.channels import Channel
-from torchqst.models.observables import PAULI
-
-SIGMA = np.array([PAULI[letter] for letter in "IXYZ"])
+from torchqst.models.paulis import SIGMA
 
 # The columns of a qubit's values.
 _ROTATION = slice(0, 3)

@@ -1,72 +1,103 @@
-"""Gates on a chain of qubits, applied exactly."""
+"""Gates on a chain of qubits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchqst import limits
-from torchqst.errors import InputError
 from torchqst.models import chain
+from torchqst.models.order import TooEntangledError
 
-# A controlled NOT as a sum of two products: (term, out, in) on the control, the target and the sites between.
-_CONTROL = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]]])
-_TARGET = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]]])
-_BETWEEN = np.array([np.eye(2), np.eye(2)])
-# Schmidt values below this are rounding in double precision.
-_CUTOFF = 1e-12
+_CUTOFF = 1e-12  # Schmidt values below this are rounding in double precision.
 
 
 class Gate(NamedTuple):
-    """A matrix (2, 2) on one qubit; or with none, a controlled NOT on (control, target)."""
+    """A gate on one or two wires.
 
-    sites: tuple[int, ...]
-    matrix: np.ndarray | None
+    Attributes:
+        matrix: (2, 2) or (4, 4), with the first wire as the most significant.
+        index: Its place in the user's circuit. The parts of a gate on more qubits share theirs.
+        line: Its place among the statements of the circuit's `program`.
+        angles: Its parameters.
+    """
+
+    name: str
+    wires: tuple[int, ...]
+    matrix: np.ndarray
+    index: int = 0  # type: ignore[assignment]
+    line: int = 0
+    angles: tuple[float, ...] = ()
+
+    def inverse(self) -> "Gate":
+        return self._replace(matrix=self.matrix.conj().T)
 
 
-def apply_gates(state: chain.Chain, gates: Sequence[Gate], places: Sequence[int]) -> chain.Chain:
-    """A canonical chain with its centre on site 0, after gates whose qubit k is at `places[k]`."""
+def apply_gates(
+    state: chain.Chain,
+    gates: Iterable[Gate],
+    places: Sequence[int],
+    most: int = limits.MAX_BOND,
+    tolerance: float = 0.0,
+) -> chain.Chain:
+    """A canonical chain with its centre on site 0, after gates whose wire k is at `places[k]`.
+
+    Bonds are cut to `most`, for as long as that has lost no more weight than `tolerance` in all.
+    """
     state = list(state)
     centre = 0
-    for sites, matrix in gates:
-        if matrix is None:
-            control, target = sites
-            centre = _controlled_not(state, centre, places[control], places[target])
-        else:
-            place = places[sites[0]]
-            state[place] = matrix @ state[place]
+    lost = 0.0
+    for gate in gates:
+        sites = [places[wire] for wire in gate.wires]
+        if len(sites) == 1:
+            state[sites[0]] = gate.matrix @ state[sites[0]]
+            continue
+        first, last = sorted(sites)
+        _move(state, centre, min(max(centre, first), last))
+        _join(state, dict(zip(sites, as_products(gate.matrix), strict=True)))
+        lost += _compress(state, first, last, most)
+        centre = last
+        if lost > tolerance:
+            raise TooEntangledError(
+                f"the circuit is too entangled: after its gate {gate.index}, a bond passes {most}"
+            )
     return state
 
 
-def _controlled_not(state: chain.Chain, centre: int, control: int, target: int) -> int:
-    """Apply the gate in place, and return the new orthogonality centre."""
-    first, last = sorted((control, target))
-    _move(state, centre, min(max(centre, first), last))
-    factors = {target: _TARGET, control: _CONTROL}
+def as_products(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix (4, 4) as the shortest sum of products, by its factors (terms, 2, 2) on each qubit."""
+    u, s, vh = chain.svd(matrix.reshape(2, 2, 2, 2).swapaxes(1, 2).reshape(4, 4))
+    kept = s > _CUTOFF
+    roots = np.sqrt(s[kept, None])
+    return (roots * u.T[kept]).reshape(-1, 2, 2), (roots * vh[kept]).reshape(-1, 2, 2)
+
+
+def _join(state: chain.Chain, factors: dict[int, np.ndarray]) -> None:
+    """Apply a sum of products on two sites, in place. The term's index runs along the bonds between them."""
+    first, last = sorted(factors)
+    terms = len(factors[first])
+    between = np.tile(np.eye(2), (terms, 1, 1))
     for site in range(first, last + 1):
-        limits.check_memory("simulating the circuit", 16 * state[site].nbytes)
-        factor = factors.get(site, _BETWEEN)
-        # The term's index runs along the bonds from one end of the gate to the other.
-        left = np.ones((1, 2)) if site == first else np.eye(2)
-        right = np.ones((1, 2)) if site == last else np.eye(2)
-        tensor = np.einsum("at,bt,tos,lsr->laorb", left, right, factor, state[site])
-        state[site] = tensor.reshape(tensor.shape[0] * len(left), 2, -1)
-    _compress(state, first, last)
-    return last
+        limits.check_memory("simulating the circuit", 4 * terms**2 * state[site].nbytes)
+        left = np.ones((1, terms)) if site == first else np.eye(terms)
+        right = np.ones((1, terms)) if site == last else np.eye(terms)
+        operator = np.einsum("at,bt,tos->aobs", left, right, factors.get(site, between))
+        tensor = np.tensordot(operator, state[site], (3, 1)).transpose(3, 0, 1, 4, 2)
+        state[site] = tensor.reshape(len(tensor) * len(left), 2, -1)
 
 
-def _compress(state: chain.Chain, first: int, last: int) -> None:
-    """Drop the idle directions of the bonds between two sites, in place. The centre ends on the last."""
+def _compress(state: chain.Chain, first: int, last: int, most: int) -> float:
+    """Cut the bonds between two sites, in place, and give the weight lost. The centre ends on the last."""
     _move(state, last, first)
+    lost = 0.0
     for site in range(first, last):
         u, s, vh = chain.svd(state[site].reshape(-1, state[site].shape[2]))
-        rank = int(np.count_nonzero(s > _CUTOFF))
-        if rank > limits.MAX_BOND:
-            raise InputError(
-                f"the circuit is too entangled: the bond after qubit {site} passes {limits.MAX_BOND}"
-            )
+        s = s[s > _CUTOFF]
+        rank = min(len(s), most)
+        lost += float(s[rank:] @ s[rank:])
         state[site] = u[:, :rank].reshape(-1, 2, rank)
         state[site + 1] = np.tensordot(s[:rank, None] * vh[:rank], state[site + 1], 1)
+    return lost
 
 
 def _move(state: chain.Chain, start: int, end: int) -> None:

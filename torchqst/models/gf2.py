@@ -53,12 +53,3 @@ def reduced_basis(vectors: Iterable[int]) -> list[int]:
 def coordinates(vector: int, basis: Sequence[int]) -> int:
     """Which members of a `reduced_basis` add up to a vector of its span: bit k stands for `basis[k]`."""
     return from_bits(np.array([(vector >> highest_bit(member)) & 1 for member in basis], np.uint8))
-
-
-def null_space(matrix: np.ndarray) -> np.ndarray:
-    """A basis (count, n) of all x with matrix @ x = 0, for a matrix (m, n) of bits."""
-    n = matrix.shape[1]
-    # Each column carries a tag in n low bits. Where columns cancel, the tags that are left name them.
-    tagged = [(from_bits(column) << n) | (1 << k) for k, column in enumerate(matrix.T)]
-    tags = [vector for vector in echelon(tagged) if highest_bit(vector) < n]
-    return np.array([[(tag >> k) & 1 for k in range(n)] for tag in tags], np.uint8).reshape(-1, n)

@@ -1,23 +1,17 @@
-"""The stabilizers of a pure state: all of its Pauli stabilizers, or those that one setting measures.
+"""The Pauli stabilizers of a state that is given as a chain.
 
-Both are found in the same way. A stabilizer state's samples are spread evenly over a subspace of bit strings,
-so a few more samples than sites span it. Sampling Pauli strings gives the whole group. Sampling one setting
-gives its parity checks, and works along any axes and at any bond.
+A stabilizer state's Pauli strings, drawn by their squared means, are spread evenly over its stabilizers. So a
+few more samples than sites span the whole group.
 """
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchqst.models import chain, gf2
-from torchqst.models.batch import Batch
 from torchqst.models.graphs import Edges, graph_state
 from torchqst.models.network import Network
 from torchqst.models.observables import PAULI, Observables
 from torchqst.models.order import Order, TooEntangledError
-from torchqst.models.pure import MPSBornMachine
 from torchqst.models.sampling import Sampler
 
 Word = dict[int, str]  # A Pauli string, as the letter of each site that does not have I.
@@ -26,28 +20,10 @@ Stabilizer = tuple[int, Word]  # With its sign.
 _LARGEST_BOND = 8  # For sampling Pauli strings, whose chain has the square of the state's bond.
 _MOST_SITES = 400  # The search takes a time that grows faster than the square of the sites.
 _SPARE_STRINGS = 30  # Beyond one for each site. They miss a generator once in 2³⁰.
-_SPARE_OUTCOMES = 40  # Likewise. They miss a direction of the allowed outcomes once in 2⁴⁰.
 _FLAT = 1e-4  # How far the Schmidt values of a bond may differ. A stabilizer state's are equal.
-_EVEN = 1e-3  # How far ln p may be from that of an even spread, for each site.
 _CERTAIN = 0.999  # A Pauli string whose mean is larger in size counts as a stabilizer.
 _SAME_STATE = 1e-6  # The −ln F² up to which a state counts as its graph's.
 _LETTERS = "IZXY"  # The order of `hermitian_basis`, in which a product of Paulis is the XOR of their numbers.
-
-
-class ParityChecks(NamedTuple):
-    """Sets of sites whose outcomes have a fixed parity in one setting.
-
-    Attributes:
-        members: (checks, sites) 1 where a site takes part in a check.
-        parities: (checks,) what the outcomes of those sites add up to, modulo 2.
-    """
-
-    members: np.ndarray
-    parities: np.ndarray
-
-    def passed(self, outcomes: np.ndarray) -> np.ndarray:
-        """(shots,) whether outcomes (shots, sites) pass every check."""
-        return ((outcomes @ self.members.T) % 2 == self.parities).all(1)
 
 
 def stabilizers(target: chain.Chain, order: Order = None) -> list[Stabilizer]:
@@ -66,31 +42,6 @@ def stabilizers(target: chain.Chain, order: Order = None) -> list[Stabilizer]:
     if bond > _LARGEST_BOND:
         return []
     return _of_sampled_strings(state)
-
-
-def parity_checks(
-    target: MPSBornMachine, unitaries: torch.Tensor, rng: np.random.Generator
-) -> ParityChecks | None:
-    """The checks that the target's outcomes pass in one setting (sites, 2, 2).
-
-    None unless the target is spread evenly over all outcomes that pass.
-    """
-    drawn = target.sample(unitaries, target.sites + _SPARE_OUTCOMES, seed=rng)
-    outcomes = drawn.numpy().astype(np.uint8)
-    members = gf2.null_space(outcomes ^ outcomes[0])
-    with torch.no_grad():
-        logs = target(Batch(drawn, unitaries, torch.ones(len(drawn)))).numpy()
-    free_bits = target.sites - len(members)
-    even = np.abs(logs + free_bits * math.log(2)).max() < _EVEN * target.sites
-    if not even:
-        return None
-    return ParityChecks(members, (members @ outcomes[0]) % 2)
-
-
-def factor_supports(generators: list[Stabilizer]) -> list[set[int]]:
-    """The sites of each generator, once they are recombined so that none spans two factors of a product."""
-    vectors = gf2.reduced_basis(_to_vector(word) for _, word in generators)
-    return [set(_to_word(vector)) for vector in vectors]
 
 
 def _of_sampled_strings(state: Observables) -> list[Stabilizer]:

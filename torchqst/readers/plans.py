@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from torchqst import limits
 from torchqst.errors import InputError
-from torchqst.measurement.settings import Settings
+from torchqst.measurement.settings import Settings, row_keys
 from torchqst.readers.common import native, notation, packed_files, safe_io, text
 from torchqst.readers.common.letters import settings_from_labels
 from torchqst.readers.common.notation import Labels
@@ -23,18 +24,24 @@ _ZIP_MARK = b"PK"
 def read_plan(settings: Settings | PathLike) -> tuple[Settings, np.ndarray]:
     """The rows of a table or a file, and (rows,) how often each is to be measured."""
     if isinstance(settings, Settings):
-        return _once_each(settings)
+        return _in_runs(settings)
     if not isinstance(settings, str | os.PathLike):
         raise InputError(f"settings must be a Settings or the path of a settings file, got {settings!r:.60}")
     path = settings
     with naming(path), safe_io.open_input(path) as stream:
         start = stream.read(len(_ZIP_MARK))
         if start == _ZIP_MARK:
-            return _once_each(_from_archive(path))
+            return _in_runs(_from_archive(path))
         return _from_table(text.decode(packed_files.read_all(stream, start)))
 
 
-def _once_each(settings: Settings) -> tuple[Settings, np.ndarray]:
+def _in_runs(settings: Settings) -> tuple[Settings, np.ndarray]:
+    """A table's rows once each, unless it says that they come in runs and they do."""
+    each = settings.shots_per_setting
+    if each > 1 and len(settings) % each == 0:
+        runs = row_keys(settings).reshape(len(settings) // each, each, -1)
+        if (runs == runs[:, :1]).all():
+            return settings[::each], np.full(len(runs), each)
     return settings, np.ones(len(settings), np.int64)
 
 
@@ -42,7 +49,11 @@ def _from_archive(path: PathLike) -> Settings:
     randommeas = arrays.randommeas_settings(safe_io.read_archive(path, arrays.RANDOMMEAS_TABLES))
     if randommeas:
         return randommeas
-    return native.settings_from_arrays(safe_io.read_archive(path, native.SETTINGS_KEYS))
+    stored = safe_io.read_archive(path, (*native.SETTINGS_KEYS, "shots_per_setting"))
+    each = limits.whole(
+        "shots_per_setting", np.asarray(stored.get("shots_per_setting", 1)).tolist(), 1, limits.MAX_RECORDS
+    )
+    return replace(native.settings_from_arrays(stored), shots_per_setting=each)
 
 
 def _from_table(content: str) -> tuple[Settings, np.ndarray]:

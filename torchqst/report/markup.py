@@ -18,6 +18,8 @@ h1 { font-size: 1.05rem; margin: 0; color: #4d596a; font-weight: 500 }
 h2 { font-size: 1.2rem; margin: 2rem 0 .5rem } h3 { font-size: 1rem; margin: 1.2rem 0 .3rem }
 .lead { font-size: 2.3rem; font-weight: 650; margin: 0; line-height: 1.2 } p { margin: .5rem 0 }
 .verdict { border-left: .4rem solid; padding: .5rem 1rem; border-radius: .3rem; margin: .8rem 0 }
+.badge { font-size: 1rem; font-weight: 600; vertical-align: middle; border: 2px solid; border-radius: 1rem;
+  padding: .1rem .7rem; white-space: nowrap }
 .trusted { border-color: #8793a3; background: #f2f5f8 }
 .undetermined { border-color: #b26a00; background: #fff5e2 }
 .misfit { border-color: #b3261e; background: #fdecea }
@@ -68,6 +70,10 @@ def text(sentence: str | None, small: bool = False) -> str:
     if small:
         return f"<p><small>{escape(sentence)}</small></p>"
     return f"<p>{escape(sentence)}</p>"
+
+
+def verdict(kind: str, title: str, reasons: Sequence[str]) -> str:
+    return f'<div class="verdict {escape(kind)}"><b>{escape(title)}</b>{bullets(reasons)}</div>'
 
 
 def bullets(items: Sequence[str]) -> str:

@@ -2,19 +2,16 @@
 
 import itertools
 import math
-from html import escape
 
 import numpy as np
 
 from torchqst.models.graphs import Edges
 from torchqst.models.observables import Observables
-from torchqst.report import drawing, markup
+from torchqst.report import drawing, faults, markup
 from torchqst.report.markup import section, table, text
 from torchqst.report.observed import observed_sections
-from torchqst.tomography import report_text
 from torchqst.tomography.checkpoint import Result
 from torchqst.tomography.report import Report
-from torchqst.verdict.causes import Cause
 
 _VERDICTS = {
     "trusted": "Trusted: the shots fix the {subject}",
@@ -22,9 +19,7 @@ _VERDICTS = {
     "misfit": "Misfit: the model does not explain the shots",
 }
 _DRAWN_LEVELS = 32  # The largest density matrix that is drawn.
-_LISTED = 12  # The most rows of a list.
 _FAINT = 30  # A part of a matrix that is so many times smaller than its largest entry is not drawn.
-_NAMED = 6  # The most sites that are named.
 _PLOTTED = 4  # From this many sites on, plots along the chain say more than the density matrix does.
 
 
@@ -32,23 +27,20 @@ def render(result: Result) -> str:
     """The page."""
     report = result.report
     title = report.headline() or report.verdict
-    if Cause.NO_ORDER in report.causes:
-        # The model is no likeness of the state, so nothing of it is shown.
-        entangled = section("Is it entangled?", text(report.entanglement()))
-        return markup.document(title, [_lead(report), entangled, _details(report)])
     coupling = _coupling(result)
-    if report.process:
-        stabilized = pairs = ""
-        matrices = _transfer(result)
-    else:
+    stabilized = pairs = matrices = plots = ""
+    # Nothing is shown of a model that only stands in for one.
+    if not report.stands_in:
+        plots = _plots(result)
+        matrices = _transfer(result) if report.process else _matrices(result)
+    if not (report.stands_in or report.process):
         stabilized, pairs = observed_sections(result, coupling)
-        matrices = _matrices(result)
     parts = [
         _lead(report),
-        section("Where is it bad?", _sites(report, coupling), stabilized),
-        section("What kind of error is it?", *_kinds(report)),
+        section("Where is it bad?", faults.where(report, coupling), stabilized),
+        section("What kind of error is it?", faults.kinds(report)),
         section("Is it entangled?", text(report.entanglement()), pairs),
-        section("What does it look like?", matrices, _plots(result)),
+        section("What does it look like?", matrices, plots),
         section("How good is this reconstruction?", *_reconstruction(report)),
         _details(report),
     ]
@@ -67,78 +59,20 @@ def _subject(report: Report) -> str:
 
 
 def _lead(report: Report) -> str:
-    if report.target:
-        number, ends = report.target.squared()
-        sentences = [
-            f"This is the fidelity to the target, {report.target_name or 'as it was given'}.",
-            f"It lies from {ends} with 90% confidence, and 1 is perfect.",
-            report.average(),
-            report.assumption(),
-        ]
-        meaning = " ".join(filter(None, sentences))
-        if report.target.ranged:
-            number = f"F² from {ends}"
-    else:
-        number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
-        meaning = report.headline() or "Without noise, the purity is 1. Give --target to get a fidelity."
-    warning = text(report.convention())
-    if report.verdict != "trusted":
-        warning += _verdict(report) + text("All that follows is of a model that is not trusted.")
-        if not report.target:
-            number = "Not known"
-    heading = f"<h1>How good is your {_subject(report)}?</h1>"
-    return f'{heading}<p class="lead">{escape(number)}</p>{text(meaning)}{warning}'
+    number = f"Purity {report.purity:.3f}" if report.model == "mixed" else "No noise was found"
+    meaning = report.headline() or "Without noise, the purity is 1. Give --target to get a fidelity."
+    if report.verdict == "trusted":
+        return faults.headline(report, number, meaning)
+    lead = faults.headline(report, "Not known", meaning)
+    if report.target_verdict == "trusted":
+        return lead
+    caveat = "" if report.target_verdict else text("All that follows is of a model that is not trusted.")
+    return lead + _verdict(report) + caveat
 
 
 def _verdict(report: Report) -> str:
     title = _VERDICTS[report.verdict].format(subject=_subject(report))
-    body = f"<b>{title}</b>{markup.bullets(report.reasons)}"
-    return f'<div class="verdict {escape(report.verdict)}">{body}</div>'
-
-
-def _sites(report: Report, coupling: Edges) -> str:
-    if report.budget is None:
-        return ""
-    if not report.faults():
-        return text("Nowhere that these shots can show: they do not tell the state from the target.")
-    faults = report.budget.sites
-    losses = [fault.loss for fault in faults]
-    errors = [fault.error for fault in faults]
-    marks = [bool(fault.kind) or fault.shared for fault in faults]
-    label = "F² lost on each site, with one standard error. Orange marks a loss beyond chance."
-    chart = markup.columns(losses, errors, marks, label)
-    if coupling:
-        label = "The same on the device's graph. The area of each disc is the F² lost there."
-        chart += drawing.graph(coupling, losses, marks, label)
-    culprits = report_text.culprits(report)[:_NAMED]
-    sentences = [f"{phrase[0].upper()}{phrase[1:]}." for phrase in culprits]
-    return chart + markup.bullets(sentences or ["No single site stands out."])
-
-
-def _kinds(report: Report) -> list[str]:
-    if report.budget is None or not report.faults():
-        return []
-    kinds = report.budget.kinds()
-    rows: list[list[str]] = []
-    for fault in sorted(report.budget.sites, key=lambda fault: -math.hypot(*fault.rotation)):
-        angle = math.hypot(*fault.rotation)
-        if fault.turned and len(rows) < _LISTED:
-            # Adding 0 turns −0.00 into 0.00.
-            axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in fault.rotation)
-            rows.append([f"Site {fault.site}", f"{angle:.3f} ± {fault.rotation_error:.3f}", f"({axis})"])
-    advice = "To correct the pulses, turn each of these qubits back by its angle about its axis."
-    return [
-        text(f"The lost F² of {sum(kinds.values()):.3f} comes from:"),
-        markup.bars(kinds, max(kinds.values())),
-        text(advice if rows else ""),
-        table(rows, ["", "Turned too far by (rad)", "About the axis (x, y, z)"]),
-        text(
-            "Dephasing blurs the phase about one axis, decay takes |1⟩ to |0⟩, and depolarising noise "
-            "makes one qubit random. White noise makes the whole shot random. Errors that act alike on the "
-            "target cannot be told apart, and share their loss.",
-            small=True,
-        ),
-    ]
+    return markup.verdict(report.verdict, title, report.reasons)
 
 
 def _matrices(result: Result) -> str:
@@ -186,7 +120,9 @@ def _plots(result: Result) -> str:
 
 def _reconstruction(report: Report) -> list[str]:
     if report.estimate is None:
-        return [text("No figure can be given, since the model is not trusted.")]
+        # Beside a trusted fidelity, the verdict on the model has not been given yet.
+        verdict = _verdict(report) if report.target_verdict == "trusted" else ""
+        return [text("No figure can be given, since the model is not trusted."), verdict]
     subject = _subject(report)
     # A lower bound is rounded down.
     least = math.floor(1e4 * report.estimate.low**2) / 1e4

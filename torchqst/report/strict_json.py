@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from torchqst.tomography.diagnosis import Diagnosis
 from torchqst.tomography.report import Report
 
 FORMAT_VERSION = 1
 
 
-def of_report(report: Report) -> dict[str, Any]:
+def of_report(report: Report | Diagnosis) -> dict[str, Any]:
     """The contents of `report.json`."""
     return {"format_version": FORMAT_VERSION, **report.to_dict()}
 

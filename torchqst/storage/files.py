@@ -89,6 +89,8 @@ def shot_arrays(shots: Shots | Settings) -> dict[str, Any]:
         arrays["preparations"] = settings.preparations
         arrays["prepared"] = shots.prepared
         arrays["format_version"] = FORMAT_VERSION
+    if isinstance(shots, Settings) and shots.shots_per_setting > 1:
+        arrays["shots_per_setting"] = shots.shots_per_setting
     if isinstance(shots, Shots):
         arrays |= {"outcomes": shots.outcomes, "setting": shots.setting, "counts": shots.counts}
         extras = shots.extras()

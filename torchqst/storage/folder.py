@@ -15,9 +15,11 @@ from torchqst.measurement.settings import Settings
 from torchqst.measurement.shots import Shots
 from torchqst.models import chain
 from torchqst.models.process import state_of
+from torchqst.models.target import Target
 from torchqst.readers.common import native, safe_io
 from torchqst.readers.common.safe_io import PathLike
 from torchqst.storage import checkpoints, files
+from torchqst.storage.circuit_files import circuit_arrays, circuit_from_arrays
 from torchqst.tomography.checkpoint import Checkpoint, Result
 
 RUNS = Path("runs")
@@ -25,8 +27,11 @@ EVENTS = "events.out.tfevents.0.torchqst"
 TICKETS = "job-*.npz"
 DEVICE = "device.npz"
 CALIBRATION = "calibration.npz"
+CORRECTED = "corrected.qasm"
+_CIRCUIT = "target-circuit.npz"
 # In the order of removal: what is left at any moment still belongs together.
-_RESULTS = ("report.html", "report.json", "model.npz", EVENTS, "checkpoint.npz", DEVICE, CALIBRATION)
+_REPORTS = ("report.html", "report.json", "diagnosis.html", "diagnosis.json", CORRECTED)
+_RESULTS = (*_REPORTS, "model.npz", EVENTS, "checkpoint.npz", DEVICE, CALIBRATION, _CIRCUIT)
 # A part is named after the number of shots before it, with enough digits for the most that are allowed.
 _PART_DIGITS = 13
 _PARTS = f"measured-{'[0-9]' * _PART_DIGITS}.npz"
@@ -105,6 +110,32 @@ class Folder:
         if shots is not None and not same_shots:
             self.save_shots(shots)
 
+    def check_reports_may_go(self, overwrite: bool) -> None:
+        """Refuse to replace earlier reports unless asked, and those of a fit or a run in any case."""
+        if (self.path / "checkpoint.npz").exists():
+            raise InputError(
+                f"{self.path}: holds a fit or a run, whose report would be lost. Choose another folder"
+            )
+        if earlier := [name for name in _REPORTS if (self.path / name).exists() and not overwrite]:
+            raise InputError(
+                f"{self.path}: holds earlier results ({', '.join(earlier)}). Choose another folder, or replace "
+                "them with --overwrite"
+            )
+
+    def save_circuit(self, target: Target | None) -> None:
+        if target and target.circuit:
+            files.write_archive(self.path / _CIRCUIT, circuit_arrays(target.circuit))
+
+    def has_target(self, target: Target | None) -> bool:
+        """Whether the folder's target is this one. A circuit that has no state is compared gate by gate."""
+        if target is None or target.circuit is None or target.state:
+            no_other = target is not None or not (self.path / _CIRCUIT).exists()
+            return no_other and self.has_state("target", target and target.state)
+        theirs = read_target(self.path, None)
+        if theirs is None or theirs.circuit is None:
+            return theirs is not None and self.has_state("target", target.exact())
+        return _same_arrays(circuit_arrays(theirs.circuit), circuit_arrays(target.circuit))
+
     def has_state(self, name: str, state: Any) -> bool:
         """Whether the folder's `simulated` or `target` state is this one, or is absent for None."""
         try:
@@ -121,7 +152,7 @@ class Folder:
             theirs = native.load_shots(self.path / "shots.npz")
         except InputError:
             return False
-        return _same_shots(shots, theirs)
+        return _same_arrays(_contents(shots), _contents(theirs))
 
     def append(self, part: Shots, before: int) -> None:
         """Keep shots that follow the first `before`, without rewriting those."""
@@ -231,6 +262,16 @@ def read_state(folder: Path, name: str) -> Any:
     return files.load_model(path) if path.exists() else None
 
 
+def read_target(folder: Path, name: str | None) -> Target | None:
+    """The folder's target with its circuit, if it has them."""
+    state = read_state(folder, "target")
+    if not (folder / _CIRCUIT).exists():
+        return state and Target.of_model(name, state)
+    with safe_io.naming(folder / _CIRCUIT):
+        circuit = circuit_from_arrays(safe_io.read_archive(folder / _CIRCUIT))
+    return Target(name, lambda *_: state, circuit) if state else Target.of_circuit(name, circuit)
+
+
 def load_result(folder: PathLike) -> Result:
     """The result that `fit` or `run` wrote to a folder, with the shots it was fitted to.
 
@@ -264,8 +305,7 @@ def _same_purification(first: Any, second: Any) -> bool:
     return same_noise and chain.log_fidelity_squared(first_tensors, second_tensors) > -_SAME_STATE
 
 
-def _same_shots(first: Shots, second: Shots) -> bool:
-    ours, theirs = _contents(first), _contents(second)
+def _same_arrays(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
     if ours.keys() != theirs.keys():
         return False
     return all(np.array_equal(ours[name], theirs[name]) for name in ours)

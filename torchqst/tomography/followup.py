@@ -37,12 +37,16 @@ class Plan:
         settings: One row for each of those shots.
         verdict: On the shots so far.
         reasons: Sentences on how the settings were chosen, and on what to do with them.
+        precision: In a plan for a target, half the width of the 90% interval that F² should get.
+        reconstructable: In such a plan, whether a noisy state like the target can be reconstructed.
     """
 
     shots_needed: int
     settings: Settings
     verdict: str
     reasons: tuple[str, ...]
+    precision: float | None = None
+    reconstructable: bool | None = None
 
 
 def make_plan(

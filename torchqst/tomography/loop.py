@@ -11,14 +11,14 @@ from torchqst.figures.virtual_tomography import distance, run_replicas
 from torchqst.measurement.inputs import with_inputs
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots
-from torchqst.models.base import BornMachine, along
-from torchqst.models.process import Process, state_of
+from torchqst.models.target import Target
 from torchqst.planning import batches
 from torchqst.planning.goal import AIMABLE, Goal
 from torchqst.planning.next_settings import next_settings, shots_needed
 from torchqst.planning.purity_goal import PurityCheck
 from torchqst.planning.stopping import Standing, Stop, stop
 from torchqst.tomography.checkpoint import Checkpoint
+from torchqst.tomography.diagnosing import Diagnoser
 from torchqst.tomography.preparation import prepare
 from torchqst.tomography.reconstruction import Reconstruction, choose
 from torchqst.tomography.recorded import one_by_one, why_no_replicas
@@ -68,7 +68,7 @@ def update(
     goal: Goal,
     shots: Shots,
     custom: Distribution | None,
-    given: BornMachine | Process | None,
+    target: Target | None,
     progress: Progress,
     eager: bool = False,
 ) -> Checkpoint:
@@ -107,8 +107,8 @@ def update(
             purity.mix_into(pending, rng)
         pending = pending.on_sites(np.argsort(_along(problem))).repeated(goal.shots_per_setting)
 
-    target = along(state_of(given), problem.order) if given else None
-    report = with_target(report, problem, evidence, target, finished=bool(stopped))
+    diagnoser = Diagnoser(shots, target, options, progress, lambda _: problem) if target else None
+    report = with_target(report, problem, evidence, diagnoser, finished=bool(stopped))
     needed = shots_needed(found.assessment, report.estimate, goal.fidelity)
     last_reason = ending(stopped, goal, history[-1], not found.fit.ansatz.pure, purity, needed)
     earlier_seconds = state.report.seconds if state.report else 0.0

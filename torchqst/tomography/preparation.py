@@ -1,6 +1,7 @@
 """Shots made ready for a fit: what they allow, and the checks that need them all in one place."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +43,22 @@ class Prepared(Problem):
     shots: Shots | None
 
 
+class Problems:
+    """Shots prepared in any order. What a diagnosis has prepared, the fit need not prepare again."""
+
+    def __init__(self, prepare: Callable[[Order], Prepared]) -> None:
+        self._prepare = prepare
+        self._lent: dict[Order, Prepared] = {}
+
+    def lend(self, order: Order) -> Prepared:
+        """For work that draws none of the problem's random numbers."""
+        self._lent[order] = self.take(order)
+        return self._lent[order]
+
+    def take(self, order: Order) -> Prepared:
+        return self._lent.pop(order, None) or self._prepare(order)
+
+
 def prepare(
     shots: Shots, options: Options, progress: Progress = silent, order: Order = None, checks: bool = True
 ) -> Prepared:
@@ -76,8 +93,7 @@ def prepare(
     if checks and whole and capabilities.has(Feature.SETTINGS_AGREEMENT):
         agreement = compare_settings(whole, rng.spawn(1)[0])
 
-    only_bounded = design.blind_pair is not None and capabilities.has(Feature.STABILIZER_BOUNDS)
-    needed = only_bounded or capabilities.has(Feature.TARGET_MODEL_FREE) or capabilities.has(Feature.DEVIANCE)
+    needed = capabilities.has(Feature.TARGET_MODEL_FREE) or capabilities.has(Feature.DEVIANCE)
     return Prepared(
         schedule=Schedule(packed, rng, options.max_bond or usual_bond, progress),
         design=design,
@@ -126,10 +142,9 @@ def _without_lost_sites(shots: Shots) -> Shots | None:
     return shots.select(complete) if 2 * shots.counts @ complete > shots.total else None
 
 
-def _capabilities(shots: Shots, apparatus: Apparatus, design: Design, options: Options) -> Capabilities:
+def of_the_data(shots: Shots, apparatus: Apparatus) -> Capabilities:
+    """What the kind of the shots allows, whatever their settings."""
     process = shots.preparations is not None
-    outcomes = len(shots.settings) * float(shots.settings.results) ** min(shots.sites, 64)
-    independent = design.isotropic or (design.random and not design.aimed)
     return Capabilities().facing(
         {
             Obstacle.PROCESS: process,
@@ -137,9 +152,19 @@ def _capabilities(shots: Shots, apparatus: Apparatus, design: Design, options: O
             Obstacle.JOINT_READOUT: apparatus.joint is not None,
             Obstacle.LOST_SITES: shots.measured is not None,
             Obstacle.QUDITS: shots.dim != 2,
+            Obstacle.MORE_OUTCOMES: shots.settings.results != shots.dim,
             Obstacle.LARGE_SITES: shots.dim > _MOST_SCORED_LEVELS,
             Obstacle.ONE_SITE: shots.sites == 1 and not process,
             Obstacle.LONG_CHAIN: shots.sites * math.log2(shots.dim) > MOST_SITES,
+        }
+    )
+
+
+def _capabilities(shots: Shots, apparatus: Apparatus, design: Design, options: Options) -> Capabilities:
+    outcomes = len(shots.settings) * float(shots.settings.results) ** min(shots.sites, 64)
+    independent = design.isotropic or (design.random and not design.aimed)
+    return of_the_data(shots, apparatus).facing(
+        {
             Obstacle.FEW_RECORDS: len(shots) < options.compute.ranks.size,
             Obstacle.MANY_OUTCOMES: outcomes > min(_LISTED_OUTCOMES, shots.total / _SHOTS_PER_OUTCOME),
             Obstacle.CHOSEN_SETTINGS: not independent,

@@ -1,7 +1,7 @@
 """The fit of recorded shots, with the paper's estimate after the fact."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -12,14 +12,16 @@ from torchqst import limits
 from torchqst.figures.virtual_tomography import distance, replay, run_replicas
 from torchqst.likelihood.packed import PackedShots
 from torchqst.measurement.shots import Shots
-from torchqst.models.base import BornMachine, along
-from torchqst.models.process import Process, state_of
+from torchqst.models.target import Target
 from torchqst.tomography.checkpoint import Checkpoint
-from torchqst.tomography.preparation import prepare
+from torchqst.tomography.diagnosing import Diagnoser
+from torchqst.tomography.diagnosis import Diagnosis
+from torchqst.tomography.preparation import Problems, prepare
 from torchqst.tomography.reconstruction import Reconstruction, choose
 from torchqst.tomography.report import Report, Step
 from torchqst.tomography.summary import lacking, summarise
-from torchqst.tomography.target_summary import with_target
+from torchqst.tomography.target_summary import with_comparison, with_target
+from torchqst.tomography.unreconstructed import why_hopeless, without_reconstruction
 from torchqst.training.capabilities import Feature, Obstacle
 from torchqst.training.order_search import first_order, search_in_order
 from torchqst.training.problem import Problem
@@ -31,26 +33,47 @@ _BATCHES_IN_ALL = 20  # ...each of which is one part in so many of all.
 
 
 def fit_stages(
-    state: Checkpoint, shots: Shots, given: BornMachine | Process | None, progress: Progress
+    state: Checkpoint,
+    shots: Shots,
+    target: Target | None,
+    progress: Progress,
+    announce: Callable[[Diagnosis, bool], None],
 ) -> Iterator[Checkpoint]:
-    """The job after the search for a pure state, and at its end."""
+    """The job after the search for a pure state, and at its end.
+
+    Before that, `announce` gets the target's diagnosis, and whether a reconstruction will follow.
+    """
     started = perf_counter()
     options = state.options
     notes = shots.notes
-    order = state.order or first_order(shots, options)
-    problem, searched = search_in_order(partial(prepare, shots, options, progress), order, state.pure, None)
+    problems = Problems(partial(prepare, shots, options, progress))
+    diagnoser = Diagnoser(shots, target, options, progress, problems.lend) if target else None
+    if diagnoser:
+        diagnosis = diagnoser.diagnosis()
+        hopeless = why_hopeless(diagnoser)
+        if diagnosis:
+            announce(diagnosis, hopeless is None)
+        if hopeless:
+            ansatz, report = without_reconstruction(shots, diagnoser.apparatus, hopeless)
+            report = with_comparison(report, diagnoser, diagnoser.compared, finished=True, apart=True)
+            report = replace(report, seconds=perf_counter() - started, notes=notes)
+            yield replace(state, pure=None, ansatz=ansatz, order=None, report=report)
+            return
+
+    problem, searched = search_in_order(
+        problems.take, state.order or first_order(shots, options), state.pure, None
+    )
     to_replay = None
     if options.replicas and problem.capabilities.has(Feature.PAPER_ESTIMATE):
         to_replay = shots.on_sites(problem.order) if problem.order else shots
     # Under several ranks, the problem keeps only a share.
-    del shots
+    del shots, problems
     state = replace(state, pure=searched[0].ansatz.core, order=problem.order)
     seconds = perf_counter() - started
     yield state
 
     started = perf_counter()
     found = choose(problem, searched)
-    target = along(state_of(given), problem.order) if given else None
     report, evidence = summarise(problem, found)
     if options.replicas:
         obstacle = why_no_replicas(problem, report)
@@ -58,7 +81,7 @@ def fit_stages(
             report = lacking(report, {Feature.PAPER_ESTIMATE: obstacle})
         else:
             report = _replayed(report, problem, found, to_replay)
-    report = with_target(report, problem, evidence, target)
+    report = with_target(report, problem, evidence, diagnoser)
     report = replace(report, seconds=seconds + perf_counter() - started, notes=notes)
     yield replace(state, ansatz=found.fit.ansatz, report=report)
 

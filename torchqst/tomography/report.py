@@ -6,10 +6,11 @@ from typing import Any
 
 from torchqst import upgrades
 from torchqst.diagnosis.budget import Budget, JointError, SiteFault
+from torchqst.diagnosis.gate_errors import GateError
 from torchqst.diagnosis.rotations import Rotation
 from torchqst.figures.estimate import Estimate, GateEstimate
 from torchqst.tomography import report_text
-from torchqst.verdict.causes import Verdict
+from torchqst.verdict.causes import Cause, Verdict
 from torchqst.verdict.goodness_of_fit import GoodnessOfFit
 from torchqst.verdict.shadow_checks import Check
 
@@ -82,6 +83,10 @@ class Report:
     unavailable: dict[str, str] = field(default_factory=dict, hash=False)
     target_model_free: Estimate | None = None
     rotations: tuple[Rotation, ...] = ()
+    gate_errors: tuple[GateError, ...] = ()
+    target_verdict: Verdict | None = None
+    qubits: tuple[int, ...] | None = None
+    corrected: str | None = field(default=None, repr=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgrades.report(state))
@@ -91,6 +96,11 @@ class Report:
         """Whether the shots are those of a process. The figures are then those of its Choi state."""
         return self.trace_error is not None
 
+    @property
+    def stands_in(self) -> bool:
+        """Whether the fit ended early, with a small model that is no likeness of the state."""
+        return Cause.NO_ORDER in self.causes or Cause.FEW_SETTINGS in self.causes
+
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values."""
         return asdict(self)
@@ -98,7 +108,7 @@ class Report:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Report":
         """The inverse of `to_dict`, also after a trip through JSON. Unknown keys are ignored."""
-        report: Report = _rebuild(cls, values)
+        report: Report = rebuilt(cls, values)
         return report
 
     def rows(self) -> list[tuple[str, str]]:
@@ -130,7 +140,7 @@ class Report:
         return report_text.entanglement(self)
 
     def __str__(self) -> str:
-        return report_text.whole(self)
+        return report_text.whole(self, self.rows())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -142,6 +152,8 @@ _NESTED = {
     "target_model_free": Estimate,
     "paper_estimate": Estimate,
     "rotations": Rotation,
+    "alike": Rotation,
+    "gate_errors": GateError,
     "joint_errors": JointError,
     "checks": Check,
     "goodness_of_fit": GoodnessOfFit,
@@ -156,13 +168,14 @@ _UPGRADES: dict[type, Callable[[Mapping[str, Any]], dict[str, Any]]] = {
 }
 
 
-def _rebuild(kind: Any, value: Any) -> Any:
+def rebuilt(kind: Any, value: Any) -> Any:
+    """A report, or a part of one, from plain values."""
     if isinstance(value, list | tuple):
-        return tuple(_rebuild(kind, item) for item in value)
+        return tuple(rebuilt(kind, item) for item in value)
     if kind is None or not isinstance(value, dict):
         return value
     value = _UPGRADES.get(kind, dict)(value)
     if "average_gate_fidelity" in value:
         kind = GateEstimate
     names = [one.name for one in fields(kind) if one.init and one.name in value]
-    return kind(**{name: _rebuild(_NESTED.get(name), value[name]) for name in names})
+    return kind(**{name: rebuilt(_NESTED.get(name), value[name]) for name in names})

@@ -5,13 +5,17 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from torchqst.diagnosis.gate_errors import accused
 from torchqst.figures.estimate import Estimate, GateEstimate
 from torchqst.figures.figure import Assumption
 from torchqst.wording import obstacles
 from torchqst.wording.subject import Subject
 
 if TYPE_CHECKING:
+    from torchqst.tomography.diagnosis import Diagnosis
     from torchqst.tomography.report import Report
+
+    Findings = Report | Diagnosis
 
 Row = tuple[str, str]
 
@@ -20,24 +24,32 @@ _VISIBLE = 5e-4  # A smaller number would print as 0.000.
 _WIDTH = 100
 
 
-def whole(report: "Report") -> str:
-    lines = []
-    if lead := headline(report):
-        lines.append(f"Your {_noun(report)}: {lead}")
-        remarks = [report.other_convention, assumption(report), average(report)]
-        lines += _bullets([*remarks, *faults(report), entanglement(report)])
-        lines.append("")
+def whole(report: "Findings", labelled: list[Row]) -> str:
+    lines = [*lead(report), ""] if headline(report) else []
     lines.append(f"Verdict: {report.verdict}")
     lines += _bullets(reason for reason in report.reasons if reason != report.other_convention)
     lines.append("")
     label_width = len(f"Measured {_noun(report)} vs target  ")
-    lines += [f"{label:<{label_width}}{text}" for label, text in rows(report)]
+    lines += [f"{label:<{label_width}}{text}" for label, text in labelled]
     if report.unavailable:
         lines += ["", "Left out", *_bullets(obstacles.sentences(report.unavailable))]
     return "\n".join(lines)
 
 
-def headline(report: "Report") -> str | None:
+def lead(report: "Findings") -> list[str]:
+    """The lines on the target."""
+    verdict = f" [{report.target_verdict or report.verdict}]" if report.target else ""
+    remarks = [
+        report.other_convention,
+        assumption(report),
+        average(report),
+        *faults(report),
+        entanglement(report),
+    ]
+    return [f"Your {_noun(report)}: {headline(report)}{verdict}", *_bullets(remarks)]
+
+
+def headline(report: "Findings") -> str | None:
     if report.target is None:
         return report.target_name and f"These shots give no fidelity to the target, {report.target_name}."
     name = report.target_name or "as it was given"
@@ -47,7 +59,7 @@ def headline(report: "Report") -> str | None:
     return f"{value} (90%: {ends}) to the target, {name}"
 
 
-def assumption(report: "Report") -> str | None:
+def assumption(report: "Findings") -> str | None:
     """What the headline takes for granted, and the figure that takes nothing for granted."""
     target, free = report.target, report.target_model_free
     if target is None or target.assumes is None:
@@ -59,7 +71,7 @@ def assumption(report: "Report") -> str | None:
     return f"{sentence} Assuming nothing, {value} (90%: {ends})."
 
 
-def average(report: "Report") -> str | None:
+def average(report: "Findings") -> str | None:
     gate = report.target
     if not isinstance(gate, GateEstimate):
         return None
@@ -69,13 +81,18 @@ def average(report: "Report") -> str | None:
     )
 
 
-def culprits(report: "Report") -> list[str]:
-    # The budget itself has the rotations of single qubits.
-    of_pairs = [f"there is {rotation}" for rotation in report.rotations if len(rotation.qubits) > 1]
-    return [*of_pairs, *report.budget.culprits(report.order)] if report.budget else []
+def culprits(report: "Findings") -> list[str]:
+    if report.budget is None:
+        return []
+    # The budget itself has the rotations of single qubits at the end, for the sites that it names.
+    named = {fault.site for fault in report.budget.sites if fault.kind and fault.turned}
+    qubits = {(report.qubits[site] if report.qubits else site,) for site in named}
+    further = [one for one in report.rotations if one.after is not None or one.qubits not in qubits]
+    losses = sorted([*accused(report.gate_errors), *report.budget.culprits(report.order)], reverse=True)
+    return [*(phrase for _, phrase in losses), *(f"there is {rotation}" for rotation in further)]
 
 
-def faults(report: "Report") -> list[str]:
+def faults(report: "Findings") -> list[str]:
     if report.budget is None:
         return []
     kinds = {name: loss for name, loss in report.budget.kinds().items() if loss >= _VISIBLE}
@@ -84,13 +101,21 @@ def faults(report: "Report") -> list[str]:
     named = culprits(report)
     if len(named) > _NAMED:
         named = [*named[:_NAMED], f"{len(named) - _NAMED} more cost less"]
-    where = "; ".join(named) or "no single site stands out"
+    where = "; ".join(named) or nothing_stands_out(report)
     largest_first = sorted(kinds, key=lambda name: -kinds[name])
     shares = ", ".join(f"{name} {kinds[name]:.3f}" for name in largest_first)
     return [f"Where F² is lost: {where}.", f"What it is lost to: {shares}."]
 
 
-def entanglement(report: "Report") -> str | None:
+def nothing_stands_out(report: "Findings") -> str:
+    if not report.gate_errors:
+        return "no single site stands out"
+    return (
+        f"no gate or site is clearly several times worse than the rest, and at most {report.gate_errors[0]}"
+    )
+
+
+def entanglement(report: "Findings") -> str | None:
     threshold = report.entanglement_threshold
     if report.target is None or threshold is None:
         return None
@@ -107,7 +132,7 @@ def entanglement(report: "Report") -> str | None:
         condition = f", assuming {proof.assumes or 'that the noise is of the kind that the model has'}"
     else:
         return f"This F² does not prove that {claim}. It would have to be clearly above {limit}."
-    if report.verdict != "trusted" and proof.assumes != Assumption.NOTHING:
+    if (report.target_verdict or report.verdict) != "trusted" and proof.assumes != Assumption.NOTHING:
         condition += ", and that this fidelity holds in spite of the verdict"
     return f"{claim.capitalize()}{condition}: F² lies clearly above {limit}."
 
@@ -121,6 +146,16 @@ def rows(report: "Report") -> list[Row]:
         *_check_rows(report),
         *_simulation_rows(report),
         ("Time", f"{report.seconds:.1f} s"),
+    ]
+
+
+def diagnosis_rows(diagnosis: "Diagnosis") -> list[Row]:
+    method = [("Method", diagnosis.target.method)] if diagnosis.target else []
+    return [
+        ("Data", f"{diagnosis.shots:,} shots of {diagnosis.sites} sites"),
+        *method,
+        *_check_rows(diagnosis),
+        ("Time", f"{diagnosis.seconds:.1f} s"),
     ]
 
 
@@ -158,7 +193,7 @@ def _noise_rows(report: "Report") -> Iterator[Row]:
         yield "Trace", f"the model preserves it to within {report.trace_error:.2g} (root mean square)"
 
 
-def _check_rows(report: "Report") -> Iterator[Row]:
+def _check_rows(report: "Findings") -> Iterator[Row]:
     purities = [check for check in report.checks if check.quantity == "purity"]
     for check in report.checks:
         # Of the purities that agree, the largest block's stands for all.
@@ -193,7 +228,7 @@ def _uhlmann_bound(report: "Report", estimate: Estimate) -> str:
     return f"Uhlmann's F can be much lower; {known}"
 
 
-def _noun(report: "Report") -> str:
+def _noun(report: "Findings") -> str:
     return Subject.of(report.process).noun
 
 

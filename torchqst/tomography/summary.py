@@ -16,7 +16,6 @@ from torchqst.tomography.preparation import Prepared
 from torchqst.tomography.reconstruction import Reconstruction
 from torchqst.tomography.report import Report
 from torchqst.training.capabilities import Feature, Obstacle
-from torchqst.training.links import strong
 from torchqst.training.order_search import LEAST_SITES, missed_links
 from torchqst.training.problem import Problem
 from torchqst.training.schedule import FEW_SITES
@@ -35,7 +34,7 @@ _VERY_MIXED = 0.3  # Bits of entropy for each site. Depolarising noise of 13% gi
 def summarise(problem: Prepared, found: Reconstruction) -> tuple[Report, Evidence]:
     """The report, with the tests of fit and the checks that need no model. The caller sets `seconds`."""
     evidence, checks = _tested(problem, found)
-    evidence = replace(_with_step(problem, found, evidence), off_the_chain=_leaves_the_chain(problem))
+    evidence = replace(_with_step(problem, found, evidence), off_the_chain=problem.leaves_the_chain())
     state_purity, purity_interval = purity(evidence)
 
     shots = problem.schedule.shots
@@ -113,13 +112,6 @@ def _with_step(problem: Problem, found: Reconstruction, evidence: Evidence) -> E
         excess = found_clean.value - math.exp(model.log_product(step.core)[0])
         assessment = decision.with_clean_shots(assessment, excess, found_clean.error, problem.mixed)
     return replace(evidence, assessment=assessment, step=step)
-
-
-def _leaves_the_chain(problem: Problem) -> bool:
-    """Whether gates join sites that lie apart along the chain. Without a coupling, the links tell."""
-    linked = [link.sites for link in strong(problem.links or ()) if problem.order]
-    place = np.argsort(problem.sites)
-    return any(np.ptp(place[list(group)]) >= len(group) for group in problem.coupling or linked)
 
 
 def _tested(problem: Prepared, found: Reconstruction) -> tuple[Evidence, list[Check]]:

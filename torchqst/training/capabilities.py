@@ -19,8 +19,9 @@ class Feature(StrEnum):
     ADMIXTURES = auto()
     CORRECTION = auto()
     TARGET_MODEL_FREE = auto()
-    STABILIZER_BOUNDS = auto()
+    PARITY_CHECKS = auto()
     BUDGET = auto()
+    GATE_ERRORS = auto()
     ENTANGLEMENT_THRESHOLD = auto()
     PLAIN_MEANS = auto()
     DEVIANCE = auto()
@@ -36,6 +37,7 @@ class Obstacle(StrEnum):
     LOST_SITES = auto()
     MOSTLY_LOST = auto()
     QUDITS = auto()
+    MORE_OUTCOMES = auto()
     LARGE_SITES = auto()
     ONE_SITE = auto()
     LONG_CHAIN = auto()
@@ -49,6 +51,8 @@ class Obstacle(StrEnum):
     # Of the target.
     MIXED_TARGET = auto()
     WIDE_TARGET = auto()
+    NO_CIRCUIT = auto()
+    SPARE_QUBITS = auto()
     # Those that show only once a feature is tried.
     NOT_TRUSTED = auto()
     MANY_SHOTS = auto()
@@ -58,6 +62,8 @@ class Obstacle(StrEnum):
     LARGE_ERROR = auto()
     NO_FIDELITY = auto()
     UNKNOWN_THRESHOLD = auto()
+    DEEP_CIRCUIT = auto()
+    UNPLANNED = auto()
 
 
 # Records whose effect is no product over the sites.
@@ -85,8 +91,18 @@ _BLOCKED_BY: Mapping[Feature, tuple[Obstacle, ...]] = {
         Obstacle.LONG_CHAIN,
         *_ODD_TARGET,
     ),
-    Feature.STABILIZER_BOUNDS: (*_NOT_PLAIN, Obstacle.LOST_SITES, Obstacle.MIXED_TARGET),
+    Feature.PARITY_CHECKS: (*_NOT_PLAIN, Obstacle.QUDITS, Obstacle.MORE_OUTCOMES),
     Feature.BUDGET: (Obstacle.QUDITS, *_ODD_TARGET),
+    # These obstacles are the chain's. Parity checks find a Clifford circuit's gates whenever they can run.
+    Feature.GATE_ERRORS: (
+        Obstacle.NO_CIRCUIT,
+        *_NOT_PLAIN,
+        Obstacle.LOST_SITES,
+        Obstacle.MORE_OUTCOMES,
+        Obstacle.BLIND_SETTINGS,
+        Obstacle.SPARE_QUBITS,
+        Obstacle.WIDE_TARGET,
+    ),
     Feature.ENTANGLEMENT_THRESHOLD: (Obstacle.PROCESS, Obstacle.MIXED_TARGET),
     Feature.PLAIN_MEANS: (*_NOT_PLAIN, Obstacle.CHOSEN_SETTINGS),
     Feature.DEVIANCE: (Obstacle.LOST_SITES, Obstacle.MANY_OUTCOMES),

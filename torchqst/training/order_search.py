@@ -37,7 +37,6 @@ _SIFTS = 8  # Rounds of moving sites and fitting again.
 # A fit in a wrong order lacks weak Schmidt vectors, and what it lacks looks like entanglement in the right
 # one. So sites are also moved as if the shots were this many times fewer.
 _BOLDNESS = (1, 8, 32)
-_WIDEST_SEARCH = 32  # No search from scratch has found a state with larger bonds.
 
 _Problem = TypeVar("_Problem", bound=Problem)
 
@@ -79,7 +78,7 @@ def search_in_order(
             problem, look = other
             start = None
         bond = _needed(problem, look.fit.ansatz)
-        if bond > _WIDEST_SEARCH:
+        if bond > tuning.WIDEST_FIT:
             return replace(problem, beyond=_missed(problem, bond)), [_product_state(problem, look.fit)]
         if bond > SEARCH_BOND:
             problem = replace(problem, schedule=replace(problem.schedule, start_bond=bond))

@@ -17,7 +17,7 @@ from torchqst.training.ansatz import Ansatz
 from torchqst.training.capabilities import Capabilities
 from torchqst.training.lbfgs import BATCH_PRECISION, PRECISION
 from torchqst.training.leftover_noise import Noise, own_noise
-from torchqst.training.links import Link
+from torchqst.training.links import Link, strong
 from torchqst.training.schedule import Schedule
 
 MODELS = ("auto", "pure", "mixed")
@@ -97,6 +97,12 @@ class Problem:
     def mixed(self) -> bool:
         """Whether the model may be mixed."""
         return self.options.model != "pure"
+
+    def leaves_the_chain(self, coupling: Edges = ()) -> bool:
+        """Whether gates join sites that lie apart along the chain. Without any coupling, the links tell."""
+        linked = [link.sites for link in strong(self.links or ()) if self.order]
+        place = np.argsort(self.sites)
+        return any(np.ptp(place[list(group)]) >= len(group) for group in coupling or self.coupling or linked)
 
     def sharpened(self) -> Self:
         """The problem as if the apparatus were perfect."""

@@ -29,6 +29,8 @@ class Cause(StrEnum):
 
     ENTANGLEMENT = "entanglement", Fault.STATE
     NO_ORDER = "no_order", Fault.STATE
+    UNRELATED = "unrelated", Fault.STATE
+    COHERENT = "coherent", Fault.STATE
 
     WHITE_NOISE = "white_noise", Fault.NOISE
     LOCAL_NOISE = "local_noise", Fault.NOISE
@@ -50,6 +52,9 @@ class Cause(StrEnum):
     MIRROR = "mirror", Fault.COVERAGE
     RIVAL = "rival", Fault.COVERAGE
     INCOMPLETE = "incomplete", Fault.COVERAGE
+    FEW_SETTINGS = "few_settings", Fault.COVERAGE
+    BOUNDED = "bounded", Fault.COVERAGE
+    UNSEEN_FAULTS = "unseen_faults", Fault.COVERAGE
 
     @property
     def verdict(self) -> Verdict:

@@ -12,6 +12,11 @@ from torchqst.wording.subject import Subject
 # The settings that are accused, by their numbers in the file, with their letters if they have any.
 Accused = Mapping[int, str | None]
 
+OBSERVE = (
+    "Random settings still fix observables on a few sites, and `torchqst observe` gives them without a model."
+)
+_SPELT = 8  # The most qubits that are listed.
+
 
 def reason(finding: Finding, subject: Subject) -> str:
     """The sentences on one finding."""
@@ -33,7 +38,67 @@ def _entanglement(
     )
 
 
-def _no_order(subject: Subject, bond: int, parameters: int, order_given: bool, coupling_given: bool) -> str:
+def _no_order(subject: Subject, bond: int, parameters: int, of_target: bool = False, **hints: bool) -> str:
+    if not of_target:
+        return _missed_links(bond, parameters, **hints)
+    return (
+        f"No reconstruction was tried, since {beyond_a_chain(bond, parameters)} The model holds only each site "
+        f"by itself; --max-bond makes the fit try anyway. {OBSERVE}"
+    )
+
+
+def beyond_a_chain(bond: int | None, parameters: int | None) -> str:
+    """Why a target cannot be reconstructed, as a clause."""
+    if bond is None:
+        return "the circuit's state is too entangled for any chain."
+    return f"the target needs a bond dimension of {bond:,} and some {parameters:,} parameters."
+
+
+def _few_settings(subject: Subject, sites: int) -> str:
+    return (
+        f"No reconstruction was tried, since these settings cannot fix a state of {sites} sites. The model "
+        "holds only each site by itself; --max-bond makes the fit try anyway."
+    )
+
+
+def _unrelated(subject: Subject) -> str:
+    return (
+        f"The shots show no trace of the target, so the {subject.noun} is no faulty copy of it. Check the "
+        "target, the order of the qubits in the outcomes and in the settings, and --qubit0."
+    )
+
+
+def _coherent(subject: Subject, square: float) -> str:
+    return (
+        f"Beyond the faults that were fitted, the {subject.noun} differs from the target in a coherent way, "
+        f"with an F² of about {square:.3f} between the two. `torchqst fit` can follow that, and narrows the "
+        "interval."
+    )
+
+
+def _bounded(subject: Subject, least: float, most: float, independent: float | None) -> str:
+    more = f" If the faults are independent, it is at least {independent:.3f}." if independent else ""
+    return (
+        f"These settings only bound the fidelity to the target: any F² from {least:.3f} to {most:.3f} could "
+        f"have given these shots.{more} `torchqst plan --target` writes settings that close the bounds."
+    )
+
+
+def _unseen_faults(subject: Subject, qubits: Sequence[int]) -> str:
+    where = ""
+    if qubits:
+        where = (
+            f" on qubits {', '.join(map(str, qubits))}"
+            if len(qubits) <= _SPELT
+            else f" on {len(qubits)} qubits"
+        )
+    return (
+        f"These settings would not show some errors{where}, so F² may be anything down to 0. "
+        "`torchqst plan --target` writes settings that show them."
+    )
+
+
+def _missed_links(bond: int, parameters: int, order_given: bool, coupling_given: bool) -> str:
     if order_given:
         where = "In the order that was given"
         advice = "Try --order auto. "
@@ -43,7 +108,7 @@ def _no_order(subject: Subject, bond: int, parameters: int, order_given: bool, c
     return (
         f"The shots show strong correlations that the model lacks. {where}, they need a bond dimension of "
         f"about {bond:,}, which takes some {parameters:,} parameters and many times as many shots. {advice}"
-        "The shots still fix observables on a few sites, and `torchqst observe` gives them without a model."
+        f"{OBSERVE}"
     )
 
 
@@ -254,4 +319,9 @@ _REASONS: dict[Cause, Callable[..., str]] = {
     Cause.MIRROR: _mirror,
     Cause.RIVAL: _rival,
     Cause.INCOMPLETE: _incomplete,
+    Cause.UNRELATED: _unrelated,
+    Cause.COHERENT: _coherent,
+    Cause.FEW_SETTINGS: _few_settings,
+    Cause.BOUNDED: _bounded,
+    Cause.UNSEEN_FAULTS: _unseen_faults,
 }

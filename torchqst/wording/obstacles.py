@@ -13,7 +13,8 @@ _FEATURES = {
     Feature.ADMIXTURES: "the search for noise that no family lists",
     Feature.CORRECTION: "the correction for errors that the model lacks",
     Feature.TARGET_MODEL_FREE: "a fidelity that assumes nothing",
-    Feature.STABILIZER_BOUNDS: "bounds from the target's stabilizers",
+    Feature.PARITY_CHECKS: "the target's parity checks",
+    Feature.GATE_ERRORS: "the errors of the gates",
     Feature.BUDGET: "the budget of errors",
     Feature.ENTANGLEMENT_THRESHOLD: "the threshold for entanglement",
     Feature.PLAIN_MEANS: "observables straight from the shots",
@@ -26,6 +27,7 @@ _OBSTACLES = {
     Obstacle.LOST_SITES: "some shots have lost sites",
     Obstacle.MOSTLY_LOST: "most shots have lost sites",
     Obstacle.QUDITS: "the sites are not qubits",
+    Obstacle.MORE_OUTCOMES: "the sites have more outcomes than levels",
     Obstacle.LARGE_SITES: "the sites have more than four levels",
     Obstacle.ONE_SITE: "there is only one site",
     Obstacle.LONG_CHAIN: "there are too many sites",
@@ -37,6 +39,10 @@ _OBSTACLES = {
     Obstacle.BLIND_SETTINGS: "the settings leave some observables unmeasured",
     Obstacle.MIXED_TARGET: "the target is mixed",
     Obstacle.WIDE_TARGET: "the target's bonds are too large",
+    Obstacle.NO_CIRCUIT: "the target is no circuit",
+    Obstacle.SPARE_QUBITS: "the circuit has qubits that are not measured",
+    Obstacle.DEEP_CIRCUIT: "the circuit is too deep to follow each fault through it",
+    Obstacle.UNPLANNED: "the settings are not those of `plan --target`, or the readout hides their stabilizers",
     Obstacle.NOT_TRUSTED: "the model is not trusted",
     Obstacle.MANY_SHOTS: "the shots are too many to simulate one by one",
     Obstacle.NO_EARLIER_BATCH: "there is no earlier batch to compare with",
@@ -46,6 +52,10 @@ _OBSTACLES = {
     Obstacle.NO_FIDELITY: "the shots fix no fidelity to the target, or one near 0",
     Obstacle.UNKNOWN_THRESHOLD: "the target has none that is known",
 }
+
+
+def words(obstacle: Obstacle) -> str:
+    return _OBSTACLES[obstacle]
 
 
 def stored(absent: Mapping[Feature, Obstacle | None]) -> dict[str, str]:

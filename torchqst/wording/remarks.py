@@ -1,7 +1,9 @@
 """The sentences of a report that are no findings: on the model, and on the target."""
 
+from collections.abc import Sequence
 from enum import StrEnum
 
+from torchqst.diagnosis.rotations import Rotation
 from torchqst.wording.subject import Subject
 
 
@@ -39,6 +41,14 @@ FAULTS_UNEXPLAINED = (
     "Errors of single sites and of neighbours do not explain these shots as well as the model does. So no "
     "site is blamed, and the kinds of error are only a guide."
 )
+FAULTS_TRUSTED = "The shots fix the fidelity, and pass the tests of the faults that were fitted."
+TARGET_TRUSTED = "The fidelity to the target and its faults do not rest on the model, and are trusted."
+BURSTS = (
+    "Checks that are far apart fail together, as in bursts or under a quick drift. That was taken into the "
+    "fit, and widens the interval."
+)
+BY_WITNESS = "bounds from the target's stabilizers, which hold for any state"
+BY_RATES = "bounds over all rates of the faults that explain the parity checks"
 TARGET_UNFIT = "A model that does not explain the shots says nothing sure about the target."
 
 
@@ -75,17 +85,13 @@ def fidelity_without_jitter(exact: float) -> str:
     return f"F² to the target includes the rotations' errors. Without them it is about {exact:.3f}."
 
 
-def only_bounded(least: float, most: float) -> str:
-    return (
-        f"These settings only bound the fidelity to the target: states with any F² from {least:.3f} to "
-        f"{most:.3f} could have given these shots. `torchqst plan` writes settings that close the bounds."
-    )
-
-
-def bounded_by_stabilizers(least: float, most: float) -> str:
-    return (
-        f"The target's stabilizers, measured without a model, put its F² between {least:.3f} and {most:.3f}."
-    )
+def correction(found: int, left: Sequence[Rotation]) -> str:
+    """On `corrected.qasm`, from the number of rotations that were found and those that it leaves."""
+    if not left:
+        return f"The circuit in corrected.qasm undoes {'the rotation' if found == 1 else 'the rotations'}."
+    first = "No" if len(left) == found else "The circuit in corrected.qasm undoes some rotations. But no"
+    more = f", nor {len(left) - 1} more" if len(left) > 1 else ""
+    return f"{first} change with the circuit's own gates pays for {left[0]}{more}. Recalibrate the gate."
 
 
 def other_convention(square: float, mirrored: bool, conjugated: bool) -> str:

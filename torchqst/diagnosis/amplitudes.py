@@ -1,0 +1,337 @@
+"""The faults of any circuit whose state is a narrow chain, from each shot's amplitude under each fault.
+
+A fault that is carried to the end changes the state only within its light cone. With z its amplitude for a
+shot as a multiple of the faultless one, a rate λ adds λ·(|z|² − 1) to the shot's relative probability, and a
+rotation by θ adds θ·Im z. Faults far away multiply both amplitudes alike, so each score needs only the rates
+of the faults nearby. Two of those in one shot count as one, which is why F² itself is not taken from here.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from torchqst.diagnosis.attribution import Rates
+from torchqst.diagnosis.fault_list import FaultList
+from torchqst.diagnosis.parity_fit import least_error
+from torchqst.diagnosis.posterior import Information, Posterior
+from torchqst.diagnosis.turns import Places
+from torchqst.diagnosis.unknowns import Unknowns
+from torchqst.likelihood.packed import PackedShots
+from torchqst.models import chain
+from torchqst.models.circuit import Circuit
+from torchqst.models.gates import Gate, apply_gates
+from torchqst.models.order import Order, places
+from torchqst.models.paulis import PAIRS, SIGMA
+from torchqst.training.schedule import Progress
+
+_MOST_STEPS = 60_000  # Of applying a gate to a site, over all faults: about ten seconds.
+_MOST_WORK = 5e10  # Multiplications for all faults and records...
+_MOST_RATIOS = 6e7  # ...and the amplitudes that are kept.
+_LEAST_RECORDS = 10_000
+_AT_ONCE = 4096  # Records, whose environments then stay in the cache.
+_SPARE_BOND = 4  # On the way, a state may have so many times the target's bond.
+_NEARBY = 6  # Faults count as nearby if their light cones are at most so many sites apart.
+_TILT = 1e-4  # Each row of a measurement is changed so much at random, so that no amplitude is exactly 0.
+_HARMLESS = 1e-6  # A fault that costs less F² changes nothing.
+_PASSES = 3  # Each has the rotations of the one before in the circuit.
+_SETTLED = 0.04  # The passes end once no angle moves by more.
+_STEPS = 3  # Of fitting the rates in each pass...
+_ROUNDS = 2  # ...and of adapting their prior in each step.
+_FIRST_RATE = 0.01  # Of each source, at the start.
+_LIFT = 0.3  # A score has long tails unless its fault has at least this share of the mean rate.
+
+
+class _Group(NamedTuple):
+    """The faults of one source at one point, with the gates of their light cone and its ends on the chain."""
+
+    faults: slice
+    cone: list[Gate]
+    first: int
+    last: int
+
+
+class _Spoilt(NamedTuple):
+    """The sites of a light cone, without any fault and with each of a group's."""
+
+    clean: chain.Chain
+    faulty: list[chain.Chain]
+
+
+class CircuitFit:
+    """The rates and rotations of a circuit, on shots whose sites are in `order`.
+
+    Args:
+        bond: The target's, once the Schmidt vectors that do not matter are cut.
+    """
+
+    def __init__(self, circuit: Circuit, order: Order, bond: int) -> None:
+        self._circuit = circuit
+        self._faults = FaultList.of(circuit.sites, circuit)
+        self._places = places(order, circuit.sites).tolist()
+        self._bond = bond
+
+    @property
+    def affordable(self) -> bool:
+        """Whether the light cones are short enough."""
+        steps = 0
+        for group in self._groups(self._gates(np.zeros(len(self._faults)))):
+            spans = sum(np.ptp([self._places[wire] for wire in gate.wires]) for gate in group.cone)
+            steps += spans * (group.faults.stop - group.faults.start)
+            if steps > _MOST_STEPS:
+                return False
+        return True
+
+    def fit(self, shots: PackedShots, progress: Progress) -> tuple[Rates, chain.Chain]:
+        """What the shots show, and the circuit's state with the rotations that stand out."""
+        faults = self._faults
+        rotations = Places(faults, self._circuit)
+        angles = np.zeros(len(faults))
+        for _ in range(_PASSES):
+            progress("following the faults through the circuit")
+            scores = self._scores(angles, shots)
+            harmful = scores.harm > _HARMLESS
+            cell = np.where(harmful, harmful.cumsum() - 1, -1)
+            unknowns = Unknowns(faults, cell, least_error(shots.total))
+            posterior = scores.fit_rates(unknowns)
+            matrix, pull = scores.of_angles(posterior.amounts @ unknowns.to_cells.T @ unknowns.members)
+            turns = rotations.stand_out(matrix, pull + matrix @ angles)
+            change = turns.about_faults.sum(1) - angles
+            angles += change
+            if np.abs(change).max() < _SETTLED:
+                break
+        turned = turns.losses(scores.harm, len(faults.sources))
+        usual = unknowns.expected(posterior.amounts).unknowns
+        no_decay = np.zeros(self._circuit.sites)
+        found = Rates(unknowns, posterior, usual, scores.harm, turns, turned, turned, no_decay)
+        return found, self._state(self._gates(angles))
+
+    def _gates(self, angles: np.ndarray) -> list[tuple[int, Gate]]:
+        """The gates and the rotations by `angles` (faults,), each with the `after` of the faults that follow."""
+        faults = self._faults
+        gates = [(position + 1, gate) for position, gate in enumerate(self._circuit.gates)]
+        for own in self._slices():
+            if angles[own].any():
+                wires = faults.sources[faults.source[own.start]]
+                generator = np.tensordot(angles[own], (SIGMA if len(wires) == 1 else PAIRS)[1:], 1)
+                gates.append((int(faults.after[own.start]), Gate("", wires, linalg.expm(-0.5j * generator))))
+        return sorted(gates, key=lambda entry: entry[0])
+
+    def _state(self, gates: Sequence[tuple[int, Gate]]) -> chain.Chain:
+        zero = np.array([1, 0], dtype=complex).reshape(1, 2, 1)
+        start = [zero] * len(self._places)
+        return apply_gates(
+            start, (gate for _, gate in gates), self._places, _SPARE_BOND * self._bond, math.inf
+        )
+
+    def _slices(self) -> Iterator[slice]:
+        """The faults of each source at each point."""
+        faults = self._faults
+        starts = np.flatnonzero(np.diff(faults.source, prepend=-1) | np.diff(faults.after, prepend=-1))
+        return itertools.starmap(slice, itertools.pairwise([*starts.tolist(), len(faults)]))
+
+    def _groups(self, gates: Sequence[tuple[int, Gate]]) -> Iterator[_Group]:
+        faults = self._faults
+        for own in self._slices():
+            reached = set(faults.sources[faults.source[own.start]])
+            start = faults.after[own.start]
+            cone = []
+            for after, gate in gates:
+                if after > start and not reached.isdisjoint(gate.wires):
+                    reached.update(gate.wires)
+                    cone.append(gate)
+            along = [self._places[wire] for wire in reached]
+            yield _Group(own, cone, min(along), max(along))
+
+    def _spoilt(self, group: _Group, clean: chain.Chain) -> _Spoilt:
+        """Undo the light cone, put each fault in, and do it again. `clean` has its centre first."""
+        within = [place - group.first for place in self._places]
+
+        def applied(state: chain.Chain, gates: Sequence[Gate]) -> chain.Chain:
+            return apply_gates(state, gates, within, 2 * self._bond, math.inf)
+
+        before = chain.canonical(applied(clean, [gate.inverse() for gate in reversed(group.cone)]), 0)
+        faulty = []
+        for wires, letters in zip(
+            self._faults.wires[group.faults], self._faults.letters[group.faults], strict=True
+        ):
+            error = [Gate("", (wire,), SIGMA[letter]) for wire, letter in zip(wires, letters, strict=True)]
+            faulty.append(applied(before, [*error, *group.cone]))
+        return _Spoilt(clean, faulty)
+
+    def _scores(self, angles: np.ndarray, shots: PackedShots) -> "_Scores":
+        gates = self._gates(angles)
+        state, _ = chain.schmidt_form(self._state(gates), [self._bond] * len(self._places))
+        right = chain.canonical(state, 0)
+        left = []
+        centres = right[:1]
+        for tensor in right[1:]:
+            isometry, centre = chain.canonical([centres[-1], tensor], 1)
+            left.append(isometry)
+            centres.append(centre)
+
+        groups = list(self._groups(gates))
+        spoilt = [
+            self._spoilt(one, [centres[one.first], *right[one.first + 1 : one.last + 1]]) for one in groups
+        ]
+        work = sum(tensor.size for one in spoilt for state in one.faulty for tensor in state)
+        records = max(_LEAST_RECORDS, min(_MOST_WORK / work, _MOST_RATIOS / len(self._faults)))
+        sample = shots.thinned(int(records), np.random.default_rng(0), everywhere=True)
+        return _Scores(groups, spoilt, (left, centres, right), sample)
+
+
+class _Scores:
+    """Some shots under each fault.
+
+    Args:
+        forms: The state's left isometries, its centre on each site, and its right isometries.
+
+    Attributes:
+        harm: (faults,) the F² that each costs where it happens.
+    """
+
+    def __init__(
+        self,
+        groups: Sequence[_Group],
+        spoilt: Sequence[_Spoilt],
+        forms: tuple[chain.Chain, chain.Chain, chain.Chain],
+        sample: PackedShots,
+    ) -> None:
+        self._groups = groups
+        self._counts = sample.counts.astype(np.float32)
+        self.harm = np.array([1 - _overlap(one.clean, state) for one in spoilt for state in one.faulty]).clip(
+            0
+        )
+
+        shots = sample.shots
+        self._ratios = np.empty((len(self.harm), len(shots)), np.complex64)
+        flipped = np.empty((shots.sites, len(shots)), np.float32)
+        rng = np.random.default_rng(0)
+        for records in np.array_split(np.arange(len(shots)), math.ceil(len(shots) / _AT_ONCE)):
+            unitaries = shots.settings[shots.setting[records]].unitaries(np.complex64)
+            outcomes = shots.outcomes[records, :, None, None]
+            rows, other_rows = (
+                np.take_along_axis(unitaries, bits, 2)[:, :, 0].transpose(1, 2, 0).copy()
+                for bits in (outcomes, 1 - outcomes)
+            )
+            rows += _TILT * chain.gaussian(rows.shape, rng)
+            part = slice(records[0], records[-1] + 1)
+            flipped[:, part] = self._fill(part, spoilt, forms, rows, other_rows)
+
+        firsts, lasts = np.array([(group.first, group.last) for group in groups]).T
+        gaps = np.maximum(firsts[:, None] - lasts, firsts - lasts[:, None])
+        self._nearby = (gaps <= _NEARBY).astype(np.float32)
+        sites = np.arange(shots.sites)
+        near_sites = ((firsts[:, None] - sites <= _NEARBY) & (sites - lasts[:, None] <= _NEARBY)).astype(
+            np.float32
+        )
+        readout = sample.apparatus.readout
+        readout = np.tile(np.eye(2), (shots.sites, 1, 1)) if readout is None else readout
+        right, wrong = (
+            readout[sites, shots.outcomes, bits].T for bits in (shots.outcomes, 1 - shots.outcomes)
+        )
+        right = right.clip(_TILT)
+        self._misread = near_sites @ (flipped * wrong / right).astype(np.float32)
+        # Outcomes that are often misread have fewer shots, and these count for more.
+        logs = np.log(right / (right + wrong).mean(1, keepdims=True)).astype(np.float32)
+        self._kept = np.exp(near_sites @ (logs - logs.mean(1, keepdims=True)))
+
+    def fit_rates(self, unknowns: Unknowns) -> Posterior:
+        to_faults = unknowns.members.T @ unknowns.to_cells
+        amounts = unknowns.evenly(_FIRST_RATE * len(unknowns.faults.sources))
+        variances = unknowns.expected(amounts).unknowns
+        excess = np.square(np.abs(self._ratios)) - 1
+        for _ in range(_STEPS):
+            rates = self._lifted(to_faults @ amounts)
+            matrix, pull = self._information(excess, rates)
+            information = Information(to_faults.T @ (matrix @ to_faults), (pull + matrix @ rates) @ to_faults)
+            posterior = Posterior(information, variances)
+            for _ in range(_ROUNDS):
+                variances = posterior.adapted(unknowns.expected(posterior.amounts).unknowns, unknowns.rarity)
+                posterior = Posterior(information, variances)
+            amounts = posterior.amounts
+        return posterior
+
+    def of_angles(self, rates: np.ndarray) -> Information:
+        """On further rotations about the faults, where those have these rates (faults,)."""
+        return self._information(self._ratios.imag, self._lifted(rates))
+
+    def _lifted(self, rates: np.ndarray) -> np.ndarray:
+        harmful = self.harm > _HARMLESS
+        least = _LIFT * max(rates[harmful].mean(), least_error(self._counts.sum()))
+        return rates.clip(least) * harmful
+
+    def _information(self, changes: np.ndarray, rates: np.ndarray) -> Information:
+        """From the relative changes (faults, records) of the faultless probability along some directions."""
+        weights = rates.astype(np.float32)
+        own = [
+            weights[group.faults] @ np.square(np.abs(self._ratios[group.faults])) for group in self._groups
+        ]
+        totals = self._nearby @ np.array([weights[group.faults].sum() for group in self._groups])
+        relative = (1 + self._nearby @ np.array(own) + self._misread) / (1 + totals[:, None]) * self._kept
+        roots = np.sqrt(self._counts)
+        scores = np.empty(changes.shape, np.float32)
+        for group, probabilities in zip(self._groups, relative, strict=True):
+            scores[group.faults] = changes[group.faults] * (roots / probabilities)
+        matrix = (scores @ scores.T).astype(float)
+        # Single precision must not leave it with a negative eigenvalue.
+        matrix[np.diag_indices_from(matrix)] *= 1 + _TILT
+        return Information(matrix, (scores @ roots).astype(float))
+
+    def _fill(
+        self,
+        part: slice,
+        spoilt: Sequence[_Spoilt],
+        forms: tuple[chain.Chain, chain.Chain, chain.Chain],
+        rows: np.ndarray,
+        other_rows: np.ndarray,
+    ) -> np.ndarray:
+        """Find the ratios of some records from their rows (sites, 2, records).
+
+        Returns (sites, records) the factor on each probability if one site had the other outcome.
+        """
+        left, centres, right = forms
+        before = _environments(left, rows)
+        after = _environments(chain.mirrored(right[1:]), rows[::-1])[::-1]
+
+        def amplitude(state: chain.Chain, first: int, own_rows: np.ndarray) -> np.ndarray:
+            env = before[first]
+            for tensor, row in zip(state, own_rows[first:], strict=False):
+                env = _advanced(env, tensor, row)
+            return (env * after[first + len(state) - 1]).sum(0)
+
+        for group, one in zip(self._groups, spoilt, strict=True):
+            inverse = 1 / (amplitude(one.clean, group.first, rows) + 1e-12)
+            self._ratios[group.faults, part] = [
+                amplitude(state, group.first, rows) * inverse for state in one.faulty
+            ]
+        pairs = [
+            [amplitude([centre], k, own) for own in (other_rows, rows)] for k, centre in enumerate(centres)
+        ]
+        return np.array([np.abs(other / (same + 1e-12)) ** 2 for other, same in pairs])
+
+
+def _advanced(env: np.ndarray, tensor: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """An environment (left, records) after one more site, whose row is (2, records)."""
+    matrix = tensor.reshape(-1, tensor.shape[2]).T.astype(np.complex64)
+    return matrix @ (env[:, None] * row).reshape(-1, row.shape[1])
+
+
+def _environments(tensors: chain.Chain, rows: np.ndarray) -> list[np.ndarray]:
+    """(bond, records) of unit length, before each of the tensors and after the last."""
+    envs = [np.ones((1, rows.shape[2]), np.complex64)]
+    for tensor, row in zip(tensors, rows, strict=False):
+        env = _advanced(envs[-1], tensor, row)
+        envs.append(env / (np.linalg.norm(env, axis=0) + 1e-20))
+    return envs
+
+
+def _overlap(first: chain.Chain, second: chain.Chain) -> float:
+    """F² of two states that are given on the same stretch of sites, between the same isometries."""
+    env = np.eye(len(first[0]))
+    for bra, ket in zip(first, second, strict=True):
+        env = np.tensordot(bra.conj(), np.tensordot(env, ket, 1), ([0, 1], [0, 1]))
+    return float(abs(np.trace(env)) ** 2)
