@@ -7,6 +7,15 @@ if __name__ == "__main__":
     others = circuits.gates, few.few, faults.faults, repetition.repetition, hardware.aer, hardware.kills
     main(
         __doc__,
-        (*calibration.STUDIES, *others, orders.shuffled, orders.chips, *processes.STUDIES, drawn.drawn, boards.boards, boards.misled),
+        (
+            *calibration.STUDIES,
+            *others,
+            orders.shuffled,
+            orders.chips,
+            *processes.STUDIES,
+            drawn.drawn,
+            boards.boards,
+            boards.misled,
+        ),
         "calibrate",
     )

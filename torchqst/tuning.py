@@ -143,7 +143,7 @@ SOURCE_SPREAD = 0.6
 # ...and each fault from an even part of its source's error, by this multiple of that part.
 LOPSIDED = 1.0
 # A kind of fault differs by this multiple in all gates together, as where dephasing prevails.
-KIND_SPREAD = 2.0
+KIND_SPREAD = 4.0
 # A wire's own errors are expected to be at least this share of a gate's.
 SITE_BESIDE_GATE = 0.1
 # The chances that a source, and that a single cell, lie in the first tail of their priors...
@@ -154,13 +154,13 @@ TAIL_POWER = 1.3
 # Over all shots, a typical source is assumed to have had at least so many faults.
 LEAST_FAULTS = 1.0
 # A gate stands out if it is clearly so many times worse than the median one, and a site likewise.
-BAD_GATE = 4.0
+BAD_GATE = 3.0
 BAD_SITE = 3.0
 # Another source is alike if its signal has this share of one's χ², less twice so many nats.
 ALIKE_SHARE = 0.8
 ALIKE_NATS = 2.0
 # A rotation is named if it gains so many nats more than the logarithm of the number that could be there.
-TURN_NATS = 3.0
+TURN_NATS = 4.0
 # Bursts join the model once far checks fail together by so many standard errors.
 BURST_ERRORS = 3.0
 # The chance that a chip without crosstalk is given some.
@@ -176,9 +176,9 @@ OPEN_SHARE = 0.02
 WIDEST_FIT = 32
 # Below this F² a state counts as noisy...
 NEARLY_PURE = 0.97
-# ...and then its fit takes many minutes and fails from this bond, with more parameters than this.
+# ...and then its fit takes many minutes from this bond on, with more parameters than this.
 WIDE_NOISY_BOND = 16
-MOST_NOISY_PARAMETERS = 6000
+MOST_NOISY_PARAMETERS = 3200
 # Settings that only bound the target's F² fix no state of more sites than this.
 LARGE_STATE = 20
 

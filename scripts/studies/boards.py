@@ -122,7 +122,11 @@ def experiment(seed: int, name: str, settings: str, fault: str | None) -> tuple[
     if settings == "planned":
         bases, each = planned(name, variant)
     else:
-        bases = colourings(layers) if settings == "colourings" else qst.Settings.random("pauli", 500, sites, seed=rng).bases()
+        bases = (
+            colourings(layers)
+            if settings == "colourings"
+            else qst.Settings.random("pauli", 500, sites, seed=rng).bases()
+        )
         each = SHOTS // len(bases)
     return chip, measure(chip, bases, each, rng), where
 
@@ -165,7 +169,12 @@ def _figures(got: dict[str, np.ndarray]) -> list[str]:
     if not valued.any():
         return [count(got["trusted"]), count(got["covered"]), "–", "–"]
     scatter = np.sqrt(np.mean(got["error"][valued] ** 2))
-    return [count(got["trusted"]), count(got["covered"]), f"{np.median(got['standard_error'][valued]):.4f}", f"{scatter:.4f}"]
+    return [
+        count(got["trusted"]),
+        count(got["covered"]),
+        f"{np.median(got['standard_error'][valued]):.4f}",
+        f"{scatter:.4f}",
+    ]
 
 
 _FIGURES = ["Trusted", "Interval holds", "Standard error", "Real error"]
@@ -181,12 +190,29 @@ def boards(pool: Pool) -> None:
         bad, sound = (pool.repeat(board, 50, name=name, fault=fault) for fault in ("gate", None))
         got = _joined(bad, sound)
         free = count(got["free_covered"][got["free"]])
-        blame = [count(bad["first"]), count(bad["in_group"]), f"{bad['group'].mean():.1f}", count(bad["named"])]
+        blame = [
+            count(bad["first"]),
+            count(bad["in_group"]),
+            f"{bad['group'].mean():.1f}",
+            count(bad["named"]),
+        ]
         invented = count(got["rotations"] > 0)
-        return [CIRCUITS[name], f"{got['square'].mean():.2f}", *_figures(got), free, *blame, count(sound["accused"]), invented, f"{np.median(got['seconds']):.1f}"]
+        return [
+            CIRCUITS[name],
+            f"{got['square'].mean():.2f}",
+            *_figures(got),
+            free,
+            *blame,
+            count(sound["accused"]),
+            invented,
+            f"{np.median(got['seconds']):.1f}",
+        ]
 
     blame = ["Bad gate first", "In first group", "Its size", "Stands out", "Sound chip accused"]
-    table(["Circuit", "F²", *_FIGURES, "Second F² holds", *blame, "Rotation invented", "Seconds"], map(of_plan, CIRCUITS))
+    table(
+        ["Circuit", "F²", *_FIGURES, "Second F² holds", *blame, "Rotation invented", "Seconds"],
+        map(of_plan, CIRCUITS),
+    )
 
     def of_others(case: tuple[str, str]) -> list[Any]:
         name, settings = case
@@ -194,7 +220,9 @@ def boards(pool: Pool) -> None:
         return [CIRCUITS[name], settings, *_figures(got), count(got["bounded"]), count(got["in_group"])]
 
     others = [*((name, "random") for name in CIRCUITS), ("grid7", "colourings"), ("hex129", "colourings")]
-    table(["Circuit", "Settings", *_FIGURES, "Only a range", "Bad gate in first group"], map(of_others, others))
+    table(
+        ["Circuit", "Settings", *_FIGURES, "Only a range", "Bad gate in first group"], map(of_others, others)
+    )
 
 
 def misled(pool: Pool) -> None:

@@ -14,6 +14,7 @@ from torchqst.cli.main import main
 from torchqst.figures.entanglement import entanglement_threshold
 from torchqst.jobs.loading import load_state
 from torchqst.models.stabilizers import stabilizers
+from torchqst.models.target import Target
 
 MIRRORED = STATE.reshape(2, 2, 2).T.ravel()
 DECAY = [np.diag([1, 0.8**0.5]), np.array([[0, 0.2**0.5], [0, 0]])]
@@ -135,7 +136,7 @@ def test_a_target_in_openqasm(head):
     ],
 )
 def test_thresholds_of_genuine_entanglement(name, sites, threshold):
-    assert entanglement_threshold(qst.named_state(name, sites).arrays()) == pytest.approx(threshold)
+    assert entanglement_threshold(Target(name, qst.named_state(name, sites))) == pytest.approx(threshold)
 
 
 def test_stabilizers_are_those_of_the_target():

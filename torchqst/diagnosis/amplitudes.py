@@ -3,7 +3,8 @@
 A fault that is carried to the end changes the state only within its light cone. With z its amplitude for a
 shot as a multiple of the faultless one, a rate λ adds λ·(|z|² − 1) to the shot's relative probability, and a
 rotation by θ adds θ·Im z. Faults far away multiply both amplitudes alike, so each score needs only the rates
-of the faults nearby. Two of those in one shot count as one, which is why F² itself is not taken from here.
+of the faults nearby. A shot with two of those counts as several faults anywhere. So F² is not taken from
+here, and what the rates have too much is taken off them all evenly.
 """
 
 import itertools
@@ -14,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from torchqst.diagnosis.attribution import Rates
+from torchqst.diagnosis.attribution import Rates, source_rates
 from torchqst.diagnosis.fault_list import FaultList
 from torchqst.diagnosis.parity_fit import least_error
 from torchqst.diagnosis.posterior import Information, Posterior
 from torchqst.diagnosis.turns import Places
-from torchqst.diagnosis.unknowns import Unknowns
+from torchqst.diagnosis.unknowns import Pattern, Unknowns
 from torchqst.likelihood.packed import PackedShots
 from torchqst.models import chain
 from torchqst.models.circuit import Circuit
@@ -34,11 +35,12 @@ _MOST_RATIOS = 6e7  # ...and the amplitudes that are kept.
 _LEAST_RECORDS = 10_000
 _AT_ONCE = 4096  # Records, whose environments then stay in the cache.
 _SPARE_BOND = 4  # On the way, a state may have so many times the target's bond.
-_NEARBY = 6  # Faults count as nearby if their light cones are at most so many sites apart.
+_NEARBY = 6  # Faults count as nearby if their light cones are at most so many sites apart...
+_SHORT_CHAIN = 20  # ...or on so few sites. Outcomes can tie the far ends of a small grid together.
 _TILT = 1e-4  # Each row of a measurement is changed so much at random, so that no amplitude is exactly 0.
 _HARMLESS = 1e-6  # A fault that costs less F² changes nothing.
-_PASSES = 3  # Each has the rotations of the one before in the circuit.
-_SETTLED = 0.04  # The passes end once no angle moves by more.
+_PASSES = 4  # Each has the rotations of the one before in the circuit.
+_SETTLED = 0.015  # The passes end once no angle moves by more.
 _STEPS = 3  # Of fitting the rates in each pass...
 _ROUNDS = 2  # ...and of adapting their prior in each step.
 _FIRST_RATE = 0.01  # Of each source, at the start.
@@ -96,13 +98,14 @@ class CircuitFit:
             harmful = scores.harm > _HARMLESS
             cell = np.where(harmful, harmful.cumsum() - 1, -1)
             unknowns = Unknowns(faults, cell, least_error(shots.total))
-            posterior = scores.fit_rates(unknowns)
-            matrix, pull = scores.of_angles(posterior.amounts @ unknowns.to_cells.T @ unknowns.members)
+            # Some faults imitate a rotation, so all have the same rate while those are sought.
+            matrix, pull = scores.of_angles(scores.even_rates(unknowns))
             turns = rotations.stand_out(matrix, pull + matrix @ angles)
             change = turns.about_faults.sum(1) - angles
             angles += change
             if np.abs(change).max() < _SETTLED:
                 break
+        posterior = scores.fit_rates(unknowns)
         turned = turns.losses(scores.harm, len(faults.sources))
         usual = unknowns.expected(posterior.amounts).unknowns
         no_decay = np.zeros(self._circuit.sites)
@@ -183,6 +186,19 @@ class CircuitFit:
         return _Scores(groups, spoilt, (left, centres, right), sample)
 
 
+def levelled(found: Rates, square: float) -> Rates:
+    """With an even part taken off all sites, and then off all gates, until the rates leave this F²."""
+    rates = (source_rates(found) - found.turned).clip(0)
+    excess = rates.sum() + found.turned.sum() + found.other_states + math.log(square)
+    taken = np.zeros_like(rates)
+    sites = len(found.decay)
+    for own in (slice(sites), slice(sites, None)):
+        if len(rates[own]) and excess > 0:
+            taken[own] = min(excess / len(rates[own]), np.quantile(rates[own], 0.5, method="lower"))
+            excess -= np.minimum(taken[own], rates[own]).sum()
+    return found._replace(uncounted=found.uncounted - np.minimum(taken, rates))
+
+
 class _Scores:
     """Some shots under each fault.
 
@@ -221,11 +237,14 @@ class _Scores:
             part = slice(records[0], records[-1] + 1)
             flipped[:, part] = self._fill(part, spoilt, forms, rows, other_rows)
 
+        self._excess = np.square(np.abs(self._ratios)) - 1
+
         firsts, lasts = np.array([(group.first, group.last) for group in groups]).T
         gaps = np.maximum(firsts[:, None] - lasts, firsts - lasts[:, None])
-        self._nearby = (gaps <= _NEARBY).astype(np.float32)
+        reach = shots.sites if shots.sites <= _SHORT_CHAIN else _NEARBY
+        self._nearby = (gaps <= reach).astype(np.float32)
         sites = np.arange(shots.sites)
-        near_sites = ((firsts[:, None] - sites <= _NEARBY) & (sites - lasts[:, None] <= _NEARBY)).astype(
+        near_sites = ((firsts[:, None] - sites <= reach) & (sites - lasts[:, None] <= reach)).astype(
             np.float32
         )
         readout = sample.apparatus.readout
@@ -235,24 +254,35 @@ class _Scores:
         )
         right = right.clip(_TILT)
         self._misread = near_sites @ (flipped * wrong / right).astype(np.float32)
-        # Outcomes that are often misread have fewer shots, and these count for more.
-        logs = np.log(right / (right + wrong).mean(1, keepdims=True)).astype(np.float32)
+        # Outcomes that are often misread have fewer shots, which therefore count for more.
+        logs = np.log(right).astype(np.float32)
         self._kept = np.exp(near_sites @ (logs - logs.mean(1, keepdims=True)))
+
+    def even_rates(self, unknowns: Unknowns) -> np.ndarray:
+        """(faults,) the likeliest rates that are the same for all gates, and for all sites."""
+        levels = np.isin(unknowns.pattern, (Pattern.ALL_PAIRS, Pattern.ALL_SITES))
+        to_faults = (unknowns.members.T @ unknowns.to_cells)[:, levels].toarray()
+        changes = to_faults.T.astype(np.float32)
+        amounts = np.full(len(changes), _FIRST_RATE)
+        for _ in range(_STEPS):
+            scores = changes @ self._scores(self._excess, self._lifted(to_faults @ amounts))
+            step, *_ = np.linalg.lstsq(scores.T, np.sqrt(self._counts))
+            amounts = (amounts + step).clip(0)
+        return to_faults @ amounts
 
     def fit_rates(self, unknowns: Unknowns) -> Posterior:
         to_faults = unknowns.members.T @ unknowns.to_cells
-        amounts = unknowns.evenly(_FIRST_RATE * len(unknowns.faults.sources))
-        variances = unknowns.expected(amounts).unknowns
-        excess = np.square(np.abs(self._ratios)) - 1
+        rates = self.even_rates(unknowns)
+        variances = unknowns.expected(unknowns.evenly(rates.sum())).unknowns
         for _ in range(_STEPS):
-            rates = self._lifted(to_faults @ amounts)
-            matrix, pull = self._information(excess, rates)
+            rates = self._lifted(rates)
+            matrix, pull = self._information(self._excess, rates)
             information = Information(to_faults.T @ (matrix @ to_faults), (pull + matrix @ rates) @ to_faults)
             posterior = Posterior(information, variances)
             for _ in range(_ROUNDS):
                 variances = posterior.adapted(unknowns.expected(posterior.amounts).unknowns, unknowns.rarity)
                 posterior = Posterior(information, variances)
-            amounts = posterior.amounts
+            rates = to_faults @ posterior.amounts
         return posterior
 
     def of_angles(self, rates: np.ndarray) -> Information:
@@ -265,21 +295,24 @@ class _Scores:
         return rates.clip(least) * harmful
 
     def _information(self, changes: np.ndarray, rates: np.ndarray) -> Information:
-        """From the relative changes (faults, records) of the faultless probability along some directions."""
-        weights = rates.astype(np.float32)
-        own = [
-            weights[group.faults] @ np.square(np.abs(self._ratios[group.faults])) for group in self._groups
-        ]
-        totals = self._nearby @ np.array([weights[group.faults].sum() for group in self._groups])
-        relative = (1 + self._nearby @ np.array(own) + self._misread) / (1 + totals[:, None]) * self._kept
-        roots = np.sqrt(self._counts)
-        scores = np.empty(changes.shape, np.float32)
-        for group, probabilities in zip(self._groups, relative, strict=True):
-            scores[group.faults] = changes[group.faults] * (roots / probabilities)
+        scores = self._scores(changes, rates)
         matrix = (scores @ scores.T).astype(float)
         # Single precision must not leave it with a negative eigenvalue.
         matrix[np.diag_indices_from(matrix)] *= 1 + _TILT
-        return Information(matrix, (scores @ roots).astype(float))
+        return Information(matrix, (scores @ np.sqrt(self._counts)).astype(float))
+
+    def _scores(self, changes: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """From relative changes (faults, records) of the faultless probability. Each has the root of its count."""
+        weights = rates.astype(np.float32)
+        own = np.array([weights[group.faults] @ self._excess[group.faults] for group in self._groups])
+        totals = self._nearby @ np.array([weights[group.faults].sum() for group in self._groups])
+        # A rate is the odds of its fault. The excess lacks the 1 that each fault has by itself.
+        relative = (1 + totals[:, None] + self._nearby @ own + self._misread) / (1 + totals[:, None])
+        factors = np.sqrt(self._counts) / (relative * self._kept)
+        scores = np.empty(changes.shape, np.float32)
+        for group, factor in zip(self._groups, factors, strict=True):
+            scores[group.faults] = changes[group.faults] * factor
+        return scores
 
     def _fill(
         self,

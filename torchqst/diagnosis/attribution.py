@@ -119,6 +119,11 @@ def attribute(found: Rates, square: float, qubits: Sequence[int]) -> tuple[Budge
     return budget, tuple(gate_errors)
 
 
+def source_rates(found: Rates) -> np.ndarray:
+    """(sources,) the −ln F² of each."""
+    return _by_source(found)[1]
+
+
 def _by_source(found: Rates) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """What a unit amount costs each source (sources, unknowns), their −ln F² (sources,), and its errors."""
     unknowns = found.unknowns
@@ -180,7 +185,7 @@ def _kinds(found: Rates, blamed: sparse.csr_array, rates: np.ndarray) -> np.ndar
     unknowns = found.unknowns
     sites = len(rates)
     rotation = np.minimum(found.turned[:sites], rates)
-    decay = np.minimum(found.decay, rates - rotation)
+    decay = np.minimum(found.decay * (found.decay > tuning.BLAME_LOSS), rates - rotation)
     left = rates - rotation - decay
     isotropic = np.isin(unknowns.pattern, (Pattern.SOURCE, Pattern.WIRE, Pattern.ALL_SITES))
     depolarising = (blamed[:sites] @ (found.posterior.amounts[: len(unknowns)] * isotropic)).clip(0, left)

@@ -158,7 +158,11 @@ class Budget:
                     rotations.append(Rotation((fault.site,), axis, angle, fault.rotation_error))
         return rotations
 
-    def culprits(self, order: Sequence[int] | None) -> list[tuple[float, str]]:
+    def culprits(self, order: Sequence[int] | None) -> list[str]:
+        """The phrases of `named`, worst first."""
+        return [phrase for _, phrase in self.named(order)]
+
+    def named(self, order: Sequence[int] | None) -> list[tuple[float, str]]:
         """The loss and a phrase for each named site, and for neighbours along `order` that share a loss."""
         named = [fault for fault in self.sites if fault.kind]
         # Of sites that are alike, the worst speaks for all.

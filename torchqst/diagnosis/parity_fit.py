@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import linalg, optimize, sparse
 
 from torchqst import tuning
 from torchqst.diagnosis.parity_model import Fidelity, ParityModel
@@ -16,6 +16,7 @@ from torchqst.likelihood.parity_checks import Checks, apart
 MOST_SETTINGS = 3000  # With more, each stabilizer is averaged over its settings and counts as independent.
 
 _AT_ONCE = 2e7  # Numbers in the arrays of one batch of settings.
+_LARGE_BLOCK = 32
 _STEPS = 10  # Of Gauss and Newton, at most.
 _ROUNDS = 3  # Of adapting the prior, in each step.
 _LONGEST_STEP = 1.5  # In any exponent.
@@ -28,16 +29,35 @@ _JITTER = 1e-7  # It keeps a matrix of correlations positive.
 _HALF_TURN_ERRORS = 5  # The standard errors from which a cell's checks fail more often than not.
 
 
+class Whitening(NamedTuple):
+    """A matrix (pools, pools) of blocks: for each batch, its `pools` (settings, size) and its `blocks`."""
+
+    pools: list[np.ndarray]
+    blocks: list[np.ndarray]
+
+    def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """For values (pools, ...)."""
+        out = np.empty(values.shape)
+        for pools, blocks in zip(self.pools, self.blocks, strict=True):
+            own = values[pools].reshape(*pools.shape, -1)
+            out[pools] = ((blocks.swapaxes(1, 2) if transposed else blocks) @ own).reshape(out[pools].shape)
+        return out
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """The inverse covariance times values (pools, ...)."""
+        return self.times(self.times(values), transposed=True)
+
+
 class Linearised(NamedTuple):
     """The likelihood near some amounts.
 
     Attributes:
         predicted: (pools,) the means there.
-        whitening: (pools, pools) makes the means' relative errors independent, each of variance 1.
+        whitening: Makes the means' relative errors independent, each of variance 1.
     """
 
     predicted: np.ndarray
-    whitening: sparse.csr_array
+    whitening: Whitening
     information: Information
 
 
@@ -110,15 +130,14 @@ class ParityFit:
     def whitened(self) -> np.ndarray:
         """(pools,) what the fit leaves of the `means`, as independent numbers of variance 1."""
         left = self.means - self.predicted[self.string]
-        return self.linearised.whitening @ (left / self.linearised.predicted)
+        return self.linearised.whitening.times(left / self.linearised.predicted)
 
     def weights(self, solved: np.ndarray) -> np.ndarray:
         """(pools,) how much each exponent counts in the estimate of a sum of the amounts.
 
         `solved` (amounts,) is the posterior's covariance times the coefficients of that sum.
         """
-        whitening = self.linearised.whitening
-        return (whitening @ (self.slopes @ solved)[self.string]) @ whitening
+        return self.linearised.whitening.weighted((self.slopes @ solved)[self.string])
 
     def _converge(self) -> None:
         amounts = self._start()
@@ -185,23 +204,16 @@ class ParityFit:
         roots = sparse.diags_array(np.sqrt(self._spreads(amounts)))
         causes = (self._causes @ roots).tocsr()
 
-        matrix = np.zeros((len(amounts), len(amounts)))
-        waiting: list[np.ndarray] = []
-        entries = []
-        for pools in self._batches():
-            whitening = self._whitening(causes, pools)
+        batches = list(self._batches())
+        whitening = Whitening(batches, [self._whitening(causes, pools) for pools in batches])
+        matrix = np.zeros((len(amounts), len(amounts)), order="F")
+        for pools, blocks in zip(*whitening, strict=True):
             slopes = self.slopes[self.string[pools.ravel()]].toarray().reshape(*pools.shape, -1)
-            waiting.append((whitening @ slopes).reshape(pools.size, -1))
-            if sum(part.size for part in waiting) > _AT_ONCE:
-                matrix += _gram(waiting)
-            rows, columns = np.broadcast_arrays(pools[:, :, None], pools[:, None])
-            entries.append((whitening.ravel(), rows.ravel(), columns.ravel()))
-        matrix += _gram(waiting)
-
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        whole = sparse.csr_array((values, (rows, columns)), (len(means), len(means)))
-        by_string = np.bincount(self.string, (whole @ measured_exponents) @ whole)
-        return Linearised(predicted, whole, Information(matrix, by_string @ self.slopes))
+            whitened = (blocks @ slopes).reshape(pools.size, -1)
+            matrix = linalg.blas.dsyrk(1.0, whitened.T, 1.0, matrix, overwrite_c=True)
+        matrix += np.triu(matrix, 1).T
+        by_string = np.bincount(self.string, whitening.weighted(measured_exponents))
+        return Linearised(predicted, whitening, Information(matrix, by_string @ self.slopes))
 
     def _batches(self) -> Iterator[np.ndarray]:
         """The pools (settings, size) of some settings that have the same number."""
@@ -222,7 +234,7 @@ class ParityFit:
         covariances = np.expm1(shared.reshape(settings, size, size))
         errors = np.sqrt(covariances.diagonal(0, 1, 2))
         correlations = covariances / errors[:, None] / errors[:, :, None] + _JITTER * np.eye(size)
-        return np.linalg.inv(np.linalg.cholesky(correlations)) * (np.sqrt(self.uses[pools]) / errors)[:, None]
+        return _inverses(np.linalg.cholesky(correlations)) * (np.sqrt(self.uses[pools]) / errors)[:, None]
 
 
 def least_error(shots: float) -> float:
@@ -230,10 +242,8 @@ def least_error(shots: float) -> float:
     return tuning.LEAST_FAULTS / shots
 
 
-def _gram(parts: list[np.ndarray]) -> np.ndarray | float:
-    """The product of the stacked parts (rows, amounts) with themselves. The list is emptied."""
-    if not parts:
-        return 0.0
-    stacked = np.concatenate(parts)
-    parts.clear()
-    return stacked.T @ stacked
+def _inverses(lower: np.ndarray) -> np.ndarray:
+    """Of triangular matrices (count, size, size). NumPy is quicker for many small ones."""
+    if lower.shape[1] < _LARGE_BLOCK:
+        return np.linalg.inv(lower)
+    return np.array([linalg.lapack.dtrtri(one, lower=True)[0] for one in lower])

@@ -21,6 +21,7 @@ from torchqst.models.paulis import LETTERS, PAIRS, SIGMA
 _MOST = 200  # Rotations that are named.
 _MOST_ALIKE = 4  # Those that are named beside each.
 _SAME = 0.98  # Rotations whose signals have this squared correlation act alike.
+_LARGEST_ERROR = 0.5  # An angle that is known no better hardly changes the state.
 _ROUNDING = 1e-6
 # The nats by which a rotation must beat one of the finished state: a gate's own axis, any other axis of one
 # qubit, and any other of two.
@@ -223,7 +224,9 @@ class _Search(NamedTuple):
         left = pull.copy()
         while len(chosen) < _MOST:
             squares = self.squares - np.square(directions).sum(0)
-            gains = np.where(squares > (1 - _SAME) * self.squares, left**2 / (2 * squares + 1e-30), 0)
+            gains = np.where(
+                squares > (1 - _SAME) * self.squares + _LARGEST_ERROR**-2, left**2 / (2 * squares + 1e-30), 0
+            )
             best = int(np.argmax(np.where(gains > least, gains - prices, -np.inf)))
             if gains[best] <= least:
                 break

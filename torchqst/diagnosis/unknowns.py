@@ -15,8 +15,12 @@ from scipy import sparse
 from torchqst import tuning
 from torchqst.diagnosis.fault_list import FaultList, Stage
 
-_MOST_UNKNOWNS = 4000  # With more, single cells get none, and count only in the error of F².
+_MOST_UNKNOWNS = (
+    4000  # With more, the finer patterns are left out. Single cells still count in the error of F².
+)
 
+_SUSPECT = 2.5  # A gate that is so many times worse than usual has the same claim on a cell as a site.
+_AT_START = 0.1  # The claim of a wire's preparation.
 _Columns = tuple[sparse.csr_array, np.ndarray]
 
 
@@ -29,7 +33,8 @@ class Pattern(IntEnum):
     ALL_PAIRS = 3  # All sources on two wires.
     ALL_SITES = 4  # All sites.
     KIND = 5  # One kind of fault, such as XZ, in all sources that have it.
-    CELL = 6
+    PHASES = 6  # Only Z on either wire of one gate, and on both.
+    CELL = 7
 
 
 class Expected(NamedTuple):
@@ -62,6 +67,8 @@ class Unknowns:
         listed = ~faults.at(Stage.START)
         self._share = listed / np.bincount(faults.source, listed).clip(1)[faults.source]
         parts = self._patterns()
+        if sum(len(owners) for _, _, owners in parts) > _MOST_UNKNOWNS:
+            parts = [part for part in parts if part[0] not in (Pattern.PHASES, Pattern.WIRE)]
         self._to_faults = sparse.hstack([matrix for _, matrix, _ in parts], "csr")
         self.pattern = np.concatenate([np.full(len(owners), pattern) for pattern, _, owners in parts])
         self.owner = np.concatenate([owners for _, _, owners in parts])
@@ -97,8 +104,13 @@ class Unknowns:
         faults = self.faults
         broad = self._to_faults.shape[1]
         on_pair = np.array([len(wires) == 2 for wires in faults.sources])
-        not_along = ~np.isin(self.pattern[:broad], (Pattern.WIRE, Pattern.DEPHASING))
-        rates = np.bincount(faults.source, self._to_faults @ (amounts[:broad] * not_along))
+        whole = np.isin(self.pattern[:broad], (Pattern.SOURCE, Pattern.ALL_PAIRS, Pattern.ALL_SITES))
+        # The gates' kinds of fault can stand in for the sites' own, which must not feed on that.
+        of_sites, of_pairs = (
+            np.bincount(faults.source, self._to_faults @ (amounts[:broad] * counted))
+            for counted in (whole, ~np.isin(self.pattern[:broad], (Pattern.WIRE, Pattern.DEPHASING)))
+        )
+        rates = np.where(on_pair, of_pairs, of_sites)
         of_pair = max(float(np.median(rates[on_pair])) if on_pair.any() else 0.0, self._least)
         of_site = max(float(np.median(rates[~on_pair])), tuning.SITE_BESIDE_GATE * of_pair, self._least)
         typical = np.where(on_pair, of_pair, of_site)
@@ -107,6 +119,7 @@ class Unknowns:
         by_fault = (tuning.LOPSIDED * share * np.maximum(rates, typical)[faults.source]) ** 2
         spreads = {
             Pattern.SOURCE: tuning.SOURCE_SPREAD * typical[self.owner],
+            Pattern.PHASES: tuning.SOURCE_SPREAD * of_pair / 2,
             Pattern.WIRE: tuning.SITE_BESIDE_GATE * of_pair,
             Pattern.DEPHASING: tuning.SITE_BESIDE_GATE * of_pair,
             Pattern.ALL_PAIRS: 1.0,
@@ -125,13 +138,22 @@ class Unknowns:
         """(faults, unknowns) each fault's part of a unit amount, once the amounts have these variances.
 
         A cell's amount is shared as its faults are expected to vary. Beyond the usual it goes to the faults
-        of single sites, if the cell has any, since a gate seldom has just one fault.
+        of single sites, since a gate seldom has just one fault, unless a gate is bad in other ways too.
         """
         if not self.with_cells:
             return self._to_faults
         broad = self._to_faults.shape[1]
         usual = expected.faults * (self.cell >= 0)
-        first = np.select([self.faults.at(Stage.END), self.faults.at(Stage.START)], [1.0, 1e-3], 1e-6) * usual
+        of_gate = self.faults.at(Stage.GATE, Stage.NEIGHBOURS)
+        worse = (
+            usual / np.median(usual[of_gate & (self.cell >= 0)])
+            if (of_gate & (self.cell >= 0)).any()
+            else usual
+        )
+        first = np.select(
+            [of_gate, self.faults.at(Stage.START)], [(worse / _SUSPECT**2) ** 2, _AT_START], 1.0
+        )
+        first *= self.cell >= 0
         beyond = (variances[broad:] - expected.unknowns[broad:]).clip(0)
         parts = usual + first * (beyond / (self.members @ first))[self.cell]
         shares = parts / (self.members @ parts)[self.cell]
@@ -161,13 +183,14 @@ class Unknowns:
         on_pairs = faults.at(Stage.GATE, Stage.NEIGHBOURS)
         on_sites = faults.at(Stage.END)
         along = faults.at(Stage.GATE) & (faults.lone_wire >= 0)
-        dephasing = along & (faults.letters.max(1) == 3)
+        phases = faults.at(Stage.GATE) & np.isin(faults.letters, (0, 3)).all(1)
         nothing = np.zeros(len(faults), int)
         kinds = 16 * faults.stage + faults.letters @ [4, 1]
         return [
             (Pattern.SOURCE, *grouped(self._share > 0, faults.source, None)),
+            (Pattern.PHASES, *grouped(phases, faults.source, None)),
             (Pattern.WIRE, *grouped(along, faults.lone_wire, None)),
-            (Pattern.DEPHASING, *grouped(dephasing, faults.lone_wire, None)),
+            (Pattern.DEPHASING, *grouped(along & phases, faults.lone_wire, None)),
             (Pattern.ALL_PAIRS, *shared(on_pairs, nothing, self._share)),
             (Pattern.ALL_SITES, *shared(on_sites, nothing, self._share)),
             (Pattern.KIND, *shared(on_pairs | on_sites, kinds, np.ones(len(faults)))),

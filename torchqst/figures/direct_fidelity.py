@@ -25,6 +25,7 @@ from torchqst.models.clifford import Clifford
 
 LONGEST_LIST = 400
 _SHORTEST_LIST = 16  # With fewer stabilizers, their scatter says too little.
+_PLANNED_SHARE = 0.5  # Of a plan's settings, more than this have a stabilizer of the list.
 _UNSEEN_FAULTS = 3  # The rule of three: so many faults may well have left no trace.
 _AT_ONCE = 2e7  # Pairs of a setting and a string.
 
@@ -63,9 +64,12 @@ def direct_fidelity(fit: ParityFit, random_settings: bool, calibration: np.ndarr
     """
     shots = fit.checks.shots
     target = fit.model.target
+    strings = planned_stabilizers(shots, target)
+    # Random settings measure the start of the list too, but far more besides.
+    random_settings &= len(strings) < _PLANNED_SHARE * len(shots.letters)
     if random_settings:
         strings = paulis.span(target.site_generators)[1:]
-    elif not (strings := planned_stabilizers(shots, target)):
+    if not strings:
         return None
     checks = Checks(shots, target, _by_setting(strings, shots))
     weights = checks.supports.sum(1).astype(float)

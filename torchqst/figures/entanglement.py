@@ -9,16 +9,23 @@ import numpy as np
 from torchqst.models import chain, gf2, paulis
 from torchqst.models.clifford import Clifford
 from torchqst.models.observables import Observables
+from torchqst.models.target import Target
 
 _LISTED_SITES = 10  # Up to here every cut into two parts is tried.
 _ROUNDING = 1e-6  # A target may be given in single precision.
 
 
-def entanglement_threshold(target: chain.Chain) -> float | None:
-    """The largest F² to the target of any state that is a product across some cut, or a mixture of those.
+def entanglement_threshold(target: Target) -> float | None:
+    """The largest F² to a pure target of any state that is a product across some cut, or a mixture of those.
 
     An F² above it proves genuine multipartite entanglement. None if it is 1, or is not known.
     """
+    if target.clifford:
+        return _of_stabilizer_state(target.clifford)
+    return _of_chain(target.state.arrays()) if target.state else None
+
+
+def _of_chain(target: chain.Chain) -> float | None:
     sites = len(target)
     dim = target[0].shape[1]
     if sites <= _LISTED_SITES and dim**sites <= 2**_LISTED_SITES:
@@ -29,8 +36,8 @@ def entanglement_threshold(target: chain.Chain) -> float | None:
     return float(threshold) if threshold < 1 - _ROUNDING else None
 
 
-def stabilizer_threshold(target: Clifford) -> float | None:
-    """The same for a stabilizer state. Across any cut, that is a product or holds at least one Bell pair."""
+def _of_stabilizer_state(target: Clifford) -> float | None:
+    """Across any cut, it is a product or holds at least one Bell pair."""
     # No member of the reduced basis spans two factors of a product.
     supports = [paulis.support(string, target.wires) for string in gf2.reduced_basis(target.site_generators)]
     reached = 1

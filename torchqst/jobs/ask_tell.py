@@ -1,6 +1,7 @@
 """`Tomography`: measure until a fidelity is reached, and lose no shot on the way."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from torchqst.likelihood.ranks import Ranks
 from torchqst.measurement.settings import Distribution, Settings
 from torchqst.measurement.shots import Shots, in_runs, repeats
 from torchqst.models.base import BornMachine
+from torchqst.models.circuit import Circuit
 from torchqst.models.target import Target
 from torchqst.planning.goal import Goal
 from torchqst.readers.common.safe_io import PathLike
@@ -67,7 +69,8 @@ class Tomography:
     _eager = False
     # A job that an earlier release stored has neither.
     _told = False
-    _loaded: Target | None = None
+    _target_name: str | None = None
+    _circuit: Circuit | None = None
 
     def __init__(
         self,
@@ -113,8 +116,10 @@ class Tomography:
         )
         self._state = replace(fresh, options=options)
         loaded = loading.load_target(target, sites, dim, bool(preparations), seed=seed, qubit0=target_qubit0)
-        self._loaded = loaded and loaded.simulated()
-        self._target: BornMachine | None = self._loaded.state if self._loaded else None
+        loaded = loaded.simulated() if loaded else Target(None)
+        self._target: BornMachine | None = loaded.state
+        self._target_name = loaded.name
+        self._circuit = loaded.circuit
 
         self._parts: list[Shots] = []
         self._asked: Settings | None = None
@@ -272,6 +277,11 @@ class Tomography:
             # A resumed run must sample from the very same numbers.
             self._simulated = read_state(folder.path, "simulated")
         return stored, shots
+
+    @functools.cached_property
+    def _loaded(self) -> Target | None:
+        given = self._target is not None or self._circuit is not None
+        return Target(self._target_name, self._target, self._circuit) if given else None
 
     def _check_same_run(self, folder: Folder, stored: Checkpoint | None, shots: Shots | None) -> None:
         if stored:

@@ -11,7 +11,6 @@ from torchqst.extras import comes_from
 from torchqst.interop import circuits, stim_circuits
 from torchqst.models.circuit import Circuit, SpareQubitsError
 from torchqst.models.graphs import check_edges
-from torchqst.models.states import named_state
 from torchqst.models.target import Target
 from torchqst.readers.common import text
 
@@ -57,9 +56,8 @@ def from_edges(edges: Sequence[tuple[int, int]], sites: int | None) -> Target:
         sites = 1 + max((int(site) for edge in edges for site in edge), default=0)
     if len(check_edges(edges, sites, "each edge of a graph")) < len(edges):
         raise InputError("each edge of a graph must come once")
-    name = "graph:" + ",".join(f"{a}-{b}" for a, b in edges)
-    circuit = stim_circuits.graph_circuit(tuple((int(a), int(b)) for a, b in edges), sites)
-    return Target(None, lambda *_: named_state(name, circuit.sites), circuit)
+    pairs = tuple((int(a), int(b)) for a, b in edges)
+    return Target(None, circuit=stim_circuits.graph_circuit(pairs, sites), edges=pairs)
 
 
 def edges_of(graph: Any) -> Any:
@@ -103,7 +101,7 @@ def looks_like_edges(source: Any) -> bool:
 def _on_sites(circuit: Circuit, named: Sequence[int], sites: int | None) -> Target:
     """The qubits that a circuit's measurements or its layout have `named` are the sites, if they are as many."""
     if named and sites in (None, len(named)):
-        target = Target.of_circuit(None, circuit.measuring(named))
+        target = Target(None, circuit=circuit.measuring(named))
         try:
             target.check()
         except SpareQubitsError:
@@ -117,4 +115,4 @@ def _on_sites(circuit: Circuit, named: Sequence[int], sites: int | None) -> Targ
             f"the circuit has {circuit.wires} qubits{measures}, but {sites} sites are needed. If some qubits "
             "are idle, end the circuit by measuring the others, in the order of the sites"
         )
-    return Target.of_circuit(None, circuit)
+    return Target(None, circuit=circuit)

@@ -70,11 +70,11 @@ def load_target(
         source = source.exact()
 
     if process:
-        return Target.of_model(name, load_process(source, sites, dim, qubit0))
+        return Target(name, load_process(source, sites, dim, qubit0))
     state = load_source(source, sites, dim, bond=bond, seed=seed, qubit0=qubit0)
     if isinstance(state, Process):
         raise InputError("the target is a process, but the shots have no inputs and so are those of a state")
-    return replace(state, name=name) if isinstance(state, Target) else Target.of_model(name, state)
+    return replace(state, name=name) if isinstance(state, Target) else Target(name, state)
 
 
 def load_process(source: Any, sites: int | None, dim: int | None, qubit0: str | None = None) -> Process:

@@ -15,7 +15,8 @@ from torchqst.models.clifford import Clifford
 
 _MOST_VARIANCE = 3e3  # Readout error makes a check useless if it multiplies the variance by more.
 _PAIRS_EACH = 4  # A setting takes at most so many products of two checks for each of its generators...
-_WHOLE_GROUP = 5  # ...or all products of up to so many generators, if every two of them share an error.
+_MOST_PAIRS = 300  # ...and no more than so many, or than it has generators.
+_WHOLE_GROUP = 5  # It takes all products of up to so many generators, if every two of them share an error.
 _LONG_PRODUCTS = 24  # Of any number of generators, in each setting.
 
 
@@ -59,7 +60,11 @@ class Checks:
         lengths = self.sizes.repeat(records)
         pointers = np.append(0, lengths.cumsum())
         columns = np.arange(pointers[-1]) + (starts[:-1].repeat(records) - pointers[:-1]).repeat(lengths)
-        return sparse.csr_array((np.concatenate(entries), columns, pointers), (len(lengths), len(self)))
+        index = np.int32 if pointers[-1] < 2**31 else np.int64
+        return sparse.csr_array(
+            (np.concatenate(entries), columns.astype(index), pointers.astype(index)),
+            (len(lengths), len(self)),
+        )
 
     @cached_property
     def uses(self) -> np.ndarray:
@@ -127,7 +132,7 @@ def with_products(
         if near is not None and size <= _WHOLE_GROUP and 2 * near.nnz == size * (size - 1):
             products = paulis.span(own)
         elif near is not None:
-            closest = np.argsort(-near.data, kind="stable")[: _PAIRS_EACH * size]
+            closest = np.argsort(-near.data, kind="stable")[: max(min(_PAIRS_EACH * size, _MOST_PAIRS), size)]
             products = [own[near.row[k]] ^ own[near.col[k] - start] for k in closest]
         if rng and size > 1:
             chances = np.geomspace(min(2 / size, 0.5), 1, min(_LONG_PRODUCTS, size))

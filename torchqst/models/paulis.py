@@ -106,7 +106,7 @@ def likely_coupling(generators: Sequence[int], order: np.ndarray) -> Edges:
 
 
 class Sieve:
-    """Finds the products of some generators that have I or a wanted letter on every site.
+    """Finds the products of some independent generators that have I or a wanted letter on every site.
 
     Args:
         letters: (n,) the letter that each site may have besides I. With 0 it may have none.
@@ -121,11 +121,20 @@ class Sieve:
         # A wrong letter anticommutes with the wanted one.
         self._against_x = (wanted >> n) & bound
         self._against_z = (wanted & bound) | self._blank
-        self._by_pivot = {gf2.highest_bit(row): row for row in gf2.echelon(map(self._marked, generators))}
+        self._by_pivot: dict[int, int] = {}
+        self._passed = []
+        # Only wrong letters are eliminated, so a generator that has none stays as light as it is.
+        for row in map(self._marked, generators):
+            while (pivot := gf2.highest_bit(row)) in self._by_pivot:
+                row ^= self._by_pivot[pivot]
+            if pivot < 2 * n:
+                self._passed.append(row)
+            else:
+                self._by_pivot[pivot] = row
 
     def passed(self) -> list[int]:
         """Light generators of those products."""
-        return lightest((row for pivot, row in self._by_pivot.items() if pivot < 2 * self._n), self._n)
+        return lightest(self._passed, self._n)
 
     def reduced(self, string: int) -> int:
         """A string times generators. Bits past its own are left if no such product has the wanted letters.

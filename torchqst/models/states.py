@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -57,7 +57,7 @@ def named_state(
         if dim not in (None, 2):
             raise InputError(f"a graph state has local dimension 2, not {dim}")
         pairs = np.array(re.findall("[0-9]+", key), int).reshape(-1, 2)
-        return _graph(pairs.tolist(), sites)
+        return graph(pairs.tolist(), sites)
     if key == "random":
         arrays = chain.random_chain([bond] * (sites - 1), dim or 2, np.random.default_rng(seed))
     else:
@@ -107,7 +107,8 @@ def _dicke(ones: int, sites: int) -> chain.Chain:
     return arrays
 
 
-def _graph(pairs: list[list[int]], sites: int) -> MPSBornMachine:
+def graph(pairs: Sequence[Sequence[int]], sites: int) -> MPSBornMachine:
+    """The graph state, in another order of its sites if their own needs large bonds."""
     edges = graphs.check_edges(pairs, sites, "each edge of a graph")
     if len(edges) < len(pairs):
         raise InputError("each edge of a graph must come once")

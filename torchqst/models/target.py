@@ -1,7 +1,5 @@
 """What a measured state is compared with: a model, a circuit, or both."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,9 +7,11 @@ from typing import Any
 from torchqst import limits
 from torchqst.models.circuit import Circuit
 from torchqst.models.clifford import Clifford
+from torchqst.models.graphs import Edges
 from torchqst.models.order import PLAIN_BOND, TooEntangledError
 from torchqst.models.pure import MPSBornMachine
 from torchqst.models.stabilizers import stabilizers
+from torchqst.models.states import graph
 
 # A circuit is simulated with bonds up to this, and may lose so much weight to that. Past it no fit would do.
 _QUICK_BOND = 128
@@ -24,24 +24,18 @@ class Target:
 
     Attributes:
         name: What the report calls it.
-        build: Gives the state or the process as a model, from the `most` and `tolerance` of `Circuit.state`.
+        model: The state or the process, if it was given as one.
+        edges: Those of a graph state, whose model needs no simulation of its circuit.
     """
 
     name: str | None
-    build: Callable[[int, float], Any]
+    model: Any = None
     circuit: Circuit | None = None
-
-    @classmethod
-    def of_circuit(cls, name: str | None, circuit: Circuit) -> "Target":
-        return cls(name, functools.partial(circuit.state, PLAIN_BOND), circuit)
-
-    @classmethod
-    def of_model(cls, name: str | None, model: Any) -> "Target":
-        return cls(name, lambda *_: model)
+    edges: Edges = ()
 
     def exact(self) -> Any:
         """The model, however long that takes."""
-        return self.build(limits.MAX_BOND, 0.0)
+        return self._built(limits.MAX_BOND, 0.0)
 
     def check(self) -> None:
         """Refuse a circuit whose spare qubits end up entangled with the sites."""
@@ -50,7 +44,7 @@ class Target:
 
     def simulated(self) -> "Target":
         """The same, with a `state` however long that takes, unless parity checks need none."""
-        return self if self.state or self.clifford else Target.of_model(self.name, self.exact())
+        return self if self.state or self.clifford else Target(self.name, self.exact())
 
     @cached_property
     def clifford(self) -> Clifford | None:
@@ -64,11 +58,18 @@ class Target:
     @cached_property
     def state(self) -> Any:
         """The model, or None for a circuit that is too entangled to be simulated in seconds."""
-        if self.circuit is None:
-            return self.exact()
+        if self.circuit is None or self.model:
+            return self.model
         if self.clifford and max(self.clifford.bonds(self.circuit.site_order), default=1) > PLAIN_BOND:
             return None
         try:
-            return self.build(_QUICK_BOND, _QUICK_LOSS)
+            return self._built(_QUICK_BOND, _QUICK_LOSS)
         except TooEntangledError:
             return None
+
+    def _built(self, most: int, tolerance: float) -> Any:
+        if self.circuit is None or self.model:
+            return self.model
+        if self.edges:
+            return graph(self.edges, self.circuit.sites)
+        return self.circuit.state(PLAIN_BOND, most, tolerance)

@@ -16,7 +16,9 @@ from torchqst.figures.direct_fidelity import listed_stabilizers
 from torchqst.models import paulis
 from torchqst.models.clifford import Clifford
 
-_FOR_ROTATIONS = 0.2  # Their share of the settings. It widens the interval of F² by a tenth at most.
+_FOR_ROTATIONS = (
+    0.3  # Their share of the settings. They have checks too, and widen the interval of F² little.
+)
 _CANDIDATES = 6  # For each of those.
 _CHANGED = (0.0, 0.1, 0.3, 1.0)  # A candidate is another setting with one letter, and this share, drawn anew.
 _LEAST_PRECISION = 0.1  # Of a signal that has no probe yet, against 1 for a shot of a noiseless one.

@@ -266,10 +266,9 @@ def read_target(folder: Path, name: str | None) -> Target | None:
     """The folder's target with its circuit, if it has them."""
     state = read_state(folder, "target")
     if not (folder / _CIRCUIT).exists():
-        return state and Target.of_model(name, state)
+        return Target(name, state) if state else None
     with safe_io.naming(folder / _CIRCUIT):
-        circuit = circuit_from_arrays(safe_io.read_archive(folder / _CIRCUIT))
-    return Target(name, lambda *_: state, circuit) if state else Target.of_circuit(name, circuit)
+        return Target(name, state, circuit_from_arrays(safe_io.read_archive(folder / _CIRCUIT)))
 
 
 def load_result(folder: PathLike) -> Result:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqst.diagnosis.amplitudes import CircuitFit
+from torchqst.diagnosis.amplitudes import CircuitFit, levelled
 from torchqst.diagnosis.attribution import Rates
 from torchqst.diagnosis.blame import decay_losses, find_budget, other_states_loss
 from torchqst.diagnosis.budget import Budget, nothing_lost
@@ -118,9 +118,9 @@ class ChainProblem:
             unrelated = self.core and self.narrow and faulty is None
             return compared._replace(findings=(Finding.of(Cause.UNRELATED),) if unrelated else ())
         if useless(figure):
-            free = compared.model_free
+            free = compared.model_free if compared.model_free and not useless(compared.model_free) else None
             unseen = () if free else (Finding.of(Cause.UNSEEN_FAULTS, qubits=()),)
-            return compared._replace(figure=free, findings=unseen)
+            return compared._replace(figure=free, model_free=free, findings=unseen)
 
         figure = self.with_scattered_faults(figure, problem.leaves_the_chain())
         findings = compared.findings
@@ -210,7 +210,7 @@ class ChainProblem:
 
     def _blame(self, rates: Rates | None, faulty: FaultyTarget | None, figure: Figure) -> Blame | Obstacle:
         if rates and figure.value >= _LEAST_SQUARE:
-            return Blame.of(rates, figure.value, self.circuit)
+            return Blame.of(levelled(rates, figure.value), figure.value, self.circuit)
         if settled := self.without_a_search(figure):
             return settled
         assert self.narrow

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from torchqst import tuning
 from torchqst.diagnosis.attribution import Rates
+from torchqst.diagnosis.crosstalk import lacking_pairs
 from torchqst.diagnosis.fault_list import FaultList, JointFault, Stage
 from torchqst.diagnosis.parity_fit import MOST_SETTINGS, ParityFit, least_error
 from torchqst.diagnosis.parity_model import ParityModel
@@ -31,7 +32,7 @@ from torchqst.verdict.goodness_of_fit import Tested
 from torchqst.verdict.parity_tests import Failures
 from torchqst.wording import remarks
 
-_ROUNDS = 4  # Of fitting, and of taking in what the fit lacks.
+_ROUNDS = 6  # Of fitting, and of taking in what the fit lacks.
 _RELATED_ERRORS = 5  # The checks must differ from 0 by so many standard errors, or the state is unrelated.
 _CLOSED = 0.01  # Bounds that are no further apart fix the fidelity.
 
@@ -95,9 +96,12 @@ class ParityProblem:
             fit, failures = fit_checks(model, generators, bursts)
             if bursts:
                 break
-            on_sites = np.flatnonzero(faults.at(Stage.END))
-            pairs = failures.crosstalk(generators.flips(model.images.syndromes[on_sites]))
+            on_sites = model.images.syndromes[faults.at(Stage.END)]
+            pairs = lacking_pairs(fit, fit.checks.flips(on_sites)) or failures.crosstalk(
+                generators.flips(on_sites)
+            )
             found = [((a // 3, b // 3), (1 + a % 3, 1 + b % 3)) for a, b in pairs if a // 3 != b // 3]
+            found = [fault for fault in found if fault not in crosstalk]
             if found and rounds_left > 1:
                 crosstalk += found
             elif found or abs(failures.clustering) > tuning.BURST_ERRORS:

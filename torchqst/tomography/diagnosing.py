@@ -8,7 +8,7 @@ from typing import Any
 
 from torchqst.diagnosis.correction import corrected
 from torchqst.figures.direct_fidelity import planned_stabilizers
-from torchqst.figures.entanglement import entanglement_threshold, stabilizer_threshold
+from torchqst.figures.entanglement import entanglement_threshold
 from torchqst.figures.estimate import Estimate, GateEstimate
 from torchqst.figures.figure import Figure
 from torchqst.measurement.apparatus import Apparatus, calibrated
@@ -206,10 +206,7 @@ class Diagnoser:
         """The F² above which all sites are entangled, or why it is not known."""
         if obstacle := self._about_the_target.why_not(Feature.ENTANGLEMENT_THRESHOLD):
             return obstacle
-        if clifford := self.target.clifford:
-            return stabilizer_threshold(clifford) or Obstacle.UNKNOWN_THRESHOLD
-        state = self.target.state
-        return (state and entanglement_threshold(state.arrays())) or Obstacle.UNKNOWN_THRESHOLD
+        return entanglement_threshold(self.target) or Obstacle.UNKNOWN_THRESHOLD
 
     @property
     def _mixed(self) -> bool:

@@ -88,7 +88,7 @@ def culprits(report: "Findings") -> list[str]:
     named = {fault.site for fault in report.budget.sites if fault.kind and fault.turned}
     qubits = {(report.qubits[site] if report.qubits else site,) for site in named}
     further = [one for one in report.rotations if one.after is not None or one.qubits not in qubits]
-    losses = sorted([*accused(report.gate_errors), *report.budget.culprits(report.order)], reverse=True)
+    losses = sorted([*accused(report.gate_errors), *report.budget.named(report.order)], reverse=True)
     return [*(phrase for _, phrase in losses), *(f"there is {rotation}" for rotation in further)]
 
 
@@ -110,9 +110,7 @@ def faults(report: "Findings") -> list[str]:
 def nothing_stands_out(report: "Findings") -> str:
     if not report.gate_errors:
         return "no single site stands out"
-    return (
-        f"no gate or site is clearly several times worse than the rest, and at most {report.gate_errors[0]}"
-    )
+    return f"no gate or site is clearly far worse than the rest; the worst gate, {report.gate_errors[0]}"
 
 
 def entanglement(report: "Findings") -> str | None:

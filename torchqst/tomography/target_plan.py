@@ -144,7 +144,7 @@ def _of_stabilizers(
     prober = Prober(model, devices[0], blank.log_squares)
     places = Places(faults, target.circuit, clifford.frames)
     by_place = (prober.signals @ places.about_faults).power(2)
-    usual = by_place.multiply(np.exp([-place.price for place in places.places])).max(1).toarray().ravel()
+    usual = by_place @ np.exp([-place.price for place in places.places])
     letters = settings_for(clifford, prober, usual, count, rng)
 
     def error(total: int) -> float:
