@@ -43,7 +43,7 @@ def ideal(name: str, rng: np.random.Generator) -> Any:
 
 
 def noisy(circuit: Any, pair: tuple[int, ...] | None, turn: tuple[int, str] | None) -> Any:
-    """With depolarising gates. Those on the `pair` turn too far about ZZ, and one qubit ends with a `turn`."""
+    """With depolarising gates. Those on the `pair` turn too far about ZZ, and a qubit ends with a `turn`."""
     from qiskit_aer.noise import depolarizing_error
 
     spoilt = circuit.copy_empty_like()

@@ -2,7 +2,6 @@
 
 import itertools
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,14 +45,3 @@ def test_coordinates_name_the_terms_of_a_sum(vectors):
             if (chosen >> k) & 1:
                 total ^= member
         assert gf2.coordinates(total, basis) == chosen
-
-
-@pytest.mark.parametrize("shape", [(1, 1), (3, 9), (6, 6), (70, 4)])
-@pytest.mark.parametrize("density", [0, 0.1, 0.5])
-def test_the_null_space_holds_every_solution(rng, shape, density):
-    matrix = (rng.random(shape) < density).astype(np.uint8)
-    candidates = np.array(list(itertools.product([0, 1], repeat=shape[1])))
-    solutions = {gf2.from_bits(x) for x in candidates if not (matrix @ x % 2).any()}
-    basis = gf2.null_space(matrix)
-    assert span(map(gf2.from_bits, basis)) == solutions
-    assert 2 ** len(basis) == len(solutions)

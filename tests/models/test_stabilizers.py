@@ -3,10 +3,9 @@
 import dense
 import numpy as np
 import pytest
-import torch
 
 import torchqst as qst
-from torchqst.models.stabilizers import parity_checks, stabilizers
+from torchqst.models.stabilizers import stabilizers
 
 WIDE_GRAPH = "graph:0-3,1-4,2-5,0-1"  # Its bond of 8 takes the route for graph states.
 
@@ -28,16 +27,3 @@ def test_other_states_have_none():
     # Its Schmidt values are those of a Bell pair.
     turned = qst.MPSBornMachine.from_dense(np.array([1, 0, 0, np.exp(0.5j)]))
     assert stabilizers(turned.arrays()) == []
-
-
-@pytest.mark.parametrize("bases", ["XZXZX", "ZYYZZ", "ZZZZZ"])
-def test_the_checks_pass_exactly_the_possible_outcomes(rng, bases):
-    state = qst.named_state("cluster", 5)
-    setting = qst.Settings.from_bases([bases]).unitaries()[0]
-    possible = dense.probabilities(dense.density(state.arrays()), setting) > 1e-6
-    checks = parity_checks(state, torch.from_numpy(setting), rng)
-    assert checks.passed(dense.outcomes(5)).tolist() == possible.tolist()
-
-
-def test_an_uneven_spread_has_no_checks(rng):
-    assert parity_checks(qst.named_state("w", 3), torch.eye(2).expand(3, 2, 2), rng) is None

@@ -86,6 +86,7 @@ def extends(new, old):
     if "(" not in old:
         return new.startswith(f"{old} ")
     # A call may gain keywords at its end, and a default may become None, which chooses for itself.
+    # An argument that had no default may gain one.
     if not without_defaults(new).startswith(without_defaults(old).removesuffix(")")):
         return False
     defaults = re.findall(r"(\w+)=([^,)]+)", old)
@@ -93,7 +94,7 @@ def extends(new, old):
 
 
 def without_defaults(line):
-    return re.sub(r"=[^,)]+", "=", line)
+    return re.sub(r"=[^,)]+", "", line)
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -71,6 +71,11 @@ HELD = {
     "training.ranks": "Ranks",
     "training.records": "Compute",
 }
+# The public function also loads circuits, and then calls the one that has stayed in its old module.
+SAME = {
+    "simulate": "w = torchqst.named_state('w', 3); "
+    "assert (found(w, 50).outcomes == torchqst.simulate(w, 50).outcomes).all()"
+}
 WAYS = {
     "pickle": "found = pickle.loads(b'ctorchqst.{module}\\n{name}\\n.')",
     "from": "from torchqst.{module} import {name} as found",
@@ -84,7 +89,10 @@ def test_public_names_are_found_under_their_old_modules(way):
     lines = ["import pickle, torchqst"]
     for module, names in PUBLIC.items():
         for name in names.split():
-            lines += [WAYS[way].format(module=module, name=name), f"assert found is torchqst.{name}"]
+            lines += [
+                WAYS[way].format(module=module, name=name),
+                SAME.get(name, f"assert found is torchqst.{name}"),
+            ]
     subprocess.run([sys.executable, "-c", "\n".join(lines)], check=True)
 
 

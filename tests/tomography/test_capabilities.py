@@ -92,7 +92,9 @@ SHOWN = {
     Feature.ENTANGLEMENT_THRESHOLD: lambda fit: fit.report.entanglement_threshold is not None,
 }
 # These only open a way inside other features, so that no report names them. Each has a test of its own.
-GATES = {Feature.DEVIANCE, Feature.PLAIN_MEANS, Feature.STABILIZER_BOUNDS}
+GATES = {Feature.DEVIANCE, Feature.PLAIN_MEANS, Feature.PARITY_CHECKS}
+# It concerns only a target that is a circuit, and `tests/diagnosis` tries it.
+OF_CIRCUITS = {Feature.GATE_ERRORS}
 
 # The cells that do not work. Without this table, a report could pass by excusing everything.
 ABSENT = {
@@ -161,7 +163,7 @@ def fit(request, tmp_path_factory):
 
 
 def test_every_feature_is_tried():
-    assert SHOWN.keys() | GATES == set(Feature)
+    assert SHOWN.keys() | GATES | OF_CIRCUITS == set(Feature)
 
 
 @pytest.mark.parametrize("feature", SHOWN)
@@ -200,7 +202,7 @@ def test_two_colourings_bound_the_fidelity_or_the_report_has_none(kind):
     shots, target, readout = kind(qst.Settings.from_bases(["XXZZ", "ZZXX"]))
     report = qst.fit(shots, target=target, readout=readout).report
     assert report.verdict == "undetermined"
-    assert bool(report.target and report.target.bounded) == (kind is qubits)
+    assert bool(report.target and report.target.bounded) == (kind in (qubits, lost_sites))
     if report.target:
         truth = noisy_path().fidelity(qst.named_state(PATH, SITES)).item() ** 2
         # The truth lies at the lower bound, whose error is 0.0035. The interval has 1.645 of the 3.9 needed.

@@ -37,6 +37,11 @@ FACTS = {
     Cause.MIRROR: RIVAL,
     Cause.RIVAL: RIVAL,
     Cause.INCOMPLETE: {"sites": (0, 1)},
+    Cause.UNRELATED: {},
+    Cause.COHERENT: {"square": 0.95},
+    Cause.FEW_SETTINGS: {"sites": 40},
+    Cause.BOUNDED: {"least": 0.2, "most": 0.6, "independent": 0.4},
+    Cause.UNSEEN_FAULTS: {"qubits": [3, 4]},
 }
 
 

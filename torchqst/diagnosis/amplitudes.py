@@ -113,7 +113,7 @@ class CircuitFit:
         return found, self._state(self._gates(angles))
 
     def _gates(self, angles: np.ndarray) -> list[tuple[int, Gate]]:
-        """The gates and the rotations by `angles` (faults,), each with the `after` of the faults that follow."""
+        """The gates and the rotations by `angles` (faults,), each with the `after` of the next faults."""
         faults = self._faults
         gates = [(position + 1, gate) for position, gate in enumerate(self._circuit.gates)]
         for own in self._slices():
@@ -302,7 +302,7 @@ class _Scores:
         return Information(matrix, (scores @ np.sqrt(self._counts)).astype(float))
 
     def _scores(self, changes: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """From relative changes (faults, records) of the faultless probability. Each has the root of its count."""
+        """From relative changes (faults, records) of the faultless probability, times the counts' roots."""
         weights = rates.astype(np.float32)
         own = np.array([weights[group.faults] @ self._excess[group.faults] for group in self._groups])
         totals = self._nearby @ np.array([weights[group.faults].sum() for group in self._groups])

@@ -30,7 +30,7 @@ class GateError:
 
     @property
     def name(self) -> str:
-        return f"{self.gate} on {' and '.join(map(str, self.qubits))} (gate {self.index})"
+        return f"the {self.gate} on {' and '.join(map(str, self.qubits))} (gate {self.index})"
 
     def __str__(self) -> str:
         return f"{self.name} costs {self.loss:.3f} ± {self.error:.3f}"

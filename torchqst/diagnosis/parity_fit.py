@@ -192,7 +192,7 @@ class ParityFit:
         return self.uses * np.exp(-(self.checks.supports @ self.checks.shots.log_squares))[self.string]
 
     def _spreads(self, amounts: np.ndarray) -> np.ndarray:
-        """(cells + wires,) what each cell and each site adds to ln(⟨a·b⟩/⟨a⟩⟨b⟩) of two checks that share it."""
+        """(cells + wires,) what a cell or a site adds to ln(⟨a·b⟩/⟨a⟩⟨b⟩) of two checks that share it."""
         shots = self.checks.shots
         of_cells = 4 * self.model.rates(amounts).clip(0, _MOST_RATE)
         return np.append(of_cells, shots.log_squares + 4 * _LEAST_FAULTS / shots.total)

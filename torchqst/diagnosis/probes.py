@@ -97,7 +97,7 @@ class Prober:
         return angles, precisions
 
     def _unseen(self, letters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells that flip no check of a setting, and few sites (cells, wires) that have their syndromes."""
+        """The cells that flip no check of a setting, and few sites (cells, wires) with their syndromes."""
         target = self._model.target
         syndromes = self._model.syndromes
         sieve = paulis.Sieve(target.generators, letters)

@@ -218,7 +218,7 @@ class _Search(NamedTuple):
         return self.columns[:, [place]].toarray().ravel() @ self.weighted
 
     def chosen(self, pull: np.ndarray, prices: np.ndarray, least: float) -> list[int]:
-        """Add the place that gains most until none gains the `least` nats, and drop those that no longer do."""
+        """Add the best place until none gains the `least` nats, and then drop those that no longer do."""
         chosen: list[int] = []
         directions = np.empty((0, len(pull)))
         left = pull.copy()

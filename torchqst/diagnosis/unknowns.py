@@ -20,6 +20,7 @@ _MOST_UNKNOWNS = (
 )
 
 _SUSPECT = 2.5  # A gate that is so many times worse than usual has the same claim on a cell as a site.
+_LONE_FAULT = 4.0  # One fault of a gate is seldom more than this multiple of all the others.
 _AT_START = 0.1  # The claim of a wire's preparation.
 _Columns = tuple[sparse.csr_array, np.ndarray]
 
@@ -38,7 +39,7 @@ class Pattern(IntEnum):
 
 
 class Expected(NamedTuple):
-    """The variances (unknowns,) that the amounts usually have, and those (faults,) of each fault by itself."""
+    """The usual variances (unknowns,) of the amounts, and those (faults,) of each fault by itself."""
 
     unknowns: np.ndarray
     faults: np.ndarray
@@ -92,7 +93,7 @@ class Unknowns:
         return np.where(broad, tuning.RARE_SOURCE, of_cells)
 
     def evenly(self, total: float, on_sites: float = 0.5) -> np.ndarray:
-        """The amounts at which this total rate is spread evenly over the sites, and the rest over the pairs."""
+        """The amounts that spread a total rate evenly, with a share on the sites and the rest on pairs."""
         amounts = np.zeros(len(self))
         for pattern, share in ((Pattern.ALL_SITES, on_sites), (Pattern.ALL_PAIRS, 1 - on_sites)):
             own = self.pattern == pattern
@@ -137,27 +138,33 @@ class Unknowns:
     def owners(self, expected: Expected, variances: np.ndarray) -> sparse.csr_array:
         """(faults, unknowns) each fault's part of a unit amount, once the amounts have these variances.
 
-        A cell's amount is shared as its faults are expected to vary. Beyond the usual it goes to the faults
-        of single sites, since a gate seldom has just one fault, unless a gate is bad in other ways too.
+        A cell's amount is shared as its faults are expected to vary, and by their claims beyond that.
         """
         if not self.with_cells:
             return self._to_faults
-        broad = self._to_faults.shape[1]
+        cells = self.pattern == Pattern.CELL
         usual = expected.faults * (self.cell >= 0)
-        of_gate = self.faults.at(Stage.GATE, Stage.NEIGHBOURS)
-        worse = (
-            usual / np.median(usual[of_gate & (self.cell >= 0)])
-            if (of_gate & (self.cell >= 0)).any()
-            else usual
-        )
-        first = np.select(
-            [of_gate, self.faults.at(Stage.START)], [(worse / _SUSPECT**2) ** 2, _AT_START], 1.0
-        )
-        first *= self.cell >= 0
-        beyond = (variances[broad:] - expected.unknowns[broad:]).clip(0)
-        parts = usual + first * (beyond / (self.members @ first))[self.cell]
+        beyond = (variances[cells] - expected.unknowns[cells]).clip(0)
+        claims = self._claims(usual, beyond[self.cell])
+        parts = usual + claims * (beyond / (self.members @ claims))[self.cell]
         shares = parts / (self.members @ parts)[self.cell]
         return sparse.hstack([self._to_faults, self.members.multiply(shares).T], "csr")
+
+    def _claims(self, usual: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+        """(faults,) how likely each is behind its cell's excess, from their variances (faults,).
+
+        A site's claim is 1. A gate seldom has just one fault, so its claim grows with its other faults, and
+        falls once the excess is far larger than all of those.
+        """
+        faults = self.faults
+        claims = np.where(faults.at(Stage.START), _AT_START, 1.0) * (self.cell >= 0)
+        of_gate = faults.at(Stage.GATE, Stage.NEIGHBOURS) & (self.cell >= 0)
+        if of_gate.any():
+            own = usual[of_gate]
+            worse = own / np.median(own) / _SUSPECT**2
+            room = _LONE_FAULT**2 * own / self._share[of_gate] ** 2
+            claims[of_gate] = worse**2 * room / (room + beyond[of_gate])
+        return claims
 
     def blamed(self, parts: sparse.csr_array, costs: np.ndarray) -> sparse.csr_array:
         """(sources, unknowns) what a unit amount costs each source, from `owners` and the costs (faults,)."""

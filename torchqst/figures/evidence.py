@@ -89,5 +89,5 @@ def with_scattered_faults(stepped: Figure) -> Figure:
 
 
 def calibrated(figure: Figure, scatter: float, power: int = 1) -> Figure:
-    """With the `scatter` that a readout calibration gives ln F², for a figure of degree `power` in the state."""
+    """With the `scatter` that a calibration gives ln F², for a figure of degree `power` in the state."""
     return figure.plus(Term.error("readout calibration", power * scatter * abs(figure.value)))

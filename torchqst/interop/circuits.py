@@ -107,7 +107,7 @@ def _check(circuit: Any) -> None:
 
 
 def _parts(operation: Any, wires: tuple[int, ...], flat: Any) -> Iterator[tuple[Any, tuple[int, ...]]]:
-    """An operation on these wires, or its plain gates if it is no gate on one or two. `flat` gets its phase."""
+    """An operation, or its plain gates if it is no gate on one or two wires. `flat` gets their phase."""
     qiskit = require("qiskit", "qiskit")
     if operation.name in _NO_GATES or (isinstance(operation, qiskit.circuit.Gate) and len(wires) <= 2):
         yield operation, wires

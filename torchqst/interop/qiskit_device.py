@@ -187,7 +187,7 @@ class QiskitDevice:
 def measurement_circuits(
     circuit: Any, settings: Settings | PathLike, *, pass_manager: Any = None
 ) -> list[Any]:
-    """One Qiskit circuit for each row of a table or settings file, or for each setting of a plan for a target.
+    """One Qiskit circuit for each row of a table or settings file, or for each setting of a target's plan.
 
     Run them with any number of shots, and read the results with `read_shots(results, settings=...)`. The
     number that the plan asks for is `circuit.metadata["shots"]`.

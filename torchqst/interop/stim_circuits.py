@@ -104,7 +104,7 @@ def _gate(name: str, wires: tuple[int, ...], index: int) -> Gate:
 
 
 def _circuit(gates: list[Gate], qubits: int) -> Circuit:
-    """With its program. An identity on the last qubit comes first there, which gives the register its size."""
+    """With its program. That starts with an identity on the last qubit, which sizes the register."""
     lines = [f"{gate.name} {' '.join(map(str, gate.wires))}" for gate in gates]
     program = stim.Circuit("\n".join([f"I {qubits - 1}", *lines])).to_qasm(open_qasm_version=2)
     numbered = tuple(gate._replace(line=line) for line, gate in enumerate(gates))

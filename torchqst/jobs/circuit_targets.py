@@ -99,7 +99,7 @@ def looks_like_edges(source: Any) -> bool:
 
 
 def _on_sites(circuit: Circuit, named: Sequence[int], sites: int | None) -> Target:
-    """The qubits that a circuit's measurements or its layout have `named` are the sites, if they are as many."""
+    """The qubits that measurements or a layout have `named` are the sites, if they are as many."""
     if named and sites in (None, len(named)):
         target = Target(None, circuit=circuit.measuring(named))
         try:

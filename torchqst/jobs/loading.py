@@ -270,7 +270,7 @@ def load_coupling(source: Any, sites: int) -> Edges:
 
 
 def load_readout(source: Any, sites: int, results: int) -> np.ndarray | None:
-    """Checked confusion matrices, from arrays, a `.npy` file or a `.npz` file of groups, or the chance to misread."""
+    """Checked confusion matrices, from arrays, a `.npy`, a `.npz` of groups, or the chance to misread."""
     if source is None:
         return None
     if isinstance(source, float | int) or (

@@ -69,7 +69,7 @@ class Parities:
 
     @classmethod
     def expected(cls, letters: np.ndarray, uses: np.ndarray, apparatus: Apparatus, sites: int) -> "Parities":
-        """Settings (settings, wires) that are yet to get their shots (settings,), with one blank record each."""
+        """Settings (settings, wires) that are yet to get their shots (settings,), each as a blank record."""
         squares = np.square(bit_values(apparatus, sites)).mean(1)
         blank = np.zeros((len(letters), sites), np.float32)
         log_squares = np.pad(np.log(squares.clip(1)), (0, letters.shape[1] - sites))

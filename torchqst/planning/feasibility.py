@@ -1,7 +1,6 @@
 """Whether a state like the target can be reconstructed."""
 
 import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -56,7 +55,8 @@ class Needs(NamedTuple):
 
     def shots(self, fidelity: float) -> int:
         """About the shots after which a clean state's model has this F to it."""
-        return math.ceil(tuning.SHOT_RATIO * (self.parameters or 0) / (1 - fidelity**2))
+        shots = tuning.SHOT_RATIO * (self.parameters or 0) / (1 - fidelity**2)
+        return round(float(f"{shots:.2g}"))
 
 
 def _orders(circuit: Circuit) -> list[Order]:

@@ -1,7 +1,7 @@
 """Pauli settings for a stabilizer target, chosen before any data.
 
-Most measure one random stabilizer each, which fixes F² however the faults are spread. The sites that it leaves
-free split it into short checks and add others, which locate the faults. The rest of the settings are chosen
+Most measure one random stabilizer each, which fixes F² however the faults are spread. The sites that it
+leaves free split it into short checks and add others, which locate the faults. The other settings are chosen
 for their probes of rotations, of which those with many checks have few.
 """
 
@@ -89,4 +89,5 @@ def _probing(
         best = np.argmin((1 / (reached + offered)) @ usual)
         chosen.append(candidates[best])
         reached = reached + offered[best]
+        offered[best] = 0
     return chosen

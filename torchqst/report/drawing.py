@@ -53,7 +53,8 @@ def chip(
         outline, margin = (_INK, 3) if qubit in named else ("#8793a3", 1)
         shapes.append(
             f'<g transform="translate({x:.1f},{y:.1f})"><title>qubit {qubit}: {loss:.4f}</title>'
-            f'<circle r="{_RADIUS}" fill="{_colour(loss / most)}" stroke="{outline}" stroke-width="{margin}"/>'
+            f'<circle r="{_RADIUS}" fill="{_colour(loss / most)}" '
+            f'stroke="{outline}" stroke-width="{margin}"/>'
             f'<text y="3.8" fill="{"#fff" if loss > _DARK * most else _INK}">{qubit}</text></g>'
         )
     shapes.append(
@@ -74,20 +75,22 @@ def _colour(share: float) -> str:
 def _scale(most: float, steps: int = 15) -> str:
     length, _ = _LEGEND
     cells = (
-        f'<rect x="{k * length / steps}" width="{length / steps + 0.5}" height="9" fill="{_colour(k / (steps - 1))}"/>'
+        f'<rect x="{k * length / steps}" width="{length / steps + 0.5}" height="9" '
+        f'fill="{_colour(k / (steps - 1))}"/>'
         for k in range(steps)
     )
     return f'{"".join(cells)}<text y="23">0</text><text x="{length}" y="23">{most:.2g}</text>'
 
 
 def _upright(points: np.ndarray, edges: Edges) -> np.ndarray:
-    """Points (sites, 2) turned so that edges run across and down where they can, and the long side across."""
+    """Points (sites, 2) turned so that edges run across and down where they can, and the numbers across."""
     plane = points @ [1, 1j]
     directions = np.array([np.exp(4j * np.angle(plane[first] - plane[second])) for first, second in edges])
     if len(edges) and abs(directions.mean()) > 0.5:
         plane *= np.exp(-0.25j * np.angle(directions.mean()))
     points = np.column_stack([plane.real, plane.imag])
-    if np.ptp(plane.imag) > np.ptp(plane.real):
+    across, down = np.median(np.abs(np.diff(points, axis=0, append=0)), 0)
+    if down > across:
         points = points[:, ::-1]
     # Site 0 goes to the top left.
     return points * np.where(points[0] > points.mean(0), -1, 1)

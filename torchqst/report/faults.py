@@ -68,7 +68,7 @@ def where(report: "Findings", coupling: Edges) -> str:
     phrases = report_text.culprits(report)[:_NAMED] or [report_text.nothing_stands_out(report)]
     sentences = markup.bullets([f"{phrase[0].upper()}{phrase[1:]}." for phrase in phrases])
     if report.gate_errors:
-        return sentences + _chip(report, (), losses, marks) + _gates(report) + columns
+        return sentences + _chip(report, (), losses, marks) + _gates(report) + (columns if any(marks) else "")
     return columns + (_chip(report, coupling, losses, marks) if coupling else "") + sentences
 
 
@@ -91,8 +91,8 @@ def kinds(report: "Findings") -> str:
             table(rows, ["Qubits", "Axis", "Turned too far by (rad)", "Where"]),
             text(
                 "Dephasing blurs the phase about one axis, decay takes |1⟩ to |0⟩, and depolarising noise "
-                "makes one qubit random. White noise makes the whole shot random. Errors that act alike on the "
-                "target cannot be told apart, and share their loss.",
+                "makes one qubit random. White noise makes the whole shot random. Errors that act alike on "
+                "the target cannot be told apart, and share their loss.",
                 small=True,
             ),
         ]
@@ -109,8 +109,8 @@ def _chip(report: "Findings", coupling: Edges, losses: list[float], marks: list[
         couplers.update({pair: gate.loss})
         if gate.stands_out:
             named_couplers.add(pair)
-    what = "each qubit, and by the gates on each coupler" if report.gate_errors else "each qubit"
-    label = f"The chip, coloured by the F² lost on {what}. A dark outline marks one that stands out."
+    what = "each qubit and coupler" if report.gate_errors else "each qubit"
+    label = f"The F² lost on {what}. A dark outline marks one that stands out."
     return drawing.chip(dict(zip(qubits, losses, strict=True)), couplers, {*named, *named_couplers}, label)
 
 

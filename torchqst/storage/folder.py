@@ -118,8 +118,8 @@ class Folder:
             )
         if earlier := [name for name in _REPORTS if (self.path / name).exists() and not overwrite]:
             raise InputError(
-                f"{self.path}: holds earlier results ({', '.join(earlier)}). Choose another folder, or replace "
-                "them with --overwrite"
+                f"{self.path}: holds earlier results ({', '.join(earlier)}). Choose another folder, or "
+                "replace them with --overwrite"
             )
 
     def save_circuit(self, target: Target | None) -> None:

@@ -55,7 +55,7 @@ class Explained(NamedTuple):
 
 @dataclass(frozen=True)
 class ChainProblem:
-    """Shots, and a `target` whose sites are numbered along their chain. The `circuit` has the user's numbers."""
+    """Shots, and a `target` with its sites numbered along their chain. The `circuit` keeps the user's."""
 
     problem: Prepared
     target: BornMachine
@@ -74,7 +74,7 @@ class ChainProblem:
 
     @functools.cached_property
     def narrow(self) -> chain.Chain | None:
-        """A pure target without the Schmidt vectors that no figure would miss, unless it is still too wide."""
+        """A pure target without the Schmidt vectors that no figure would miss, unless it stays too wide."""
         pure = isinstance(self.target, MPSBornMachine) and not self.target.order
         return narrowed(self.target.arrays(), self.problem.schedule.shots) if pure else None
 
@@ -146,7 +146,7 @@ class ChainProblem:
         return compared._replace(figure=figure.within(0, 1), model_free=free, findings=findings, test=test)
 
     def with_scattered_faults(self, figure: Figure, off_the_chain: bool) -> Figure:
-        """The circuit may have gates that join sites apart along the chain, even if the shots gave no sign."""
+        """A circuit's gates may join sites apart along the chain, even if the shots gave no sign of it."""
         of_circuit = self.circuit is not None and self.circuit.wires == self.circuit.sites
         if self.circuit and of_circuit:
             off_the_chain |= self.problem.leaves_the_chain(self.circuit.coupling)

@@ -80,7 +80,7 @@ def with_remarks(compared: Comparison, task: ChainProblem, evidence: Evidence) -
 
 
 def _outdone(faulty: FaultyTarget, shots: PackedShots, evidence: Evidence) -> bool:
-    """Whether the model gains more on a fixed core under errors than its further parameters would by chance."""
+    """Whether the model gains more on a core under errors than its further parameters would by chance."""
     model = evidence.model
 
     def mean_log(ansatz: Ansatz, sample: PackedShots) -> float:

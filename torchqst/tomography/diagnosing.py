@@ -45,7 +45,7 @@ class Diagnoser:
     """Both engines, of which each runs once and only if it is asked.
 
     Attributes:
-        prepare: Gives the shots as a problem in the order that it is asked for, or in one that it knows better.
+        prepare: Gives the shots as a problem in the order that is asked for, or in a better one.
     """
 
     shots: Shots
@@ -150,7 +150,7 @@ class Diagnoser:
         return endings.NEEDS_A_FIT.format(obstacles.words(obstacle or Obstacle.WIDE_TARGET))
 
     def reported(self, compared: Comparison, finished: bool) -> dict[str, Any]:
-        """The fields that a diagnosis and the report of a fit share. Only a `finished` job seeks the faults."""
+        """The fields that a diagnosis and a fit's report share. Only a `finished` job seeks the faults."""
         values: dict[str, Any] = {
             "target": self._stored(compared.figure),
             "target_name": self.target.name,
@@ -232,7 +232,7 @@ class Diagnoser:
         return Parities.of(self.shots, self.apparatus, clifford.wires)
 
     def _neighbours(self) -> Edges:
-        """For a target without a circuit: the coupling, or else the sites that its stabilizers bring together."""
+        """For a target without a circuit: the coupling, or else the pairs that its stabilizers suggest."""
         clifford = self.target.clifford
         if self.target.circuit or not clifford:
             return ()

@@ -68,6 +68,8 @@ def assumption(report: "Findings") -> str | None:
     if free is None or target.assumes == Assumption.NOTHING:
         return sentence
     value, ends = free.squared()
+    if free.ranged:
+        return f"{sentence} Assuming nothing, F² lies from {ends} (90%)."
     return f"{sentence} Assuming nothing, {value} (90%: {ends})."
 
 
@@ -110,7 +112,9 @@ def faults(report: "Findings") -> list[str]:
 def nothing_stands_out(report: "Findings") -> str:
     if not report.gate_errors:
         return "no single site stands out"
-    return f"no gate or site is clearly far worse than the rest; the worst gate, {report.gate_errors[0]}"
+    worst = report.gate_errors[0]
+    cost = f"{worst.loss:.3f} ± {worst.error:.3f}"
+    return f"no gate or site clearly stands out; the costliest gate is {worst.name}, with {cost}"
 
 
 def entanglement(report: "Findings") -> str | None:

@@ -54,7 +54,7 @@ _GOOD_MODEL = 0.99  # The F of a reconstruction for which the shots are quoted.
 
 
 class _Design(NamedTuple):
-    """Settings, the standard error of F² at any number of shots, and the same without a model if it has one."""
+    """Settings; and for any number of shots, the error of F² and whether one can be had without a model."""
 
     settings: Settings
     error: Callable[[int], float]
@@ -69,7 +69,7 @@ def plan_for(
     repeats: int | None,
     seed: int,
 ) -> Plan:
-    """The plan for a `precision`, which is half the width of the 90% interval of F², or for so many `shots`."""
+    """The plan for so many `shots`, or for a `precision`: half the width of the 90% interval of F²."""
     if precision is not None:
         limits.check_range("the precision", precision, 1e-4, 0.5)
     total = (

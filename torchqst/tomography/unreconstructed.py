@@ -74,7 +74,7 @@ def without_reconstruction(shots: Shots, apparatus: Apparatus, finding: Finding)
 
 
 def _single_sites(shots: Shots, apparatus: Apparatus) -> tuple[np.ndarray, float]:
-    """Each site's density matrix (sites, q, q) by least squares, and the shots' mean −ln p under their product."""
+    """Each site's density matrix (sites, q, q) by least squares, and the mean −ln p of their product."""
     basis = hermitian_basis(shots.dim)
     results = shots.settings.results
     states = []

@@ -1,4 +1,4 @@
-"""A test of whether the shots call for another pure state than the one that was held fixed under the noise."""
+"""A test of whether the shots call for another pure state than the one held fixed under the noise."""
 
 import math
 

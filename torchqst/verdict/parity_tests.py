@@ -51,7 +51,7 @@ class Failures:
         return float(self._counts @ products / math.sqrt(self._counts @ products**2 + 1))
 
     def crosstalk(self, flips: sparse.csr_array) -> list[tuple[int, int]]:
-        """The pairs of faults that happen together, from the flips (strings, 3·sites) of X, Y and Z on each site."""
+        """The pairs among X, Y and Z on each site that happen together, by their flips (strings, 3·sites)."""
         by_check = flips[self._checks.string].astype(np.float32)
         together = self._failures.T @ self._failures.multiply(self._counts[:, None].astype(np.float32))
         far = together - together.multiply(self._near)

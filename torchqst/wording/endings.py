@@ -77,13 +77,13 @@ def what_to_do(verdict: Verdict) -> list[str]:
 
 
 NO_ENGINE = (
-    "the circuit is no Clifford circuit, and its state is too entangled for a chain, so its fidelity cannot be "
-    "found. Random settings still fix observables on a few sites: `torchqst fit` with this target ends at "
+    "the circuit is no Clifford circuit, and its state is too entangled for a chain, so its fidelity cannot "
+    "be found. Random settings still fix observables on a few sites: `torchqst fit` with this target ends at "
     "once, and `torchqst observe` then gives them straight from the shots"
 )
 NO_PARITIES = (
-    "the target is too entangled for a chain, and its parity checks need shots of qubits in Pauli bases or in "
-    "random directions, with a readout matrix for each site. `torchqst plan --target` writes such settings"
+    "the target is too entangled for a chain, and its parity checks need shots of qubits in Pauli bases or "
+    "in random directions, with a readout matrix for each site. `torchqst plan --target` writes such settings"
 )
 NEEDS_A_FIT = "these shots give a fidelity only through a reconstruction, since {}. Use `torchqst fit`"
 HIDDEN_PHASES = (
@@ -95,21 +95,24 @@ HIDDEN_PHASES = (
 def for_target(settings: int, each: int, precision: float, errors: tuple[float, ...], readout: bool) -> str:
     assumed = "the readout that was given" if readout else "a perfect readout; give --readout if it is not"
     return (
-        f"Measure each of {settings:,} settings {each:,} times. That should give F² to ± {precision:.2g} (90%), "
-        f"for gates with errors of {errors[0]:.1%} to {errors[-1]:.0%} and {assumed}."
+        f"Measure each of {settings:,} settings {each:,} times. That should give F² to ± {precision:.2g} "
+        f"(90%), for gates with errors of {errors[0]:.1%} to {errors[-1]:.0%} and {assumed}."
     )
 
 
 def what_a_plan_gives(circuit: bool, model_free: bool) -> str:
     faults = "gates and qubits" if circuit else "sites"
     free = "and a second F²" if model_free else "but no second F²"
-    return f"`torchqst diagnose` then also gives the faulty {faults} and their rotations, {free} that assumes nothing."
+    return (
+        f"`torchqst diagnose` then also gives the faulty {faults} and their rotations, {free} that assumes "
+        "nothing."
+    )
 
 
 def feasible(bond: int | None, shots: int, fidelity: float) -> str:
     return (
-        f"A reconstruction is feasible, with a bond dimension of {bond}. It takes about {shots:,} shots in random "
-        f"settings to reach F = {fidelity} on a clean state, and more under noise."
+        f"A reconstruction is feasible, with a bond dimension of {bond}. It takes about {shots:,} shots in "
+        f"random settings to reach F = {fidelity} on a clean state, and more under noise."
     )
 
 

@@ -42,8 +42,8 @@ def _no_order(subject: Subject, bond: int, parameters: int, of_target: bool = Fa
     if not of_target:
         return _missed_links(bond, parameters, **hints)
     return (
-        f"No reconstruction was tried, since {beyond_a_chain(bond, parameters)} The model holds only each site "
-        f"by itself; --max-bond makes the fit try anyway. {OBSERVE}"
+        f"No reconstruction was tried, since {beyond_a_chain(bond, parameters)} The model holds only "
+        f"each site by itself; --max-bond makes the fit try anyway. {OBSERVE}"
     )
 
 

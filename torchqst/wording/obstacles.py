@@ -42,7 +42,7 @@ _OBSTACLES = {
     Obstacle.NO_CIRCUIT: "the target is no circuit",
     Obstacle.SPARE_QUBITS: "the circuit has qubits that are not measured",
     Obstacle.DEEP_CIRCUIT: "the circuit is too deep to follow each fault through it",
-    Obstacle.UNPLANNED: "the settings are not those of `plan --target`, or the readout hides their stabilizers",
+    Obstacle.UNPLANNED: "it needs the settings of `plan --target`, and a good readout",
     Obstacle.NOT_TRUSTED: "the model is not trusted",
     Obstacle.MANY_SHOTS: "the shots are too many to simulate one by one",
     Obstacle.NO_EARLIER_BATCH: "there is no earlier batch to compare with",
