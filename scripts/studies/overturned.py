@@ -159,7 +159,7 @@ def overturned(pool: Pool) -> None:
     """Planned settings. The gate turns 0.3 rad too far, and the qubit is turned by 0.25 rad."""
 
     def row(name: str) -> list[Any]:
-        got = pool.repeat(trial, 4, name=name)
+        got = pool.repeat(trial, 3, name=name)
         found = [count(got[key]) for key in ("trusted", "covered", "gate", "qubit")]
         won = f"{got['won'].min():.0%} to {got['won'].max():.0%}"
         return [CIRCUITS[name], *found, count(got["rotations"] > 2), won, f"{np.median(got['seconds']):.0f}"]

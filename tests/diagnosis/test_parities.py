@@ -88,6 +88,27 @@ def test_far_crosstalk_is_named_and_counted_once(rng):
     dense.assert_holds(found.target, chips.fidelity(spoilt))
 
 
+def test_faint_crosstalk_of_all_spectators_is_counted_once(rng):
+    near = [(a, a + step) for a in range(20) for step in (2, 4, 6, 10) if a + step < 20]
+    pairs = [(a, b) for a, b in near if abs(a // 5 - b // 5) + abs(a % 5 - b % 5) == 2]
+    spoilt = chips.noisy(GRID, rng, end="\n".join(f"E(0.005) Z{a} Z{b}" for a, b in pairs))
+    found = diagnosed(spoilt, rng)
+    assert found.budget.correlated > 0.05
+    dense.assert_holds(found.target, chips.fidelity(spoilt))
+
+
+@pytest.mark.parametrize("change", ["dead qubit", "dead coupler", "uneven readout"])
+def test_what_feigns_a_rotation_is_given_none(rng, change):
+    circuit = chips.graph_circuit([edge for edge in EDGES if edge != (1, 2) or change != "dead coupler"])
+    spoilt = chips.noisy(circuit, rng, end="R 7" if change == "dead qubit" else "")
+    found = qst.diagnose(
+        chips.measure(spoilt, plan("graph"), 500, rng, 0.04 * (change == "uneven readout")), GRID
+    )
+    assert (found.rotations, found.corrected) == ((), None)
+    if change == "dead coupler":
+        assert "the cz on 1 and 2" in str(found)
+
+
 def test_bursts_are_counted_once(rng):
     calm = chips.noisy(GRID, rng)
     stormy = calm + stim.Circuit(f"DEPOLARIZE1(0.25) {' '.join(map(str, range(20)))}")
@@ -133,11 +154,11 @@ def test_random_settings_give_the_fidelity(bases, each):
 
 def test_the_noise_of_a_calibration_is_in_the_interval_and_blames_no_site(rng):
     spoilt = chips.noisy(GRID, rng)
-    wrong = rng.binomial(400, READOUT[:, [1, 0], [0, 1]])
+    wrong = rng.binomial(100, READOUT[:, [1, 0], [0, 1]])
     calibration = np.stack(
         [
-            np.column_stack([400 - wrong[:, 0], wrong[:, 1]]),
-            np.column_stack([wrong[:, 0], 400 - wrong[:, 1]]),
+            np.column_stack([100 - wrong[:, 0], wrong[:, 1]]),
+            np.column_stack([wrong[:, 0], 100 - wrong[:, 1]]),
         ],
         1,
     )

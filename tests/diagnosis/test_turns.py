@@ -88,6 +88,21 @@ def test_a_bad_coupler_of_a_chain_is_not_taken_for_two_qubits(rng):
     dense.assert_holds(found.target, state_fidelity(state, Statevector(circuit)))
 
 
+def test_a_flipped_qubit_is_one_half_turn(rng):
+    circuit = circuit_of("rzz")
+    found = qst.diagnose(measured(spoilt(circuit, turn=np.pi), circuit, rng), circuit)
+    assert [(one.qubits, one.axis) for one in found.rotations] == [((2,), "Y")]
+    assert abs(abs(found.rotations[0].angle) - np.pi) < 4 * found.rotations[0].error
+
+
+def test_decay_is_no_rotation(rng):
+    circuit = circuit_of("cz")
+    decay = Kraus([np.diag([1, 0.8**0.5]), np.array([[0, 0.2**0.5], [0, 0]])])
+    found = qst.diagnose(measured(spoilt(circuit).evolve(decay, [4]), circuit, rng), circuit)
+    assert [(fault.site, fault.kind) for fault in found.budget.sites if fault.kind] == [(4, "decay")]
+    assert found.rotations == ()
+
+
 def test_a_circuit_that_neither_engine_can_take_is_told_what_is_left(rng):
     circuit = qiskit.QuantumCircuit(20)
     for _ in range(8):

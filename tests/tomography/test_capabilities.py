@@ -22,6 +22,8 @@ BASES = qst.Settings.from_bases(["".join(word) for word in itertools.product("XY
 SHOTS = 250 * len(BASES)
 # A path that does not run along the sites' numbers, so that a search has a better order to find.
 PATH = "graph:0-2,2-1,1-3"
+# As a model, since a graph by its name is a circuit and takes the way of parity checks.
+TARGET = qst.named_state(PATH, 4)
 READOUT = np.array([[0.98, 0.04], [0.02, 0.96]])
 
 
@@ -32,11 +34,11 @@ class Experiment(NamedTuple):
 
 
 def noisy_path():
-    return qst.add_noise(qst.named_state(PATH, SITES), depolarising=0.04)
+    return qst.add_noise(TARGET, depolarising=0.04)
 
 
 def qubits(bases=BASES):
-    return Experiment(qst.simulate(noisy_path(), SHOTS, bases), PATH)
+    return Experiment(qst.simulate(noisy_path(), SHOTS, bases), TARGET)
 
 
 def qutrits():
@@ -55,7 +57,7 @@ def lost_sites(bases=BASES):
     shots = qubits(bases).shots
     measured = np.random.default_rng(1).random(shots.outcomes.shape) > 0.05
     lossy = qst.Shots(shots.outcomes, shots.settings, setting=shots.setting, measured=measured)
-    return Experiment(lossy, PATH)
+    return Experiment(lossy, TARGET)
 
 
 def projectors(bases=BASES):
@@ -65,7 +67,7 @@ def projectors(bases=BASES):
     outcomes = np.tile(dense.outcomes(SITES), (len(bases), 1))
     setting = np.arange(len(bases)).repeat(2**SITES)
     shots = qst.Shots(outcomes, bases, setting=setting, counts=counts, exposure=np.ones(len(counts)))
-    return Experiment(shots, PATH)
+    return Experiment(shots, TARGET)
 
 
 def joint_readout(bases=BASES):
@@ -73,7 +75,7 @@ def joint_readout(bases=BASES):
     joint = dense.kron([READOUT] * SITES).real
     # All four sites flip together now and then, which no matrices of single sites describe.
     joint[[0, -1], 0] += [-1e-3, 1e-3]
-    return Experiment(shots, PATH, joint)
+    return Experiment(shots, TARGET, joint)
 
 
 KINDS = {kind.__name__: kind for kind in (qubits, qutrits, process, lost_sites, projectors, joint_readout)}
@@ -204,7 +206,7 @@ def test_two_colourings_bound_the_fidelity_or_the_report_has_none(kind):
     assert report.verdict == "undetermined"
     assert bool(report.target and report.target.bounded) == (kind in (qubits, lost_sites))
     if report.target:
-        truth = noisy_path().fidelity(qst.named_state(PATH, SITES)).item() ** 2
+        truth = noisy_path().fidelity(TARGET).item() ** 2
         # The truth lies at the lower bound, whose error is 0.0035. The interval has 1.645 of the 3.9 needed.
         assert report.target.low_squared - 2.3 * 0.0035 <= truth <= report.target.high_squared
     else:

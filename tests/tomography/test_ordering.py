@@ -85,7 +85,9 @@ def test_a_noisy_ladder_with_its_coupling_and_readout(cli, rng):
     rails = [(k, k + 2) for k in range(8)]
     rungs = [(k, k + 1) for k in range(0, 10, 2)]
     edges = numbers[np.array(rails + rungs)].tolist()
-    arrays = [a[:, :, None] for a in qst.MPSBornMachine.from_dense(graph_vector(edges, 10)).arrays()]
+    # A phase on site 0 makes it no stabilizer state, which parity checks would take.
+    ladder = graph_vector(edges, 10) * np.exp(0.5j * dense.outcomes(10)[:, 0])
+    arrays = [a[:, :, None] for a in qst.MPSBornMachine.from_dense(ladder).arrays()]
     # Z on site 7 in a fifth of the shots leaves an F² of 0.8.
     arrays[7] = np.concatenate([0.8**0.5 * arrays[7], 0.2**0.5 * arrays[7] * [[[1]], [[-1]]]], 2)
     readout = np.tile(np.eye(2), (10, 1, 1))
@@ -94,14 +96,15 @@ def test_a_noisy_ladder_with_its_coupling_and_readout(cli, rng):
     shots = qst.simulate(qst.MixedBornMachine.from_tensors(arrays), 12_000, "pauli", readout=readout)
     qst.write_shots(shots, "shots.npz")
     Path("chip.txt").write_text("# couplings\n" + "".join(f"{a} {b}\n" for a, b in edges))
-    report = cli("fit shots.npz --coupling chip.txt --target chip.txt --readout readout.npy --out fit")
+    np.save("ladder.npy", ladder)
+    report = cli("fit shots.npz --coupling chip.txt --target ladder.npy --readout readout.npy --out fit")
     assert (report["verdict"], max(report["bond_dimensions"])) == ("trusted", 4)
     target = report["target"]
     assert abs(target["fidelity_squared"] - 0.8) < target["high_squared"] - target["low_squared"]
     # A ladder's gates leave the chain.
     assert target["terms"]["scattered faults"] > 0
     assert np.argmax(report["site_errors"]) == 7
-    assert Path("fit/report.html").read_text().count("<line ") == len(edges)
+    assert Path("fit/report.html").read_text().count("<title>qubits ") == len(edges)
     word = " ".join(["X7", *(f"Z{a + b - 7}" for a, b in edges if 7 in (a, b))])
     seen = cli("observe fit --pauli", word)["pauli"][word]
     assert abs(seen["value"] - 0.6) < 4 * seen["error"]
@@ -151,15 +154,15 @@ def test_aimed_settings_have_the_users_numbers(rng):
     assert report.real_fidelity > 0.97
 
 
-def test_where_no_order_will_do_the_shots_still_give_observables_and_bounds(rng):
+def test_where_no_order_will_do_the_shots_still_give_observables_and_the_fidelity(rng):
     # Seven Bell pairs, with the order fixed so that all cross the middle.
     edges = [(k, k + 7) for k in range(7)]
     state = qst.add_noise(qst.named_state(name(edges), 14), dephasing=0.02)
     result = qst.fit(qst.simulate(state, 20_000, "pauli"), order="given", target=name(edges), out="fit")
     assert result.report.causes == ("no_order",)
     assert "bond dimension of about 128" in result.report.reasons[0]
-    assert result.report.target.low_squared < 0.99**14 < result.report.target.high_squared
-    assert result.report.target.bounded
+    dense.assert_holds(result.report.target, 0.99**14)
+    assert result.report.target_verdict == "trusted"
     assert result.report.target.low_squared > 0.8
     seen = qst.observe(
         "fit", pauli=["X0 Z7", "X0 Z1"], purity=["0,7", "0,1"], reduced=[[3, 10]], correlation="Z"

@@ -39,6 +39,9 @@ _NEARBY = 6  # Faults count as nearby if their light cones are at most so many s
 _SHORT_CHAIN = 20  # ...or on so few sites. Outcomes can tie the far ends of a small grid together.
 _TILT = 1e-4  # Each row of a measurement is changed so much at random, so that no amplitude is exactly 0.
 _HARMLESS = 1e-6  # A fault that costs less F² changes nothing.
+_MOST_ODDS = 100.0  # No one shot speaks for or against a fault by more.
+_HALF_TURN_ERRORS = 5
+_ALIKE = 0.999
 _PASSES = 4  # Each has the rotations of the one before in the circuit.
 _SETTLED = 0.015  # The passes end once no angle moves by more.
 _STEPS = 3  # Of fitting the rates in each pass...
@@ -98,9 +101,15 @@ class CircuitFit:
             harmful = scores.harm > _HARMLESS
             cell = np.where(harmful, harmful.cumsum() - 1, -1)
             unknowns = Unknowns(faults, cell, least_error(shots.total))
+            if (fault := scores.half_turn()) is not None:
+                angles[fault] += math.pi
+                scores = self._scores(angles, shots)
             # Some faults imitate a rotation, so all have the same rate while those are sought.
-            matrix, pull = scores.of_angles(scores.even_rates(unknowns))
-            turns = rotations.stand_out(matrix, pull + matrix @ angles)
+            rates = scores.even_rates(unknowns)
+            matrix, pull = scores.of_angles(rates)
+            turns = rotations.stand_out(
+                matrix, pull + matrix @ angles, least_angle=scores.double_faults(rates) / 2
+            )
             change = turns.about_faults.sum(1) - angles
             angles += change
             if np.abs(change).max() < _SETTLED:
@@ -109,7 +118,7 @@ class CircuitFit:
         turned = turns.losses(scores.harm, len(faults.sources))
         usual = unknowns.expected(posterior.amounts).unknowns
         no_decay = np.zeros(self._circuit.sites)
-        found = Rates(unknowns, posterior, usual, scores.harm, turns, turned, turned, no_decay)
+        found = Rates(unknowns, posterior, usual, scores.harm, scores.harm, turns, turned, turned, no_decay)
         return found, self._state(self._gates(angles))
 
     def _gates(self, angles: np.ndarray) -> list[tuple[int, Gate]]:
@@ -257,6 +266,20 @@ class _Scores:
         # Outcomes that are often misread have fewer shots, which therefore count for more.
         logs = np.log(right).astype(np.float32)
         self._kept = np.exp(near_sites @ (logs - logs.mean(1, keepdims=True)))
+
+    def half_turn(self) -> int | None:
+        """A fault that explains the shots clearly better than none does. As a rotation, it has no slope."""
+        logs = np.log(np.square(np.abs(self._ratios)).clip(1 / _MOST_ODDS, _MOST_ODDS))
+        gains = logs @ self._counts
+        clear = gains > _HALF_TURN_ERRORS * np.sqrt(np.square(logs) @ self._counts) + 1
+        # Of faults that act alike, the last is the plainest.
+        return int(np.flatnonzero(clear & (gains > _ALIKE * gains.max()))[-1]) if clear.any() else None
+
+    def double_faults(self, rates: np.ndarray) -> float:
+        """The share of the shots with two faults nearby. They can feign an angle of up to half that."""
+        by_group = np.array([rates[group.faults].sum() for group in self._groups])
+        nearby = float(np.mean(self._nearby @ by_group))
+        return nearby**2 / (2 + nearby**2 + 2 * nearby)
 
     def even_rates(self, unknowns: Unknowns) -> np.ndarray:
         """(faults,) the likeliest rates that are the same for all gates, and for all sites."""

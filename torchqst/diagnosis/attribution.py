@@ -26,7 +26,7 @@ class Rates(NamedTuple):
 
     Attributes:
         usual: The variances of the posterior's prior without its tails.
-        costs: (faults,) the −ln F² that a unit rate of each costs.
+        costs: (faults,) the −ln F² that a unit rate of each costs, and `slopes` what a little more would.
         turns: The rotations that stand out.
         turned: (sources,) the −ln F² that those cost, and `uncounted` (sources,) what the rates lack of it.
         decay: (sites,) the −ln F² that a separate look at each site puts down to decay.
@@ -38,6 +38,7 @@ class Rates(NamedTuple):
     posterior: Posterior
     usual: np.ndarray
     costs: np.ndarray
+    slopes: np.ndarray
     turns: Turns
     turned: np.ndarray
     uncounted: np.ndarray
@@ -94,7 +95,8 @@ def attribute(found: Rates, square: float, qubits: Sequence[int]) -> tuple[Budge
         )
 
     joint_errors = []
-    for fault in np.flatnonzero(faults.at(Stage.CROSSTALK)):
+    clear = (rates > tuning.BLAME_ERRORS * errors)[faults.source]
+    for fault in np.flatnonzero(faults.at(Stage.SPECTATORS, Stage.CROSSTALK) & clear):
         rate = rates[faults.source[fault]]
         letters = "".join(LETTERS[letter] for letter in faults.letters[fault])
         pair = tuple(qubits[wire] for wire in faults.wires[fault])
@@ -130,14 +132,16 @@ def _by_source(found: Rates) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     own = slice(len(unknowns))
     amounts = found.posterior.amounts[own]
     variances = found.posterior.variances[own]
-    blamed = unknowns.blamed(unknowns.owners(unknowns.expected(amounts), variances), found.costs)
+    expected = unknowns.expected(amounts)
+    owners = unknowns.owners(expected, variances)
+    blamed = unknowns.blamed(owners, found.costs)
     rates = (blamed @ amounts).clip(0) + found.uncounted
 
-    known = np.square(blamed @ found.posterior.root[:, own].T).sum(1)
+    known = np.square(unknowns.blamed(owners, found.slopes) @ found.posterior.root[:, own].T).sum(1)
     # No shot can tell how a cell's amount is divided among its sources.
     cells = unknowns.pattern == Pattern.CELL
     parts = blamed[:, cells]
-    divided = (parts.multiply(parts.sum(0)) - parts.power(2)) @ variances[cells]
+    divided = (parts.multiply(parts.sum(0)) - parts.power(2)) @ (amounts**2 + expected.unknowns)[cells]
     return blamed, np.maximum(rates, found.turned), np.sqrt(known + divided.clip(0))
 
 
@@ -174,7 +178,8 @@ def _alike(found: Rates, blamed: sparse.csr_array) -> list[list[int]]:
     exceptional &= (unknowns.pattern == Pattern.CELL) & (found.posterior.amounts[own] > 0)
     parts = blamed[:, exceptional].toarray()
     sharing = parts > _SHARING * parts.max(0, initial=0)
-    likeness += sharing @ sharing.T.astype(float)
+    for group in sharing.T:
+        likeness[np.ix_(group, group)] += 1
 
     np.fill_diagonal(likeness, 0)
     return [np.argsort(-row, kind="stable")[: np.count_nonzero(row)].tolist() for row in likeness]

@@ -46,10 +46,14 @@ class SiteFault:
     def __str__(self) -> str:
         others = f" (or {_sites(self.alike, 'or')})" if self.alike else ""
         text = f"site {self.site}{others} costs {self.loss:.3f} ± {self.error:.3f}"
-        text += f", mostly by {self.kind}" if self.kind and self.kind != "rotation" else ""
+        angle = math.hypot(*self.rotation)
+        if self.kind == "rotation" and not angle:
+            return f"{text}, mostly by a rotation within the circuit"
+        if self.kind and self.kind != "rotation":
+            text += f", mostly by {self.kind}"
         if self.kind != "rotation" and not self.turned:
             return text
-        angle, share = math.hypot(*self.rotation), ", mostly" if self.kind == "rotation" else ", and partly"
+        share = ", mostly" if self.kind == "rotation" else ", and partly"
         axis = ", ".join(f"{round(part / angle, 2) + 0:.2f}" for part in self.rotation)
         return f"{text}{share} by a rotation of {angle:.3f} ± {self.rotation_error:.3f} rad about ({axis})"
 

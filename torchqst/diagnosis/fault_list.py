@@ -14,10 +14,12 @@ import numpy as np
 
 from torchqst.models.circuit import Circuit
 from torchqst.models.gates import Gate
+from torchqst.models.graphs import Edges, stars
 
 _SINGLES = [(letter, 0) for letter in (1, 2, 3)]
 _PAIRS = list(itertools.product(range(4), repeat=2))[1:]
 _JOINT = list(itertools.product((1, 2, 3), repeat=2))
+_LARGEST_STAR = 7  # A qubit with more neighbours is on no chip.
 
 # A Pauli error on two sites of the finished state: the sites, and their letters.
 JointFault = tuple[tuple[int, int], tuple[int, int]]
@@ -30,7 +32,8 @@ class Stage(IntEnum):
     GATE = 1  # After a gate on two wires.
     END = 2  # On a site of the finished state.
     NEIGHBOURS = 3  # On two coupled sites of a finished state, whose circuit is not known.
-    CROSSTALK = 4  # On any two sites of the finished state, where the shots show it.
+    SPECTATORS = 4  # ZZ on two sites of the finished state that are coupled to the same one.
+    CROSSTALK = 5  # On any two sites of the finished state, where the shots show it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +62,9 @@ class FaultList:
         cls,
         sites: int,
         circuit: Circuit | None,
-        neighbours: Iterable[tuple[int, int]] = (),
+        neighbours: Edges = (),
         crosstalk: Sequence[JointFault] = (),
+        spectators: bool = False,
     ) -> "FaultList":
         """The faults of a circuit; or without one, those of the sites and of their `neighbours`."""
         sources: list[tuple[int, ...]] = [(wire,) for wire in range(circuit.wires if circuit else sites)]
@@ -85,6 +89,9 @@ class FaultList:
         for pair in () if circuit else neighbours:
             sources.append(pair)
             add(Stage.NEIGHBOURS, end, len(sources) - 1, _JOINT)
+        for pair in _spectators(circuit.coupling if circuit else neighbours, sites) if spectators else ():
+            sources.append(pair)
+            add(Stage.SPECTATORS, end, len(sources) - 1, [(3, 3)])
         for pair, word in crosstalk:
             sources.append(pair)
             add(Stage.CROSSTALK, end, len(sources) - 1, [word])
@@ -103,3 +110,9 @@ class FaultList:
         """(faults,) the one wire that each acts on, or −1 if it acts on two."""
         first, second = self.letters.T > 0
         return np.where(first & second, -1, np.where(first, *self.wires.T))
+
+
+def _spectators(coupling: Edges, sites: int) -> list[tuple[int, int]]:
+    """The pairs of sites that are two couplers apart."""
+    near = (itertools.combinations(star, 2) for star in stars(coupling) if len(star) <= _LARGEST_STAR)
+    return sorted({pair for pair in itertools.chain(*near) if pair[1] < sites} - set(coupling))

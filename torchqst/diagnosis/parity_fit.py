@@ -17,12 +17,15 @@ MOST_SETTINGS = 3000  # With more, each stabilizer is averaged over its settings
 
 _AT_ONCE = 2e7  # Numbers in the arrays of one batch of settings.
 _LARGE_BLOCK = 32
-_STEPS = 10  # Of Gauss and Newton, at most.
+_STEPS = 14  # Of Gauss and Newton, at most.
 _ROUNDS = 3  # Of adapting the prior, in each step.
 _LONGEST_STEP = 1.5  # In any exponent.
-_CURVATURE = 0.5  # A step is the last if its neglected square moves no stabilizer by so many standard errors.
+_CURVATURE = 0.5  # A step is the last if its neglected square moves no stabilizer by so many standard errors,
+_STILL = 0.3  # ...and if that square moves F² by less than so many.
 _MOST_EXPONENT = 5.0  # At the start, of a typical check.
-_MOST_RATE = 2.0  # A cell of this rate makes its checks random.
+_LARGE_RATE = 0.3
+_ROOM = 4.0  # The prior of such a rate is at least so many times as wide.
+_MOST_RATE = 10.0  # It keeps a covariance finite.
 # A fault that was never seen is still possible. For the weights, each site has at least so many in all.
 _LEAST_FAULTS = 12
 _JITTER = 1e-7  # It keeps a matrix of correlations positive.
@@ -149,6 +152,8 @@ class ParityFit:
             self.posterior = Posterior(self.linearised.information, variances)
             for _ in range(_ROUNDS):
                 variances = self.posterior.adapted(self.usual(self.posterior.amounts), rarity)
+                # A large rate makes its checks random. They then say little, and must not let it fall back.
+                variances = np.maximum(variances, (amounts > _LARGE_RATE) * (_ROOM * amounts) ** 2)
                 self.posterior = Posterior(self.linearised.information, variances)
 
             change = self.posterior.amounts - amounts
@@ -156,9 +161,15 @@ class ParityFit:
             errors = np.sqrt(np.expm1(self._causes @ self._spreads(amounts)) / shots)
             settled = (moved**2 / 2 < _CURVATURE * errors).all()
             amounts = amounts + (1 if settled else min(1, _LONGEST_STEP / moved.max())) * change
-            if settled and step:
+            if settled and step and self._still(amounts - change, amounts):
                 break
         self.amounts = amounts
+
+    def _still(self, before: np.ndarray, after: np.ndarray) -> bool:
+        """Whether F² was nearly linear over a step. Beside a dead qubit it is not, though each check fits."""
+        start, end = self.model.fidelity(before), self.model.fidelity(after)
+        bend = end.square - start.square - start.amounts @ (after - before)
+        return bool(bend**2 <= _STILL**2 * start.amounts @ self.posterior.solved(start.amounts))
 
     def _start(self) -> np.ndarray:
         """Evenly spread amounts that give the checks their average."""

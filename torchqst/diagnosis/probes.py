@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from torchqst.diagnosis.fault_list import Stage
 from torchqst.diagnosis.parity_model import ParityModel
 from torchqst.measurement.parities import Parities
 from torchqst.models import paulis
@@ -20,6 +21,8 @@ from torchqst.models import paulis
 _WORK = 1e6  # Settings times cells. Beyond that, only the settings with the most shots are used...
 _SETTINGS = (150, 3000)  # ...whose number stays within these limits.
 _MOST_WEIGHT = 60  # A longer probe is lost in the noise of any device.
+_LARGE_ANGLE = 0.8
+_REACH = 3  # An upper limit counts as so many standard errors.
 _HALF_TURN_ERROR = 0.3  # How far the angle of a half turn may be from π, where no probe tells.
 
 
@@ -76,8 +79,11 @@ class Prober:
         signs = 2 - (quadrature - images.phases)[kept] % 4
         return Probes(signal[kept], members[kept], signs * means, np.exp(members[kept] @ self._log_squares))
 
-    def measure(self, shots: Parities) -> tuple[np.ndarray, np.ndarray]:
-        """Each signal's angle (signals,), and the inverse of its variance."""
+    def measure(self, shots: Parities, calibration: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each signal's angle (signals,), and the inverse of its variance.
+
+        `calibration` is as for `ParityModel`.
+        """
         uses = shots.uses
         count = int(np.clip(_WORK / len(self._model.half_turns), *_SETTINGS))
         along, across = np.zeros((2, self.signals.shape[0]))
@@ -88,6 +94,11 @@ class Prober:
             along[probes.signal] += uses[setting] * probes.gains**2 / probes.variances
         angles = np.arctan2(across, along)
         precisions = (along**2 + across**2) / (along + 1e-300)
+        precisions /= 1 + precisions * self._imitated(calibration)
+        large = np.abs(angles) * (precisions > _HALF_TURN_ERROR**-2) > _LARGE_ANGLE
+        if np.count_nonzero(large) > 1:
+            # Angles add only while they are small. A missing gate shows as several large ones.
+            precisions[large] = 0
 
         for cell in np.flatnonzero(self._model.half_turns):
             own = 2 * cell + np.flatnonzero(self._fault[2 * cell : 2 * cell + 2] >= 0)
@@ -95,6 +106,30 @@ class Prober:
             angles[signal] += -np.pi if angles[signal] > 0 else np.pi
             precisions[signal] = max(precisions[signal], _HALF_TURN_ERROR**-2)
         return angles, precisions
+
+    def _imitated(self, calibration: np.ndarray | None) -> np.ndarray:
+        """(signals,) the variance of each angle from noise that favours one outcome.
+
+        Decay, and a readout that errs more in one direction, give a letter P a mean where it had none. That
+        shows as the signal at right angles to a rotation about P. It is at most twice the rate of the flips
+        that come with it, which are the faults with the two other letters at the same place.
+        """
+        model = self._model
+        faults = model.unknowns.faults
+        cell = model.unknowns.cell
+        rates = np.append(model.rates(self._amounts).clip(0), 0)[cell]
+        letter = faults.letters.max(1)
+        lone = (faults.lone_wire >= 0) & faults.at(Stage.GATE, Stage.END)
+        _, place = np.unique(faults.after * model.target.wires + faults.lone_wire * lone, return_inverse=True)
+        of_others = np.bincount(place, rates * lone)[place] - rates
+
+        biased = np.flatnonzero(lone & (cell >= 0) & ((letter == 3) | faults.at(Stage.END)))
+        signal = 2 * cell[biased] + (model.images.phases[biased] + 1) % 2
+        variances = (2 * np.bincount(signal, of_others[biased], self.signals.shape[0]) / _REACH) ** 2
+        if calibration is not None:
+            at_end = faults.at(Stage.END)[biased]
+            np.add.at(variances, signal[at_end], calibration[faults.lone_wire[biased[at_end]]] ** 2)
+        return variances
 
     def _unseen(self, letters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cells that flip no check of a setting, and few sites (cells, wires) with their syndromes."""

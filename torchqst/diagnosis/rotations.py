@@ -48,7 +48,7 @@ class Rotation:
         when = "" if self.after is None else f" after gate {self.after}"
         others = ", or one that acts alike" if self.alike else ""
         size = f"{self.angle:.3f} ± {self.error:.3f} rad"
-        return f"a rotation about {self.axis} of {size} on {noun} {where}{when}{others}"
+        return f"a {self.axis} rotation of {size} on {noun} {where}{when}{others}"
 
 
 def renumbered(places: Sequence[int], letters: str, sites: Sequence[int]) -> tuple[tuple[int, ...], str]:

@@ -6,7 +6,7 @@ measure the angles about those faults. Many rotations act alike, so the fewest a
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchqst.diagnosis.rotations import Rotation
 from torchqst.models.circuit import Circuit
 from torchqst.models.paulis import LETTERS, PAIRS, SIGMA
 
-_MOST = 200  # Rotations that are named.
+_MOST = 100  # Rotations that are named.
 _MOST_ALIKE = 4  # Those that are named beside each.
 _SAME = 0.98  # Rotations whose signals have this squared correlation act alike.
 _LARGEST_ERROR = 0.5  # An angle that is known no better hardly changes the state.
@@ -115,18 +115,26 @@ class Places:
             (values[kept], (rows[kept], columns[kept])), (len(faults), len(entries))
         )
 
-    def stand_out(self, information: Any, pull: np.ndarray, signals: sparse.csr_array | None = None) -> Turns:
+    def stand_out(
+        self,
+        information: Any,
+        pull: np.ndarray,
+        signals: sparse.csr_array | None = None,
+        least_angle: float = 0.0,
+    ) -> Turns:
         """From the log-likelihood −x·information·x/2 + pull·x of the angles x about the faults.
 
         With `signals` (count, faults), x is those sums of the angles. The information may be sparse.
+        No angle below `least_angle` is named.
         """
         columns = self.about_faults if signals is None else (signals @ self.about_faults).tocsc()
         weighted = information @ columns
-        search = _Search(columns, weighted, np.asarray(columns.multiply(weighted).sum(0)).ravel())
+        squares = np.asarray(columns.multiply(weighted).sum(0)).ravel()
         pull = pull @ columns
         prices = np.array([place.price for place in self.places])
         least = math.log(np.count_nonzero(information.diagonal()) + 1) + tuning.TURN_NATS
-        chosen = search.chosen(pull, prices, least)
+        search = _Search(columns, weighted, squares, pull, prices, least, least_angle)
+        chosen = search.chosen()
 
         gram = np.array([search.overlaps(k) for k in chosen]).reshape(len(chosen), len(prices))
         covariance = np.linalg.inv(gram[:, chosen])
@@ -159,7 +167,9 @@ class Places:
     def _at_end(self) -> Iterator[tuple[Place, np.ndarray, np.ndarray]]:
         """Each place with some faults, and its coefficients of those. The sites come first."""
         faults = self._faults
-        for fault in np.flatnonzero(faults.at(Stage.END, Stage.NEIGHBOURS, Stage.CROSSTALK)):
+        for fault in np.flatnonzero(
+            faults.at(Stage.END, Stage.NEIGHBOURS, Stage.SPECTATORS, Stage.CROSSTALK)
+        ):
             axis = "".join(LETTERS[letter] for letter in faults.letters[fault] if letter)
             wires = tuple(faults.wires[fault, : len(axis)].tolist())
             price = 0.0 if len(axis) == 1 else _ONE_QUBIT if axis == "ZZ" else _TWO_QUBITS
@@ -206,41 +216,54 @@ class Places:
         return Place(wires, axis, position, int(faults.source[fault]), _OWN_AXIS if own_axis else _TWO_QUBITS)
 
 
-class _Search(NamedTuple):
-    """The places' `columns` (signals, places), the information times those, and their `squares` (places,)."""
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """For the places that explain the signals.
+
+    Attributes:
+        columns: (signals, places), and `weighted` the information times those.
+        squares: (places,) the information on each, with its `pull` and its `prices`.
+        least: The nats that a place must gain.
+    """
 
     columns: sparse.csc_array
     weighted: Any
     squares: np.ndarray
+    pull: np.ndarray
+    prices: np.ndarray
+    least: float
+    least_angle: float
+    _overlaps: dict[int, np.ndarray] = field(default_factory=dict)
 
     def overlaps(self, place: int) -> np.ndarray:
         """(places,) the information that each shares with one."""
-        return self.columns[:, [place]].toarray().ravel() @ self.weighted
+        if place not in self._overlaps:
+            self._overlaps[place] = self.columns[:, [place]].toarray().ravel() @ self.weighted
+        return self._overlaps[place]
 
-    def chosen(self, pull: np.ndarray, prices: np.ndarray, least: float) -> list[int]:
-        """Add the best place until none gains the `least` nats, and then drop those that no longer do."""
+    def chosen(self) -> list[int]:
+        """Add the best place while one pays. An early one may stand in for others, so each is chosen anew."""
         chosen: list[int] = []
-        directions = np.empty((0, len(pull)))
-        left = pull.copy()
-        while len(chosen) < _MOST:
-            squares = self.squares - np.square(directions).sum(0)
-            gains = np.where(
-                squares > (1 - _SAME) * self.squares + _LARGEST_ERROR**-2, left**2 / (2 * squares + 1e-30), 0
-            )
-            best = int(np.argmax(np.where(gains > least, gains - prices, -np.inf)))
-            if gains[best] <= least:
-                break
-            direction = (self.overlaps(best) - directions[:, best] @ directions) / math.sqrt(squares[best])
-            left -= direction * left[best] / direction[best]
-            directions = np.vstack([directions, direction])
+        while len(chosen) < _MOST and (best := self._best(chosen)) is not None:
             chosen.append(best)
-        while chosen:
-            covariance = np.linalg.inv(directions[:, chosen].T @ directions[:, chosen])
-            gains = (covariance @ pull[chosen]) ** 2 / (2 * covariance.diagonal())
-            if gains.min() > least:
-                break
-            chosen.pop(int(gains.argmin()))
+        for place in list(chosen):
+            chosen.remove(place)
+            if (best := self._best(chosen)) is not None:
+                chosen.append(best)
         return chosen
+
+    def _best(self, chosen: list[int]) -> int | None:
+        """The place that gains most beside some others, if it gains enough."""
+        gram = np.array([self.overlaps(place) for place in chosen]).reshape(len(chosen), len(self.pull))
+        explained = np.linalg.solve(gram[:, chosen], gram)
+        squares = self.squares - np.einsum("kp,kp->p", gram, explained)
+        known = squares > (1 - _SAME) * self.squares + _LARGEST_ERROR**-2
+        angles = np.divide(
+            self.pull - self.pull[chosen] @ explained, squares, np.zeros_like(squares), where=known
+        )
+        gains = squares * angles**2 / 2
+        paying = (gains > self.least) & (np.abs(angles) > self.least_angle)
+        return int(np.argmax(np.where(paying, gains - self.prices, -np.inf))) if paying.any() else None
 
 
 def _pulled_back(turn: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -35,7 +35,8 @@ class Pattern(IntEnum):
     ALL_SITES = 4  # All sites.
     KIND = 5  # One kind of fault, such as XZ, in all sources that have it.
     PHASES = 6  # Only Z on either wire of one gate, and on both.
-    CELL = 7
+    COUPLER = 7  # All faults of all gates on one pair of wires, if it has several.
+    CELL = 8
 
 
 class Expected(NamedTuple):
@@ -65,7 +66,7 @@ class Unknowns:
         harmful = np.flatnonzero(cell >= 0)
         self.members = _matrix(cell[harmful], harmful, 1.0, (cell.max() + 1, len(faults)))
 
-        listed = ~faults.at(Stage.START)
+        listed = ~faults.at(Stage.START, Stage.SPECTATORS)
         self._share = listed / np.bincount(faults.source, listed).clip(1)[faults.source]
         parts = self._patterns()
         if sum(len(owners) for _, _, owners in parts) > _MOST_UNKNOWNS:
@@ -89,7 +90,7 @@ class Unknowns:
     def rarity(self) -> np.ndarray:
         """(unknowns,) the chance that each amount is far larger than usual."""
         of_cells = tuning.RARE_CELL * (self.pattern == Pattern.CELL)
-        broad = (self.owner >= 0) | (self.pattern == Pattern.ALL_SITES)
+        broad = (self.owner >= 0) | np.isin(self.pattern, (Pattern.ALL_SITES, Pattern.COUPLER))
         return np.where(broad, tuning.RARE_SOURCE, of_cells)
 
     def evenly(self, total: float, on_sites: float = 0.5) -> np.ndarray:
@@ -105,6 +106,7 @@ class Unknowns:
         faults = self.faults
         broad = self._to_faults.shape[1]
         on_pair = np.array([len(wires) == 2 for wires in faults.sources])
+        coupled = np.bincount(faults.source, faults.at(Stage.GATE, Stage.NEIGHBOURS)) > 0
         whole = np.isin(self.pattern[:broad], (Pattern.SOURCE, Pattern.ALL_PAIRS, Pattern.ALL_SITES))
         # The gates' kinds of fault can stand in for the sites' own, which must not feed on that.
         of_sites, of_pairs = (
@@ -112,14 +114,15 @@ class Unknowns:
             for counted in (whole, ~np.isin(self.pattern[:broad], (Pattern.WIRE, Pattern.DEPHASING)))
         )
         rates = np.where(on_pair, of_pairs, of_sites)
-        of_pair = max(float(np.median(rates[on_pair])) if on_pair.any() else 0.0, self._least)
+        of_pair = max(float(np.median(rates[coupled])) if coupled.any() else 0.0, self._least)
         of_site = max(float(np.median(rates[~on_pair])), tuning.SITE_BESIDE_GATE * of_pair, self._least)
         typical = np.where(on_pair, of_pair, of_site)
 
-        share = np.where(faults.at(Stage.START), tuning.SITE_BESIDE_GATE, self._share)
+        share = np.where(self._share > 0, self._share, tuning.SITE_BESIDE_GATE)
         by_fault = (tuning.LOPSIDED * share * np.maximum(rates, typical)[faults.source]) ** 2
         spreads = {
             Pattern.SOURCE: tuning.SOURCE_SPREAD * typical[self.owner],
+            Pattern.COUPLER: tuning.SOURCE_SPREAD * of_pair / 2,
             Pattern.PHASES: tuning.SOURCE_SPREAD * of_pair / 2,
             Pattern.WIRE: tuning.SITE_BESIDE_GATE * of_pair,
             Pattern.DEPHASING: tuning.SITE_BESIDE_GATE * of_pair,
@@ -129,7 +132,7 @@ class Unknowns:
         variances = np.select([self.pattern == pattern for pattern in spreads], list(spreads.values())) ** 2
         kinds = np.flatnonzero(self.pattern == Pattern.KIND)
         of_kind = self._to_faults[:, kinds]
-        usual = (self._share * typical[faults.source]) @ of_kind / of_kind.sum(0)
+        usual = (share * typical[faults.source]) @ of_kind / of_kind.sum(0)
         variances[kinds] = (tuning.KIND_SPREAD * usual) ** 2
         if self.with_cells:
             variances[broad:] = self.members @ by_fault
@@ -191,6 +194,8 @@ class Unknowns:
         on_sites = faults.at(Stage.END)
         along = faults.at(Stage.GATE) & (faults.lone_wire >= 0)
         phases = faults.at(Stage.GATE) & np.isin(faults.letters, (0, 3)).all(1)
+        _, coupler = np.unique(np.sort(faults.wires), axis=0, return_inverse=True)
+        repeated = faults.at(Stage.GATE) & (np.bincount(coupler, self._share * on_pairs) > 1.5)[coupler]
         nothing = np.zeros(len(faults), int)
         kinds = 16 * faults.stage + faults.letters @ [4, 1]
         return [
@@ -198,9 +203,13 @@ class Unknowns:
             (Pattern.PHASES, *grouped(phases, faults.source, None)),
             (Pattern.WIRE, *grouped(along, faults.lone_wire, None)),
             (Pattern.DEPHASING, *grouped(along & phases, faults.lone_wire, None)),
+            (Pattern.COUPLER, *shared(repeated, coupler, self._share)),
             (Pattern.ALL_PAIRS, *shared(on_pairs, nothing, self._share)),
             (Pattern.ALL_SITES, *shared(on_sites, nothing, self._share)),
-            (Pattern.KIND, *shared(on_pairs | on_sites, kinds, np.ones(len(faults)))),
+            (
+                Pattern.KIND,
+                *shared(on_pairs | faults.at(Stage.END, Stage.SPECTATORS), kinds, np.ones(len(faults))),
+            ),
         ]
 
 

@@ -24,7 +24,7 @@ from torchqst.verdict.causes import Cause, Fault
 from torchqst.verdict.goodness_of_fit import Tested
 from torchqst.verdict.rival_states import compare, towards_and_away
 
-_UNFIXED = 0.25  # Other states that leave F² free over more than this range do not fix it.
+UNFIXED = 0.25  # Other states that leave F² free over more than this range do not fix it.
 _USELESS = 0.75  # Nor does an interval that is wider than this, for any reason.
 # A target that guides the search for such states is cut to these bonds, as operators and as amplitudes.
 _OPERATOR_BOND = 8
@@ -83,7 +83,7 @@ def with_rivals(
         # Each of them has as much shot noise as the fit.
         ends = [one + side * figure.reach("shot noise") for one in squares for side in (-1, 1)]
         widened = figure.reaching("rival states", *ends)
-        if np.ptp([figure.value, *squares]) > _UNFIXED and figure.assumes is Assumption.FAMILY:
+        if np.ptp([figure.value, *squares]) > UNFIXED and figure.assumes is Assumption.FAMILY:
             return None if evidence.tested.finding is None else widened
         figure = widened.noting("widened to the other states found that explain the shots")
     return None if useless(figure) and evidence.tested.finding is None else figure
@@ -91,7 +91,7 @@ def with_rivals(
 
 def useless(figure: Figure) -> bool:
     """Whether its interval is too wide to tell anything, or rests on errors that the shots do not see."""
-    return min(figure.high, 1) - max(figure.low, 0) > _USELESS or figure.reach(UNRESOLVED) > _UNFIXED / 2
+    return min(figure.high, 1) - max(figure.low, 0) > _USELESS or figure.reach(UNRESOLVED) > UNFIXED / 2
 
 
 def with_faulty_data(figure: Figure, target: BornMachine, evidence: Evidence) -> Figure:

@@ -19,6 +19,8 @@ from torchqst.models.operators import effects
 # asymmetry of its errors adds a little.
 _SENSITIVITY = 0.8
 _LEAST_CONTRAST = 0.01  # It keeps the error of a site that reads at random finite.
+# This count keeps an error possible that was never seen. A larger one would overcorrect all sites alike.
+_NEVER_SEEN = 0.02
 _MOST_JOINT = 2**10  # Outcomes of all sites together that a joint matrix may have.
 
 
@@ -107,10 +109,10 @@ class Apparatus:
 
 def calibrated(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From counts (sites, read, prepared), the readout and the relative error (sites,) of each contrast."""
-    # Half a count keeps an error that was never seen possible.
-    totals = counts.sum(1, keepdims=True) + counts.shape[1] / 2
-    matrices = (counts + 0.5) / totals
-    correct = matrices.diagonal(0, 1, 2)
+    totals = counts.sum(1, keepdims=True)
+    matrices = (counts + _NEVER_SEEN) / (totals + counts.shape[1] * _NEVER_SEEN)
+    # With half a count more, an error that was never seen still has an uncertain rate.
+    correct = ((counts + 0.5) / (totals + counts.shape[1] / 2)).diagonal(0, 1, 2)
     contrast = ((correct.sum(1) - 1) / (correct.shape[1] - 1)).clip(_LEAST_CONTRAST)
     return matrices, np.sqrt((correct * (1 - correct) / totals[:, 0]).sum(1)) / contrast
 

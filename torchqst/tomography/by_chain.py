@@ -204,13 +204,17 @@ class ChainProblem:
         assert self.core
         turns = rates.turns.found if rates else ()
         figure = from_target(step, self.core if turns else None, self.target.arrays())
-        of_angles = figure.value * math.hypot(*(turn.error * math.tan(turn.angle / 2) for turn in turns))
+        # The slope of F² in an angle is F²·tan(θ/2), and at most sin(θ)/2.
+        slopes = (
+            min(abs(figure.value * math.tan(one.angle / 2)), abs(math.sin(one.angle)) / 2) for one in turns
+        )
+        of_angles = math.hypot(*(slope * one.error for slope, one in zip(slopes, turns, strict=True)))
         figure = figure.plus(Term.error("the fitted rotations", of_angles))
         return calibrated(figure, self.problem.schedule.shots.apparatus.scatter)
 
     def _blame(self, rates: Rates | None, faulty: FaultyTarget | None, figure: Figure) -> Blame | Obstacle:
-        if rates and figure.value >= _LEAST_SQUARE:
-            return Blame.of(levelled(rates, figure.value), figure.value, self.circuit)
+        if rates:
+            return Blame.of(levelled(rates, max(figure.value, _LEAST_SQUARE)), figure.value, self.circuit)
         if settled := self.without_a_search(figure):
             return settled
         assert self.narrow

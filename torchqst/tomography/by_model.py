@@ -39,7 +39,7 @@ def with_model(explained: Explained, task: ChainProblem, evidence: Evidence) -> 
     # A generator of its own, so that a target cannot change what is measured next.
     rng = np.random.default_rng(0)
     compared = explained.compared
-    if explained.faulty and not _outdone(explained.faulty, task.problem.schedule.shots, evidence):
+    if explained.faulty and not _poor_centre(explained.faulty, task.problem.schedule.shots, evidence):
         assert compared.figure
         compared = compared._replace(
             figure=task.with_scattered_faults(compared.figure, evidence.off_the_chain)
@@ -77,6 +77,17 @@ def with_remarks(compared: Comparison, task: ChainProblem, evidence: Evidence) -
     if convention:
         sentences.append(convention)
     return compared._replace(sentences=tuple(sentences), other_convention=convention)
+
+
+def _poor_centre(faulty: FaultyTarget, shots: PackedShots, evidence: Evidence) -> bool:
+    """An admixture that the model does without has only imitated a coherent error."""
+    return (faulty.ansatz.admixed and not _may_be_admixed(evidence)) or _outdone(faulty, shots, evidence)
+
+
+def _may_be_admixed(evidence: Evidence) -> bool:
+    """False if the search for admixtures has found none beside noise on single sites."""
+    model = evidence.model
+    return model.admixed or model.kraus > 1 or not evidence.assessment.explains
 
 
 def _outdone(faulty: FaultyTarget, shots: PackedShots, evidence: Evidence) -> bool:
@@ -181,9 +192,7 @@ def _blame(task: ChainProblem, evidence: Evidence, figure: Figure) -> Blame | Ob
     rotations, core = (
         _rotations(evidence, ideal) if _coherently_changed(task, evidence, ideal) else ([], ideal)
     )
-    model = evidence.model
-    may_be_admixed = model.admixed or model.kraus > 1 or not evidence.assessment.explains
-    faulty = with_errors(problem, core, 1 - figure.value, may_be_admixed)
+    faulty = with_errors(problem, core, 1 - figure.value, _may_be_admixed(evidence))
     if core is ideal:
         faulty = faulty._replace(cut_off=-chain.log_fidelity_squared(ideal, task.target.arrays()))
     budget = find_budget(faulty, ideal, figure.value, evidence.assessment.variance, np.random.default_rng(0))

@@ -19,7 +19,7 @@ from torchqst.diagnosis.turns import Places
 from torchqst.figures import bounds, parity_fidelity
 from torchqst.figures.direct_fidelity import direct_fidelity
 from torchqst.figures.figure import Assumption, Figure
-from torchqst.figures.target import with_failed_test
+from torchqst.figures.target import useless, with_failed_test
 from torchqst.likelihood.parity_checks import Checks, measured_generators, readable, with_products
 from torchqst.measurement.parities import Parities
 from torchqst.models.circuit import Circuit
@@ -91,7 +91,9 @@ class ParityProblem:
         bursts = False
         for rounds_left in reversed(range(_ROUNDS)):
             self.progress("fitting the faults")
-            faults = FaultList.of(self.target.sites, self.circuit, self.neighbours, crosstalk)
+            faults = FaultList.of(
+                self.target.sites, self.circuit, self.neighbours, crosstalk, spectators=True
+            )
             model = ParityModel(self.target, faults, least_error(self.shots.total), self.calibration, bursts)
             fit, failures = fit_checks(model, generators, bursts)
             if bursts:
@@ -142,6 +144,7 @@ class ParityProblem:
             # The share of the shots that pass is the safer upper bound, and is hardly higher.
             leading = by_rates._replace(most=witness.most, high=witness.high) if witness else by_rates
             figure = leading.figure(Assumption.INDEPENDENT, remarks.BY_RATES)
+        free = None if free is None or useless(free) else free
         if leading.most - leading.least <= _CLOSED and not unseen:
             return Comparison(figure, free)
         if unseen:
@@ -161,7 +164,7 @@ class ParityProblem:
         model = fit.model
         faults = model.unknowns.faults
         prober = Prober(model, fit.amounts, self.shots.log_squares)
-        angles, precisions = prober.measure(self.shots)
+        angles, precisions = prober.measure(self.shots, self.calibration)
         places = Places(faults, self.circuit, self.target.frames)
         turns = places.stand_out(sparse.diags_array(precisions), precisions * angles, prober.signals)
 
@@ -180,6 +183,7 @@ class ParityProblem:
             posterior=fit.posterior,
             usual=fit.usual(fit.amounts),
             costs=of_cell[model.unknowns.cell] * harmful,
+            slopes=(1 - np.tanh(rates))[model.unknowns.cell] * harmful,
             turns=turns,
             turned=turned,
             uncounted=np.zeros_like(turned),

@@ -182,6 +182,9 @@ class Diagnoser:
     def _blamed(self, blame: Blame, sentences: tuple[str, ...]) -> dict[str, Any]:
         circuit = self.target.circuit
         program = None
+        rotations = blame.rotations
+        if circuit and not blame.turns:
+            rotations = tuple(one.on_sites(circuit.qubits) for one in rotations)
         if circuit and blame.turns:
             program, left = corrected(circuit, blame.turns, blame.gates)
             sentences += (remarks.correction(len(blame.turns), [turn.rotation(circuit) for turn in left]),)
@@ -189,7 +192,7 @@ class Diagnoser:
             "budget": blame.budget,
             "site_errors": tuple(fault.loss for fault in blame.budget.sites),
             "gate_errors": blame.gates,
-            "rotations": blame.rotations,
+            "rotations": rotations,
             "qubits": circuit.qubits[: circuit.sites] if circuit else None,
             "corrected": program,
             "reasons": (*sentences, *blame.sentences),

@@ -89,7 +89,9 @@ def culprits(report: "Findings") -> list[str]:
     # The budget itself has the rotations of single qubits at the end, for the sites that it names.
     named = {fault.site for fault in report.budget.sites if fault.kind and fault.turned}
     qubits = {(report.qubits[site] if report.qubits else site,) for site in named}
-    further = [one for one in report.rotations if one.after is not None or one.qubits not in qubits]
+    further = [
+        one for one in report.rotations if one.after is not None or one.alike or one.qubits not in qubits
+    ]
     losses = sorted([*accused(report.gate_errors), *report.budget.named(report.order)], reverse=True)
     return [*(phrase for _, phrase in losses), *(f"there is {rotation}" for rotation in further)]
 

@@ -135,9 +135,9 @@ def _of_stabilizers(
     neighbours: Edges = ()
     if target.circuit is None:
         neighbours = paulis.likely_coupling(clifford.site_generators, listed(target.state.order, sites))
-    faults = FaultList.of(sites, target.circuit, neighbours)
+    faults = FaultList.of(sites, target.circuit, neighbours, spectators=True)
     model = ParityModel(clifford, faults, least_error(_USUAL_SHOTS))
-    gates = max(len(faults.sources) - clifford.wires, 1)
+    gates = max(len(faults.gates) + len(neighbours), 1)
     devices = [model.evenly(error * gates, _ON_SITES) for error in tuning.ASSUMED_GATE_ERRORS]
 
     blank = Parities.expected(np.zeros((1, clifford.wires), np.uint8), np.ones(1), apparatus, sites)

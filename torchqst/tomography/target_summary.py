@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from torchqst.figures.evidence import Evidence
+from torchqst.figures.target import UNFIXED
 from torchqst.models.base import along
 from torchqst.models.process import state_of
 from torchqst.tomography.by_chain import ChainProblem
@@ -49,6 +50,10 @@ def with_comparison(
     report: Report, diagnoser: Diagnoser, compared: Comparison, finished: bool, apart: bool
 ) -> Report:
     """A comparison that stands `apart` from the model has a verdict of its own."""
+    figure = compared.figure
+    if figure and figure.bounded and figure.low <= 0 < figure.high - UNFIXED and not diagnoser.target.circuit:
+        # Such bounds say next to nothing. A circuit keeps them, since its gates go with them.
+        compared = compared._replace(figure=None, model_free=None)
     values = diagnoser.reported(compared, finished)
     subject = Subject.of(report.process)
     said = set(report.causes)
