@@ -2,10 +2,16 @@
 
 import functools
 import itertools
+import os
+import subprocess
+import sys
+import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import stim
 
 import torchqst as qst
 from studies.circuits import SIMULATOR, simulator
@@ -239,3 +245,57 @@ def misled(pool: Pool) -> None:
 
     cases = itertools.product(("burst", "crosstalk"), CIRCUITS)
     table(["Fault", "Circuit", *_FIGURES, "Worst trusted, in standard errors"], map(row, cases))
+
+
+def command(seed: int, name: str, settings: str, job: str) -> Row:
+    """One whole command in a process of its own, on shots from `simulate`."""
+    layers = layers_of(name)
+    circuit = stim.Circuit("\n".join(" ".join(map(str, gate)) for layer in layers for gate in layer))
+    if settings == "planned":
+        bases: Any = qst.plan(target=circuit, shots=SHOTS, readout=READOUT).settings
+    elif settings == "colourings":
+        bases = qst.Settings.from_bases(colourings(layers))
+    else:
+        bases = "pauli"
+    each = 100 if settings == "random" else 1
+    shots = qst.simulate(
+        circuit, SHOTS, bases, shots_per_setting=each, gate_error=0.007, readout=READOUT, seed=seed
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        qst.write_shots(shots, Path(folder, "shots.npz"))
+        circuit.to_file(Path(folder, "chip.stim"))
+        line = [
+            sys.executable,
+            "-m",
+            "torchqst",
+            job,
+            "shots.npz",
+            "--target",
+            "chip.stim",
+            "--readout",
+            str(READOUT),
+        ]
+        started = time.perf_counter()
+        process = subprocess.Popen(
+            line, cwd=folder, env=os.environ | {"OMP_NUM_THREADS": "1"}, stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{job} failed on {name}")
+    return {"seconds": time.perf_counter() - started, "gigabytes": usage.ru_maxrss / 1e6}
+
+
+def chip_times(pool: Pool) -> None:
+    """Whole commands on graph states, with their imports and their pages."""
+    cases = [("diagnose", "hex129", settings) for settings in ("planned", "random", "single shots")]
+    cases += [
+        ("fit", *case) for case in itertools.product(("grid5", "hex65", "hex129"), ("random", "colourings"))
+    ]
+    cases += [("diagnose", name, "planned") for name in ("hex1000", "grid32")]
+
+    def row(case: tuple[str, str, str]) -> list[str]:
+        job, name, settings = case
+        got = pool.repeat(command, 1, name=name, settings=settings, job=job)
+        return [job, name, settings, f"{got['seconds'][0]:.0f}", f"{got['gigabytes'][0]:.1f}"]
+
+    table(["Command", "Chip", "Settings", "Seconds", "GB"], map(row, cases))

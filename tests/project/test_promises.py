@@ -11,15 +11,18 @@ from pathlib import Path
 import dense
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchqst as qst
 from torchqst.cli.arguments import parser
+from torchqst.readers.plans import read_plan
 from torchqst.storage.checkpoints import checkpoint_arrays
+from torchqst.storage.folder import read_target
 
 STORED = Path(__file__).parents[1] / "stored"
-# Those that have a whole fit and a whole run. Version 3 adds only admixtures.
+# Those that have a whole fit and a whole run. Version 3 adds only admixtures and circuits.
 VERSIONS = ["v1", "v2"]
 
 
@@ -145,6 +148,27 @@ def test_a_model_with_admixtures_opens_whole():
     batch = result.shots[:]
     nll = -(batch.weights * result.model(batch)).sum() / batch.weights.sum()
     assert nll.item() == pytest.approx(written["nll"], abs=1e-5)
+
+
+def test_a_fit_of_a_circuit_and_its_diagnosis_open_whole(cli):
+    shutil.copytree(STORED / "v3/circuit", "job")
+    written = json.loads(Path("job/report.json").read_text())
+    report = qst.load_result("job").report
+    assert qst.Report.from_dict(written) == report
+    assert (report.gate_errors[0].qubits, report.rotations[0].axis) == ((1, 2), "Z")
+    first = qst.Diagnosis.from_dict(json.loads(Path("job/diagnosis.json").read_text()))
+    assert first == torch.load("job/diagnosis.pt", weights_only=False)
+    assert (first.gate_errors, first.corrected) == (
+        report.gate_errors,
+        Path("job/corrected.qasm").read_text(),
+    )
+
+    # The stored circuit is the target still, and gives the same gates again.
+    again = qst.diagnose("job/shots.npz", read_target(Path("job"), None))
+    assert again.gate_errors[0].qubits == (1, 2)
+    assert cli("fit --resume --out job")["gate_errors"] == written["gate_errors"]
+    table, repetitions = read_plan("job/plan.npz")
+    assert (len(table), set(repetitions)) == (100, {40})
 
 
 @pytest.mark.parametrize("version", VERSIONS)

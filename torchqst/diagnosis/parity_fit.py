@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize, sparse
 
-from torchqst import tuning
+from torchqst import limits, tuning
 from torchqst.diagnosis.parity_model import Fidelity, ParityModel
 from torchqst.diagnosis.posterior import Information, Posterior
 from torchqst.likelihood.parity_checks import Checks, apart
@@ -16,15 +16,16 @@ from torchqst.likelihood.parity_checks import Checks, apart
 MOST_SETTINGS = 3000  # With more, each stabilizer is averaged over its settings and counts as independent.
 
 _AT_ONCE = 2e7  # Numbers in the arrays of one batch of settings.
-_LARGE_BLOCK = 32
+_BYTES_PER_PAIR = 48  # Of unknowns, in all the matrices that a fit holds at once.
+_LARGE_BLOCK = 32  # Checks, from which a setting's matrix is inverted by itself.
 _STEPS = 14  # Of Gauss and Newton, at most.
 _ROUNDS = 3  # Of adapting the prior, in each step.
 _LONGEST_STEP = 1.5  # In any exponent.
 _CURVATURE = 0.5  # A step is the last if its neglected square moves no stabilizer by so many standard errors,
 _STILL = 0.3  # ...and if that square moves F² by less than so many.
 _MOST_EXPONENT = 5.0  # At the start, of a typical check.
-_LARGE_RATE = 0.3
-_ROOM = 4.0  # The prior of such a rate is at least so many times as wide.
+_LARGE_RATE = 0.3  # From here on, a rate's prior is...
+_ROOM = 4.0  # ...at least so many times as wide as the rate is large.
 _MOST_RATE = 10.0  # It keeps a covariance finite.
 # A fault that was never seen is still possible. For the weights, each site has at least so many in all.
 _LEAST_FAULTS = 12
@@ -78,6 +79,8 @@ class ParityFit:
     posterior: Posterior
 
     def __init__(self, model: ParityModel, checks: Checks) -> None:
+        unknowns = model.of_calibration.stop
+        limits.check_memory(f"a fit of {unknowns:,} unknown rates", _BYTES_PER_PAIR * unknowns**2)
         self.model = model
         self.checks = checks
         pooled = len(checks.sizes) > MOST_SETTINGS

@@ -21,7 +21,7 @@ from torchqst.models import paulis
 _WORK = 1e6  # Settings times cells. Beyond that, only the settings with the most shots are used...
 _SETTINGS = (150, 3000)  # ...whose number stays within these limits.
 _MOST_WEIGHT = 60  # A longer probe is lost in the noise of any device.
-_LARGE_ANGLE = 0.8
+_LARGE_ANGLE = 0.8  # From here on, the product of two angles is as large as a clear third one.
 _REACH = 3  # An upper limit counts as so many standard errors.
 _HALF_TURN_ERROR = 0.3  # How far the angle of a half turn may be from π, where no probe tells.
 

@@ -22,7 +22,7 @@ _MOST = 100  # Rotations that are named.
 _MOST_ALIKE = 4  # Those that are named beside each.
 _SAME = 0.98  # Rotations whose signals have this squared correlation act alike.
 _LARGEST_ERROR = 0.5  # An angle that is known no better hardly changes the state.
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # Of the coefficients that a gate's matrix gives.
 # The nats by which a rotation must beat one of the finished state: a gate's own axis, any other axis of one
 # qubit, and any other of two.
 _OWN_AXIS = 0.5

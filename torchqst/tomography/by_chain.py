@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchqst.diagnosis.amplitudes import CircuitFit, levelled
 from torchqst.diagnosis.attribution import Rates
 from torchqst.diagnosis.blame import decay_losses, find_budget, other_states_loss
 from torchqst.diagnosis.budget import Budget, nothing_lost
+from torchqst.diagnosis.circuit_fit import CircuitFit, levelled
 from torchqst.diagnosis.faulty_target import FaultyTarget, as_it_is, with_errors, with_white_noise
 from torchqst.diagnosis.rotations import Rotation
 from torchqst.figures.evidence import calibrated, with_scattered_faults

@@ -71,17 +71,15 @@ class ParityProblem:
         if len(generators) <= bounds.MOST_SETTINGS:
             witness = bounds.witness_bounds(self.shots, self.target, generators)
         if not _related(checks):
-            figure = witness and witness.figure(Assumption.NOTHING, remarks.BY_WITNESS)
-            return Comparison(figure, figure, findings=(Finding.of(Cause.UNRELATED),))
+            return Comparison(_free(witness), _free(witness), findings=(Finding.of(Cause.UNRELATED),))
 
         fitted = self._fitted(checks)
         rates = functools.cache(functools.partial(self._rates, fitted.fit))
 
         def blame(figure: Figure) -> Blame:
             # A range has no one value to share out, so the fit's own stands in.
-            return Blame.of(
-                rates(), fitted.fit.fidelity.square if figure.bounded else figure.value, self.circuit
-            )
+            square = fitted.fit.fidelity.square if figure.bounded else figure.value
+            return Blame.of(rates(), square, self.circuit)
 
         return self._compared(fitted, witness)._replace(blame=functools.cache(blame))
 
@@ -95,15 +93,10 @@ class ParityProblem:
                 self.target.sites, self.circuit, self.neighbours, crosstalk, spectators=True
             )
             model = ParityModel(self.target, faults, least_error(self.shots.total), self.calibration, bursts)
-            fit, failures = fit_checks(model, generators, bursts)
+            fit, failures = _fit_checks(model, generators, bursts)
             if bursts:
                 break
-            on_sites = model.images.syndromes[faults.at(Stage.END)]
-            pairs = lacking_pairs(fit, fit.checks.flips(on_sites)) or failures.crosstalk(
-                generators.flips(on_sites)
-            )
-            found = [((a // 3, b // 3), (1 + a % 3, 1 + b % 3)) for a, b in pairs if a // 3 != b // 3]
-            found = [fault for fault in found if fault not in crosstalk]
+            found = [fault for fault in _crosstalk(fit, generators, failures) if fault not in crosstalk]
             if found and rounds_left > 1:
                 crosstalk += found
             elif found or abs(failures.clustering) > tuning.BURST_ERRORS:
@@ -117,41 +110,17 @@ class ParityProblem:
         errors = parity_fidelity.errors_of(fit)
         free = direct_fidelity(fit, self.random, self.calibration)
         unseen = parity_fidelity.unseen_cells(fit)
-        if unseen.any() or parity_fidelity.left_open(fit, errors):
-            compared = self._bounded(
-                parity_fidelity.range_of(fit, errors), witness, self._qubits(fit, unseen)
-            )
-            compared = Comparison(free, free) if free else compared
-        else:
+        if not (unseen.any() or parity_fidelity.left_open(fit, errors)):
             figure = parity_fidelity.from_faults(fit, errors)
-            compared = beside(figure, free, self.target.sites) if free else Comparison(figure)
-            if witness and not free:
-                compared = compared._replace(
-                    model_free=witness.figure(Assumption.NOTHING, remarks.BY_WITNESS)
-                )
+            compared = beside(figure, free, self.target.sites) if free else Comparison(figure, _free(witness))
+        elif free:
+            compared = Comparison(free, free)
+        else:
+            by_rates = parity_fidelity.range_of(fit, errors)
+            compared = _bounded(by_rates, witness, self._qubits(fit, unseen))
         if fitted.bursts:
             compared = compared._replace(sentences=(*compared.sentences, remarks.BURSTS))
         return _after_test(compared, fitted.tested)
-
-    def _bounded(
-        self, by_rates: bounds.Bounds, witness: bounds.Bounds | None, unseen: list[int]
-    ) -> Comparison:
-        """The bounds that assume nothing lead, unless the lower one says nothing."""
-        free = witness and witness.figure(Assumption.NOTHING, remarks.BY_WITNESS)
-        if witness and witness.low > 0:
-            leading, figure = witness, free
-        else:
-            # The share of the shots that pass is the safer upper bound, and is hardly higher.
-            leading = by_rates._replace(most=witness.most, high=witness.high) if witness else by_rates
-            figure = leading.figure(Assumption.INDEPENDENT, remarks.BY_RATES)
-        free = None if free is None or useless(free) else free
-        if leading.most - leading.least <= _CLOSED and not unseen:
-            return Comparison(figure, free)
-        if unseen:
-            return Comparison(figure, free, findings=(Finding.of(Cause.UNSEEN_FAULTS, qubits=unseen),))
-        independent = by_rates.least if by_rates.least > leading.least + _CLOSED else None
-        finding = Finding.of(Cause.BOUNDED, least=leading.least, most=leading.most, independent=independent)
-        return Comparison(figure, free, findings=(finding,))
 
     def _qubits(self, fit: ParityFit, cells: np.ndarray) -> list[int]:
         """The qubits that have a fault in some cells (cells,)."""
@@ -205,7 +174,33 @@ class ParityProblem:
         return np.where(clear & self.target.entangled, (along - across) / 2, 0.0)
 
 
-def fit_checks(model: ParityModel, generators: Checks, bursts: bool) -> tuple[ParityFit, Failures]:
+def _free(witness: bounds.Bounds | None) -> Figure | None:
+    """The bounds that assume nothing, if they tell anything."""
+    figure = witness.figure(Assumption.NOTHING, remarks.BY_WITNESS) if witness else None
+    return None if figure is None or useless(figure) else figure
+
+
+def _bounded(by_rates: bounds.Bounds, witness: bounds.Bounds | None, unseen: list[int]) -> Comparison:
+    """The bounds that assume nothing lead, unless the lower one is 0. Faults may hide on `unseen` qubits."""
+    if witness and witness.low > 0:
+        leading = witness
+        figure = leading.figure(Assumption.NOTHING, remarks.BY_WITNESS)
+    else:
+        # The share of the shots that pass is the safer upper bound, and is hardly higher.
+        leading = by_rates._replace(most=witness.most, high=witness.high) if witness else by_rates
+        figure = leading.figure(Assumption.INDEPENDENT, remarks.BY_RATES)
+    findings = []
+    if unseen:
+        findings.append(Finding.of(Cause.UNSEEN_FAULTS, qubits=unseen))
+    elif leading.most - leading.least > _CLOSED:
+        independent = by_rates.least if by_rates.least > leading.least + _CLOSED else None
+        findings.append(
+            Finding.of(Cause.BOUNDED, least=leading.least, most=leading.most, independent=independent)
+        )
+    return Comparison(figure, _free(witness), findings=tuple(findings))
+
+
+def _fit_checks(model: ParityModel, generators: Checks, bursts: bool) -> tuple[ParityFit, Failures]:
     """The fit to the generators and their products, and what it leaves of the generators."""
     neighbours = generators.neighbours(model.syndromes)
     checks = generators
@@ -215,6 +210,21 @@ def fit_checks(model: ParityModel, generators: Checks, bursts: bool) -> tuple[Pa
     fit = ParityFit.measured(model, checks)
     strings = checks.string[_first_checks(checks, generators)]
     return fit, Failures(generators, fit.predicted[strings], fit.variances[strings], neighbours)
+
+
+def _crosstalk(fit: ParityFit, generators: Checks, failures: Failures) -> list[JointFault]:
+    """The faults on two sites that the shots call for."""
+    model = fit.model
+    on_sites = model.images.syndromes[model.unknowns.faults.at(Stage.END)]
+    pairs = lacking_pairs(fit, fit.checks.flips(on_sites))
+    if not pairs:
+        pairs = failures.crosstalk(generators.flips(on_sites))
+    found = []
+    for pair in pairs:
+        (first, first_letter), (second, second_letter) = (divmod(fault, 3) for fault in pair)
+        if first != second:
+            found.append(((first, second), (1 + first_letter, 1 + second_letter)))
+    return found
 
 
 def _first_checks(checks: Checks, generators: Checks) -> np.ndarray:

@@ -107,6 +107,9 @@ def update(
             purity.mix_into(pending, rng)
         pending = pending.on_sites(np.argsort(_along(problem))).repeated(goal.shots_per_setting)
 
+    if target and target.circuit and not (stopped or target.clifford):
+        # Following the faults through a circuit takes seconds, and only the last report has them.
+        target = Target(target.name, target.state)
     diagnoser = Diagnoser(shots, target, options, progress, lambda _: problem) if target else None
     report = with_target(report, problem, evidence, diagnoser, finished=bool(stopped))
     needed = shots_needed(found.assessment, report.estimate, goal.fidelity)
